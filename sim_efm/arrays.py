@@ -1,0 +1,22 @@
+"""The array type and the block size shared by the whole package."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_BLOCK_ELEMENTS = 2**16
+
+
+def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Cut a matrix into runs of rows that fit in the processor's cache."""
+    size = max(512, _BLOCK_ELEMENTS // max(columns, 1))
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""The estimator: arrays in, frozen records out. Nothing here knows pandas or patsy."""
