@@ -1,0 +1,1 @@
+"""Frames, formulas and responses become clean arrays. The only users of patsy."""

@@ -1,0 +1,258 @@
+"""The one path from the user's data to arrays, for fitting and for prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from sim_efm.arrays import Array
+from sim_efm.design import expressions, layout
+from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
+from sim_efm.design.formula import Formula, resolve
+from sim_efm.design.layout import Layout
+from sim_efm.design.response import Response, check_range, read_response
+from sim_efm.design.tables import Table, plain, select
+from sim_efm.estimation.quasi import has_log_link
+from sim_efm.exceptions import Note
+from sim_efm.messages import check_choice, listing, rows_phrase
+
+MIN_OBSERVATIONS = 8
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What was modelled, without any of the rows.
+
+    ``offsets`` maps "offset" and "exposure", if used, to their column's name or None.
+    ``matrices`` names the columns of exog and exog_linear, for a model built from arrays.
+    """
+
+    formula: str | None
+    linear: str | None
+    family: Any
+    layout: Layout
+    response: str
+    outcome: str
+    offsets: dict[str, str | None]
+    matrices: tuple[list[str], list[str]] | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that are fitted. ``kept`` marks them among the user's.
+
+    ``variables`` holds each variable's values, or the number of the design column that
+    already has them.
+    """
+
+    y: Array
+    columns: Array
+    variables: dict[str, Any]
+    labels: pd.Index
+    kept: Array
+    freq_weights: Array | None
+    var_weights: Array | None
+    trials: Array | None
+    offset: Array | None
+
+    def values(self) -> dict[str, Any]:
+        return {
+            name: self.columns[:, values] if isinstance(values, int) else values
+            for name, values in self.variables.items()
+        }
+
+    @property
+    def frequencies(self) -> Array:
+        return np.ones(len(self.y)) if self.freq_weights is None else self.freq_weights
+
+    def weights(self, family: Any) -> tuple[Array, Array]:
+        """Prior weights, and the number of observations behind each row."""
+        w = frequencies = self.frequencies
+        for factor in (self.var_weights, self.trials):
+            w = w if factor is None else w * factor
+        if w is frequencies and self.freq_weights is None:
+            return w, w
+        # Every row is at least one observation, however small a survey weight it has.
+        return w, np.maximum(w if isinstance(family, families.Binomial) else frequencies, 1.0)
+
+
+def read_data(
+    formula: Formula,
+    table: Table,
+    environment: Mapping[str, Any],
+    family: Any,
+    extras: Extras,
+) -> tuple[Specification, Rows, list[Note]]:
+    """Choose the rows first, so that transforms and levels see only those."""
+    check_choice("missing", extras.missing, ("drop", "raise"))
+    if extras.exposure is not None and not has_log_link(family):
+        raise ValueError("exposure needs a family with a log link. With other links use offset.")
+    columns, namespace = resolve(formula, table, environment)
+    chosen = subset_mask(extras.subset, table)
+    given = {name: read_extra(name, value, table, chosen) for name, value in extras.given().items()}
+    keep, notes = _complete_rows(columns, given, chosen, extras.missing)
+    response, variables = _read_response(formula, columns, namespace, keep, family)
+    if response.trials is not None and not response.trials.all():
+        empty = response.trials == 0
+        notes.append(Note(f"Dropped {rows_phrase(int(empty.sum()))} with no trials."))
+        keep[np.flatnonzero(keep)[empty]] = False
+        response, variables = _read_response(formula, columns, namespace, keep, family)
+    check_range(response, family)
+
+    size = int(keep.sum())
+    design, matrix, level_notes = layout.learn(
+        formula.index, formula.linear, variables, namespace, size
+    )
+    vectors = {name: values[keep] for name, values in given.items()}
+    rows = Rows(
+        y=response.y,
+        columns=matrix,
+        variables=_keep_variables(design, variables),
+        labels=select(table.index, keep),
+        kept=keep,
+        freq_weights=vectors.get("freq_weights"),
+        var_weights=vectors.get("var_weights"),
+        trials=response.trials,
+        offset=total_offset(vectors.get("offset"), vectors.get("exposure")),
+    )
+    if size < 3 or rows.weights(family)[1].sum() < MIN_OBSERVATIONS:
+        raise ValueError(
+            f"Only {rows_phrase(size)} can be used, but a link curve needs at least "
+            f"{MIN_OBSERVATIONS} observations. Use more data, or a GLM."
+        )
+    offsets = {
+        name: value if isinstance(value, str) else None
+        for name, value in extras.given().items()
+        if name in ("offset", "exposure")
+    }
+    used = {name for code in design.factors for name in _other_names(code, variables)}
+    design = replace(design, namespace={k: v for k, v in namespace.items() if k in used})
+    spec = Specification(None, None, family, design, response.name, response.outcome, offsets)
+    return spec, rows, notes + level_notes
+
+
+def _other_names(code: str, variables: Mapping[str, Any]) -> tuple[str, ...]:
+    used = tuple(name for name in expressions.value_names(code) if name in variables)
+    return expressions.syntax(code, used).others
+
+
+def _complete_rows(
+    columns: Mapping[str, pd.Series], given: Mapping[str, Array], chosen: Array, missing: str
+) -> tuple[Array, list[Note]]:
+    keep, notes = chosen.copy(), []
+    for name in ("freq_weights", "var_weights"):
+        if name in given and (zero := keep & (given[name] == 0)).any():
+            notes.append(Note(f"Dropped {rows_phrase(int(zero.sum()))} where {name} is 0."))
+            keep &= ~zero
+    gaps = _gaps({**columns, **{k: v for k, v in given.items() if not k.endswith("weights")}}, keep)
+    if gaps:
+        counts = ", ".join(f"{name}: {int(gap.sum()):,}" for name, gap in list(gaps.items())[:8])
+        incomplete = np.logical_or.reduce(list(gaps.values()))
+        found = f"{rows_phrase(int(incomplete.sum()))} with missing values ({counts})"
+        keep &= ~incomplete
+        if missing == "raise":
+            raise ValueError(f"The data has {found}. Fill them in, or use missing='drop'.")
+        if not keep.any():
+            raise ValueError(f"No row is complete: the data has {found}. Leave those columns out.")
+        notes.append(Note(f"Dropped {found}."))
+    if not keep.any():
+        raise ValueError("No rows are left to fit. Check the data, subset and weights.")
+    return keep, notes
+
+
+def _gaps(columns: Mapping[str, Any], rows: Array) -> dict[str, Array]:
+    """Where each incomplete column is missing. Arrow's NaN counts, as well as its null."""
+    gaps = {}
+    for name, column in columns.items():
+        if column.dtype.kind == "f" and isinstance(column, pd.Series):
+            column = column.to_numpy(dtype=float, na_value=np.nan)
+        gap = np.asarray(pd.isna(column)) & rows
+        if gap.any():
+            gaps[name] = gap
+    return gaps
+
+
+def _plain_columns(columns: Mapping[str, pd.Series], keep: Array) -> dict[str, Any]:
+    return {name: plain(select(column, keep), name) for name, column in columns.items()}
+
+
+def _read_response(
+    formula: Formula,
+    columns: Mapping[str, pd.Series],
+    namespace: Mapping[str, Any],
+    keep: Array,
+    family: Any,
+) -> tuple[Response, dict[str, Any]]:
+    if not keep.any():
+        raise ValueError("No row has any trials. Check the counts of successes and failures.")
+    variables = _plain_columns(columns, keep)
+    parts = {
+        code: expressions.evaluate(code, variables, namespace, None)[0] for code in formula.response
+    }
+    return read_response(parts, family), variables
+
+
+def _keep_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Copy the predictors, except those that stand unchanged in the design."""
+    kept: dict[str, Any] = {}
+    for term in design.terms:
+        factor = design.factors[term.factors[0]]
+        alone = len(term.factors) == 1 and factor.levels is None
+        if alone and expressions.syntax(factor.code, factor.variables).bare:
+            kept[factor.variables[0]] = term.start
+    shared = {v for f in design.factors.values() if f.levels is not None for v in f.variables}
+    return {
+        name: kept[name] if name in kept and name not in shared else variables[name].copy()
+        for name in design.variables
+    }
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Complete rows to predict for. ``complete`` marks them among ``labels``."""
+
+    columns: Array
+    offset: Array | None
+    labels: pd.Index
+    complete: Array
+
+    def spread(self, values: Array) -> Array:
+        """One value for each of the user's rows, NaN where the row is incomplete."""
+        out = np.full(len(self.complete), np.nan)
+        out[self.complete] = values
+        return out
+
+
+def read_new(spec: Specification, table: Table, offsets: Mapping[str, Any] | None) -> NewRows:
+    """Read rows for prediction. ``offsets`` is None if only the index is wanted."""
+    everything = np.ones(len(table), dtype=bool)
+    absent = [name for name in spec.layout.variables if name not in table.names]
+    if absent:
+        raise ValueError(f"The new data lacks {listing(absent)}, which the model uses. Add it.")
+    columns = {name: table.column(name) for name in spec.layout.variables}
+    given = {}
+    for name, value in (offsets or {}).items():
+        if value is None and name in spec.offsets:
+            value = spec.offsets[name]
+            if value is None or value not in table.names:
+                column = f"add the column {value!r} to the new data, or " if value else ""
+                raise ValueError(f"The model was fitted with an {name}, so {column}pass {name}=.")
+        if value is not None:
+            if name == "exposure" and not has_log_link(spec.family):
+                raise ValueError("exposure needs a family with a log link. Use offset.")
+            given[name] = read_extra(name, value, table, everything)
+    complete = everything
+    for gap in _gaps({**columns, **given}, everything).values():
+        complete = complete & ~gap
+    size = int(complete.sum())
+    matrix = np.empty((0, len(spec.layout.names)))
+    if size:
+        matrix = spec.layout.matrix(_plain_columns(columns, complete), size)
+    vectors = {name: values[complete] for name, values in given.items()}
+    offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
+    return NewRows(matrix, offset, table.index, complete)

@@ -1,0 +1,164 @@
+"""A formula's terms, and where each name in it comes from."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from sim_efm.design import expressions
+from sim_efm.design.tables import Table
+from sim_efm.messages import closest
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Each term is a tuple of factors' code."""
+
+    response: tuple[str, ...]
+    index: tuple[tuple[str, ...], ...]
+    linear: tuple[tuple[str, ...], ...]
+
+    @property
+    def codes(self) -> list[str]:
+        terms = (self.response, *self.index, *self.linear)
+        return list(dict.fromkeys(code for term in terms for code in term))
+
+
+def caller_environment(eval_env: Any) -> Mapping[str, Any]:
+    """The names seen by the code that called this function's caller."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, int) and eval_env < 0:
+        return {}
+    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+def parse(formula: str, linear: str | None, table: Table) -> Formula:
+    response, index = _sides(formula, "formula", table)
+    if not response:
+        raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ x1 + x2'.")
+    if not index:
+        raise ValueError(f"The formula {formula!r} has no predictor. The index needs at least one.")
+    if len(response) > 2 or any(len(term) > 1 for term in response):
+        raise ValueError("The response must be one column, or 'successes + failures'.")
+    linear_terms: tuple[tuple[str, ...], ...] = ()
+    if linear is not None:
+        left, linear_terms = _sides(linear, "linear", table)
+        if left or not linear_terms:
+            raise ValueError(
+                f"linear must be a right-hand side such as 'z + C(region)', not {linear!r}. "
+                "It needs no intercept: the link curve holds that."
+            )
+    for (code,) in response:
+        if any(code in term for term in (*index, *linear_terms)):
+            raise ValueError(
+                f"{code} is both the response and a predictor. Remove it from one side."
+            )
+    return Formula(tuple(term[0] for term in response), index, linear_terms)
+
+
+def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ...]]:
+    if not isinstance(text, str):
+        raise TypeError(f"{what} must be a string, not {type(text).__name__}. For arrays use SIM.")
+    _check_quoting(text, table)
+    left, tilde, right = text.rpartition("~")
+    names = [name.strip() for name in right.split("+")]
+    try:
+        if len(names) > 50 and all(name.isidentifier() for name in names):
+            # patsy's parser recurses once for each term, and fails near a thousand of them.
+            terms = patsy.ModelDesc.from_formula(f"{left}{tilde} 1").lhs_termlist
+            return [_codes(terms), tuple((name,) for name in dict.fromkeys(names))]
+        description = patsy.ModelDesc.from_formula(text)
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot read the {what}: {error}") from None
+    except RecursionError:
+        raise ValueError(
+            "The formula has too many terms for patsy. Compute any transforms as columns and "
+            "join their plain names with +, or pass arrays to SIM."
+        ) from None
+    return [_codes(description.lhs_termlist), _codes(description.rhs_termlist)]
+
+
+def _codes(terms: list[Any]) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(factor.code for factor in term.factors) for term in terms if term.factors)
+
+
+def _check_quoting(text: str, table: Table) -> None:
+    """Catch ``hours-per-week``, which the formula language would read as a subtraction."""
+    unquoted = re.sub(r"\"[^\"]*\"|'[^']*'", '""', text)
+    for name in table.names:
+        if not isinstance(name, str) or name.isidentifier() or name not in unquoted:
+            continue
+        is_call = re.fullmatch(r"[\w.]+\(\w+\)", name) and re.split("[()]", name)[1] in table.names
+        if is_call or not re.search(r"[^\W\d]", name) or name != name.strip():
+            continue
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted):
+            raise ValueError(
+                f'The column {name!r} is not a valid name in a formula. Write Q("{name}"), or '
+                "rename the column."
+            )
+
+
+def resolve(
+    formula: Formula, table: Table, environment: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Split the formula's names into columns of values and other objects."""
+    columns: dict[str, pd.Series] = {}
+    namespace: dict[str, Any] = {}
+    present = set(table.names)
+    for code in formula.codes:
+        for name in expressions.value_names(code):
+            if name in present:
+                columns[name] = table.column(name)
+            elif name in environment and _is_column(environment[name], table):
+                columns[name] = table.aligned(environment[name], name)
+        used = tuple(name for name in expressions.value_names(code) if name in columns)
+        for name in expressions.syntax(code, used).others:
+            _capture(name, code, bool(used), table, environment, namespace)
+    return columns, namespace
+
+
+def _capture(
+    name: str,
+    code: str,
+    has_column: bool,
+    table: Table,
+    environment: Mapping[str, Any],
+    namespace: dict[str, Any],
+) -> None:
+    is_value = name in expressions.value_names(code) and name != "np"
+    known = name in environment or expressions.is_builtin(name)
+    if not known or (is_value and not has_column):
+        if is_value:
+            raise ValueError(f"The data has no column {name!r}. {closest(name, table.names)}")
+        hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
+        raise ValueError(f"The function {name!r} in {code} is not defined.{hint}")
+    if name not in environment:
+        return
+    value = environment[name]
+    # A variable of the user's called C or center does not hide the function.
+    hides = name in expressions.BUILTINS and not is_value and (name == "np" or not callable(value))
+    if not hides and value is not getattr(patsy.builtins, name, namespace):
+        namespace[name] = value.copy() if isinstance(value, (np.ndarray, list, dict)) else value
+
+
+def _is_column(value: Any, table: Table) -> bool:
+    if isinstance(value, pd.Series):
+        return len(value) >= len(table)
+    flat = isinstance(value, (list, pd.Categorical)) or getattr(value, "ndim", 0) == 1
+    return flat and len(value) == len(table)
+
+
+def linear_constraints(text: str, names: list[str]) -> tuple[Any, Any, str | None]:
+    """Parse "x1 = 2*x2, x3 = 0" into a matrix and values, or else name what is unreadable."""
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(text)
+    except (patsy.PatsyError, ValueError, ZeroDivisionError):
+        words = [word.strip() for word in re.split(r"[=,+*/]| - ", text)]
+        unknown = [word for word in words if word not in names and re.search(r"[^\d\s.eE-]", word)]
+        return None, None, unknown[0] if unknown else text
+    return constraint.coefs, constraint.constants[:, 0], None

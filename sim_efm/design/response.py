@@ -1,0 +1,136 @@
+"""The family, and the response as numbers that are valid for it."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from sim_efm.arrays import Array
+from sim_efm.design import levels
+from sim_efm.design.expressions import Marked
+from sim_efm.design.layout import check_finite
+from sim_efm.design.tables import is_numeric
+from sim_efm.estimation.quasi import has_identity_link
+from sim_efm.messages import listing, rows_phrase
+
+
+@dataclass(frozen=True)
+class Response:
+    """``outcome`` says in words what is modelled. ``trials`` is set for binomial counts."""
+
+    y: Array
+    name: str
+    outcome: str
+    trials: Array | None = None
+
+
+def own_family(family: Any) -> Any:
+    """A private copy of the family, since statsmodels' families hold state."""
+    if family is None:
+        return families.Gaussian()
+    if not isinstance(family, families.Family):
+        name = getattr(family, "__name__", "Binomial")
+        raise TypeError(f"family must be a family object, such as {name}(), not {family!r}.")
+    family = copy.deepcopy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1
+    if isinstance(family, families.Tweedie) and not family.var_power >= 1:
+        raise ValueError("Tweedie needs var_power ≥ 1. For a constant variance use Gaussian().")
+    return family
+
+
+def read_response(parts: dict[str, Any], family: Any) -> Response:
+    """Read one column, or two of successes and failures."""
+    columns = {name: v.values if isinstance(v, Marked) else v for name, v in parts.items()}
+    (name, values), *rest = columns.items()
+    if not rest and np.ndim(values) == 2:
+        columns = {f"{name}[{j}]": column for j, column in enumerate(values.T)}
+        (name, values), *rest = columns.items()
+    binomial = isinstance(family, families.Binomial)
+    if rest:
+        if not binomial or len(rest) > 1:
+            raise ValueError(
+                f"The response has the columns {listing(columns)}. Only Binomial() takes two, as "
+                "successes + failures. To add columns up, write I(a + b)."
+            )
+        return _counts(columns)
+    if not is_numeric(values):
+        return _two_levels(name, values, binomial)
+    y = check_finite(values.astype(float), name)
+    if not binomial:
+        return Response(y, name, f"the mean of {name}")
+    binary = np.all((y == 0) | (y == 1))
+    return Response(y, name, f"P({name} = 1)" if binary else f"the proportion {name}")
+
+
+def _counts(columns: dict[str, Any]) -> Response:
+    for name, values in columns.items():
+        if not is_numeric(values) and values.dtype != bool:
+            raise ValueError(f"The count {name!r} holds {listing(values[:1])}. Use pd.to_numeric.")
+        _require(
+            name, values, check_finite(values, name) >= 0, "counts of 0 or more", "Correct them."
+        )
+    successes, failures = (values.astype(float) for values in columns.values())
+    trials, name = successes + failures, " + ".join(columns)
+    y = successes / np.where(trials > 0, trials, 1.0)
+    return Response(y, name, f"the share of {next(iter(columns))} in {name}", trials)
+
+
+def _two_levels(name: str, values: Any, binomial: bool) -> Response:
+    codes, found = levels.factorize(values)
+    is_text = values.dtype == object
+    if len(found) > 2 or (is_text and not binomial):
+        levels.check_text(name, codes, found, remedy="")
+    if len(found) == 1:
+        raise ValueError(f"The response {name!r} is always {listing(found)}. It must vary.")
+    if len(found) > 2:
+        raise ValueError(
+            f"The response {name!r} has {len(found)} levels ({listing(found)}), but a model needs "
+            f"numbers or two levels. Merge levels, or model one: I({name} == {found[-1]!r})."
+        )
+    first, second = (str(level).strip().casefold() for level in found)
+    if first == second:
+        raise ValueError(
+            f"The levels {listing(found)} of the response {name!r} differ only by case or "
+            "spaces. Clean them with .str.strip().str.lower()."
+        )
+    if not binomial and not isinstance(found[0], (str, bool)):
+        raise ValueError(f"The response {name!r} is categorical. Convert it with .astype(float).")
+    success = int(not is_text or first < second)  # "Yes" sorts before "no" unless case is ignored.
+    return Response((codes == success).astype(float), name, f"P({name} = {found[success]})")
+
+
+def check_range(response: Response, family: Any) -> None:
+    y, name, kind = response.y, response.name, type(family).__name__
+    if isinstance(family, families.Binomial):
+        remedy = "Recode it as 0/1, or give counts as 'successes + failures ~ ...'."
+        _require(name, y, (y >= 0) & (y <= 1), "values from 0 to 1 for Binomial", remedy, y)
+    elif isinstance(family, (families.Gamma, families.InverseGaussian)) or (
+        isinstance(family, families.Tweedie) and family.var_power >= 2
+    ):
+        remedy = "Drop those rows, or use Tweedie(var_power=1.5), which allows 0, or Gaussian()."
+        _require(name, y, y > 0, f"values above 0 for {kind}", remedy)
+    elif not isinstance(family, families.Gaussian):
+        remedy = "Correct those rows, or use Gaussian()."
+        _require(name, y, y >= 0, f"values of 0 or more for {kind}", remedy)
+    if y.max() - y.min() <= 1e-14 * np.abs(y).max():
+        raise ValueError(f"The response {name!r} is constant, always {y[0]:g}. It must vary.")
+    if isinstance(family, families.Gaussian) and not has_identity_link(family) and y.mean() <= 0:
+        raise ValueError(
+            f"The mean of {name!r} is {y.mean():g}, but the {type(family.link).__name__} link needs "
+            "a positive mean. Use the identity link."
+        )
+
+
+def _require(
+    name: str, values: Array, valid: Array, need: str, remedy: str, shown: Array | None = None
+) -> None:
+    if not valid.all():
+        few = shown is not None and len(np.unique(shown)) <= 4
+        found = np.unique(values if few else values[~valid])
+        raise ValueError(
+            f"The response {name!r} must hold {need}, but does not in "
+            f"{rows_phrase(int((~valid).sum()))}. It has {listing(found, 4)}. {remedy}"
+        )
