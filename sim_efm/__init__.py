@@ -1,0 +1,50 @@
+"""Generalized single-index models, E(Y|X) = μ{g(βᵀX)}, with standard errors and tests.
+
+The estimator is the estimating function method of Cui, Härdle and Zhu (2011).
+"""
+
+from statsmodels.genmod.families import (
+    Binomial,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    NegativeBinomial,
+    Poisson,
+    Tweedie,
+)
+
+from sim_efm import datasets
+from sim_efm._version import __version__
+from sim_efm.exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    DataWarning,
+    ExtrapolationWarning,
+    IdentificationWarning,
+    PerfectSeparationWarning,
+)
+from sim_efm.model import SIM, efm, load
+from sim_efm.results import SIMResults, anova
+
+__all__ = [
+    "SIM",
+    "Binomial",
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "Gamma",
+    "Gaussian",
+    "IdentificationWarning",
+    "InverseGaussian",
+    "NegativeBinomial",
+    "PerfectSeparationWarning",
+    "Poisson",
+    "SIMResults",
+    "Tweedie",
+    "__version__",
+    "anova",
+    "datasets",
+    "efm",
+    "load",
+]

@@ -1,0 +1,140 @@
+"""Tables as text, HTML and LaTeX, in which users' names stay text."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_LATEX = str.maketrans(
+    {
+        **{character: "\\" + character for character in "&%$#_{}"},
+        **{character: f"{{{character}}}" for character in "[]*"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
+
+def latex(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def format_number(value: float, digits: int | None = None) -> str:
+    """Four decimals, or significant ``digits``; never a non-zero number shown as 0."""
+    if digits is not None:
+        return f"{value:.{digits}g}"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
+
+
+def format_p(value: float) -> str:
+    return "<1e-300" if value < 1e-300 else f"{value:.4f}" if value >= 1e-4 else f"{value:.2g}"
+
+
+def wrap(notes: Sequence[str], width: int = WIDTH, numbered: bool = False) -> str:
+    marks = [f"[{k + 1}] " if numbered else "Note: " for k in range(len(notes))]
+    return "\n".join(
+        textwrap.fill(
+            note,
+            width,
+            initial_indent=mark,
+            subsequent_indent=" " * len(mark),
+            break_on_hyphens=False,
+        )
+        for mark, note in zip(marks, notes, strict=True)
+    )
+
+
+def paragraphs(notes: Sequence[str]) -> str:
+    return "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+
+
+class Table(SimpleTable):
+    """A statsmodels table that escapes its cells. ``align`` has an l or r for each column."""
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[str]],
+        header: Sequence[str] | None = None,
+        align: str | None = None,
+        title: str = "",
+    ) -> None:
+        self._cells = [list(row) for row in ([header, *rows] if header else rows)]
+        self._headed, self._align = bool(header), align or "r" * len(self._cells[0])
+        super().__init__([list(row) for row in rows], headers=header, title=title)
+
+    def width(self) -> int:
+        return sum(self._widths()) + 2 * (len(self._align) - 1)
+
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self._cells, strict=True)]
+
+    def as_text(self, width: int = 0, **_: Any) -> str:
+        widths = np.array(self._widths())
+        spare, right = max(width - self.width(), 0), np.array([side == "r" for side in self._align])
+        widths[right] += spare // right.sum()
+        widths[0] += spare % right.sum()
+        lines = [
+            "  ".join(
+                cell.ljust(size) if side == "l" else cell.rjust(size)
+                for cell, size, side in zip(row, widths, self._align, strict=True)
+            ).rstrip()
+            for row in self._cells
+        ]
+        total = max(width, self.width())
+        if self._headed:
+            lines.insert(1, "-" * total)
+        title = [self.title.center(total).rstrip()] if self.title else []
+        return "\n".join([*title, "=" * total, *lines, "=" * total])
+
+    def as_html(self, **_: Any) -> str:
+        sides = {"l": "left", "r": "right"}
+        lines = [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        for k, row in enumerate(self._cells):
+            tag = "th" if self._headed and k == 0 else "td"
+            cells = (
+                f'<{tag} style="text-align: {sides[side]}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(row, self._align, strict=True)
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        lines = [" & ".join(map(latex, row)) + r" \\" for row in self._cells]
+        if self._headed:
+            lines.insert(1, r"\midrule")
+        lines = [
+            rf"\begin{{tabular}}{{{self._align}}}",
+            r"\toprule",
+            *lines,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+
+class Displayed:
+    """Prints, and shows in a notebook, as headings, a table and notes."""
+
+    def _display(self) -> tuple[list[str], Table, list[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        headings, table, notes = self._display()
+        lines = [textwrap.fill(line, WIDTH, subsequent_indent="    ") for line in headings]
+        return "\n".join(
+            [*lines, table.as_text(min(table.width() + 12, WIDTH)), wrap(notes)]
+        ).rstrip()
+
+    def _repr_html_(self) -> str:
+        headings, table, notes = self._display()
+        return paragraphs(headings) + table.as_html() + paragraphs(notes)

@@ -1,0 +1,1 @@
+"""Joins a design to the estimator, and freezes the outcome in records."""

@@ -1,0 +1,192 @@
+"""What a user must be told about a fit before publishing its numbers."""
+
+import numpy as np
+from scipy import special
+
+from sim_efm.design.layout import Layout
+from sim_efm.estimation.criteria import slope_noise
+from sim_efm.estimation.equation import State
+from sim_efm.estimation.solver import Chart
+from sim_efm.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    Note,
+    PerfectSeparationWarning,
+)
+from sim_efm.fitting.records import Fitted
+from sim_efm.messages import listing
+
+_FEW_CLUSTERS = 30
+
+
+def liberal_reason(state: State, scale: float) -> str:
+    """Why the χ² approximation is known to reject too often here, if it is."""
+    problem = state.problem
+    if problem.index_size == 1:
+        return ""
+    if problem.observations < 10 * problem.size:
+        return "there are fewer than 10 observations for each coefficient"
+    chart = Chart.at(state)
+    turn = (chart.axes[: problem.index_size] ** 2).sum(axis=0) @ chart.errors(scale) ** 2
+    return "the signal is weak" if turn > 0.01 or slope_noise(state, chart) > 0.04 else ""
+
+
+def fit_notes(fitted: Fitted, state: State) -> list[Note]:
+    found = (
+        _convergence(fitted),
+        bandwidth_note(fitted),
+        _complete_separation(fitted, state),
+        _tether(fitted, state),
+        _identification(fitted),
+        _clusters(fitted),
+        _likelihood(fitted),
+    )
+    return [note for note in found if note is not None]
+
+
+def _convergence(fitted: Fitted) -> Note | None:
+    if fitted.fit.converged:
+        return None
+    return Note(
+        f"The fit has NOT converged: {fitted.fit.history.remaining[-1]:.2g} standard errors remain to "
+        "the root of the estimating equation. Do not rely on these numbers. Try a wider bandwidth, "
+        "a larger maxiter, or fewer terms.",
+        ConvergenceWarning,
+    )
+
+
+def flexible_term(layout: Layout) -> str:
+    """A spline term to suggest, in the first numeric variable of the index."""
+    for term in layout.terms:
+        for factor in map(layout.factors.__getitem__, term.factors):
+            if factor.levels is None and not term.linear and factor.code in factor.variables:
+                return f"bs({factor.code}, df=4)"
+    return "bs(x, df=4)"
+
+
+def bandwidth_note(fitted: Fitted) -> Note | None:
+    fit, layout = fitted.fit, fitted.spec.layout
+    if fit.search.stop == "widened":
+        return Note(
+            f"The equation had no stable root at the bandwidth first chosen, so it was widened "
+            f"to {fit.search.bandwidth:g}."
+        )
+    if fit.search.stop != "overlap":
+        return None
+    factors = [
+        term.name for term in layout.terms if not term.linear and layout.is_categorical(term)
+    ]
+    remedy = (
+        f"A continuous predictor may act non-linearly: try a term like {flexible_term(layout)}, or "
+        f"move the dummies out of the index with linear={' + '.join(factors[:3]) or '...'!r}."
+    )
+    if fit.settings.rule == "fixed":
+        return Note(
+            "At this bandwidth the dummies may be pulling the index apart, so that their groups no "
+            "longer overlap and their coefficients measure only the spacing. " + remedy
+        )
+    return Note(
+        f"The bandwidth search stopped at {fit.search.bandwidth:g}: any narrower, the dummies pull "
+        "the index apart and their groups cease to overlap. " + remedy
+    )
+
+
+def _complete_separation(fitted: Fitted, state: State) -> Note | None:
+    y = fitted.rows.y
+    if not fitted.fit.statistics.binary or state.mu[y == 1].min() <= state.mu[y == 0].max():
+        return None
+    return Note(
+        "The fit separates the zeros from the ones perfectly, so the standard errors and tests "
+        "mean nothing. Look for a predictor that encodes the response, or use fewer terms.",
+        PerfectSeparationWarning,
+    )
+
+
+def _tether(fitted: Fitted, state: State) -> Note | None:
+    """Name the columns whose estimate the tether moves by a tenth of a standard error."""
+    covariance = fitted.fit.covariance
+    if state.tension is None or covariance is None:
+        return None
+    problem, chart = state.problem, Chart.at(state)
+    moved = chart.axes @ (state.tension[1] @ chart.axes * chart.errors(state.dispersion) ** 2)
+    held = np.abs(problem.basis @ moved) > 0.1 * np.sqrt(np.diag(covariance))
+    held &= problem.discrete
+    if not held.any():
+        return None
+    return Note(
+        f"Held near the end of the index, where the curve cannot place a rare level: "
+        f"{listing(np.array(fitted.names)[held], 4)}. The true coefficient may be more extreme "
+        "than its interval suggests. Merging rare levels avoids this."
+    )
+
+
+def _identification(fitted: Fitted) -> Note | None:
+    statistics = fitted.fit.statistics
+    if fitted.fit.settings.estimate_scale and statistics.df_resid < 3:
+        return Note(
+            f"Only {statistics.df_resid:.1f} residual degrees of freedom are left, so the scale and "
+            "the standard errors mean little. Use fewer terms or a wider bandwidth.",
+            IdentificationWarning,
+        )
+    if not fitted.index_variance > 0.5:
+        return None
+    return Note(
+        "The direction of the index is barely determined, so its standard errors are no guide. The "
+        "curve may be nearly flat, or a column may be shared with the linear part.",
+        IdentificationWarning,
+    )
+
+
+def variance_note(fitted: Fitted, state: State) -> Note | None:
+    """Point to the remedy where the family's variance function is clearly wrong."""
+    statistics, settings = fitted.fit.statistics, fitted.fit.settings
+    if settings.cov_type != "nonrobust" or statistics.binary or fitted.fit.covariance is None:
+        return None
+    left = max(statistics.df_resid, 0.5)
+    ratio = statistics.pearson_chi2 / (left * statistics.scale)
+    if ratio > 1.25 and special.chdtrc(left, ratio * left) < 0.001:
+        return Note(
+            f"Overdispersion: the residual variance is {ratio:.3g} times what the family assumes, so "
+            'the standard errors are too small. Refit with scale="X2" or cov_type="HC3".'
+        )
+    if _is_heteroscedastic(fitted, state):
+        return Note(
+            "Heteroscedasticity: the residuals' spread does not follow the family's variance function, "
+            'so the standard errors may be wrong. Refit with cov_type="HC3", or use the bootstrap.'
+        )
+    return None
+
+
+def _is_heteroscedastic(fitted: Fitted, state: State) -> bool:
+    """Koenker's test of the squared residuals, on the index and then on all the columns.
+
+    It must be both significant and large: a fitted variance that moves by a quarter.
+    """
+    problem, frequencies, grid = state.problem, fitted.rows.frequencies, state.smooth.grid
+    share = frequencies / frequencies.sum()
+    squares = state.residual**2 / (state.weight * frequencies + 1e-300)
+    squares = squares / (share @ squares + 1e-300) - 1
+    t = np.clip(grid.read(grid.nodes), -2.5, 2.5)
+    curved = np.column_stack((t, t * t))
+    curved -= share @ curved
+    pull = (share * squares) @ curved
+    along = pull @ np.linalg.lstsq((curved.T * share) @ curved, pull, rcond=1e-10)[0]
+    across = problem.correlate(share * squares) @ problem.basis[:, : problem.index_size]
+    noise = (share @ squares**2 + 1e-300) / frequencies.sum()
+    return any(
+        special.chdtrc(df, explained / noise) < 0.001 and explained - df * noise > 0.25**2
+        for explained, df in ((along, 2), (across @ across, problem.index_size))
+    )
+
+
+def _clusters(fitted: Fitted) -> Note | None:
+    count = fitted.fit.clusters
+    if count is None or count >= _FEW_CLUSTERS:
+        return None
+    return Note(f"With only {count} clusters, clustered standard errors tend to be too small.")
+
+
+def _likelihood(fitted: Fitted) -> Note | None:
+    if np.isfinite(fitted.fit.statistics.llf):
+        return None
+    return Note("The family's likelihood cannot be evaluated here, so llf, aic and bic are NaN.")

@@ -1,0 +1,189 @@
+"""A design becomes a `Problem`, once its columns have been checked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from sim_efm.arrays import Array
+from sim_efm.design import separation
+from sim_efm.design.dataset import Rows, Specification
+from sim_efm.design.layout import Layout
+from sim_efm.estimation.coordinates import Moments, make_problem, moments, whiten
+from sim_efm.estimation.problem import Problem
+from sim_efm.estimation.quasi import quasi_for
+from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning, Note
+from sim_efm.messages import listing, rows_phrase
+
+#: A numeric column with no more distinct values than this behaves like a dummy.
+_FEW_VALUES = 3
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """``estimated`` marks the columns that are neither constant nor collinear.
+
+    ``group`` gives the term of each of the index's coordinates.
+    """
+
+    problem: Problem
+    moments: Moments
+    estimated: Array
+    group: Array
+    notes: tuple[Note, ...]
+
+
+def is_wide(spec: Specification, rows: Rows) -> bool:
+    """Whether there are too many columns to leave any residual degrees of freedom."""
+    return bool(rows.columns.shape[1] + 3 > rows.weights(spec.family)[1].sum())
+
+
+def prepare(
+    spec: Specification, rows: Rows, selected: Array | None = None, by_term: bool = False
+) -> Prepared:
+    """Whiten the ``selected`` columns: the index as a whole, or each term for a penalty."""
+    layout, columns, split = spec.layout, rows.columns, spec.layout.index_columns
+    w, count = rows.weights(spec.family)
+    discrete = _discrete_columns(layout, columns)
+    wide = by_term and is_wide(spec, rows)
+    stats = moments(columns, count, discrete, correlate=not wide)
+    usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
+    if not usable[:split].any():
+        raise ValueError(
+            f"No predictor varies: {listing(layout.names[:split])} is constant. Add one."
+        )
+
+    def block(part: range) -> Array:
+        """A whitening basis for some adjacent columns; it updates ``usable``."""
+        own = slice(part.start, part.stop)
+        if stats.correlation is None:
+            correlation = moments(
+                columns[:, own], stats.weights, np.ones(len(part), bool)
+            ).correlation
+        else:
+            correlation = stats.correlation[own, own]
+        basis, usable[own] = whiten(correlation * np.outer(usable[own], usable[own]))
+        return basis
+
+    blocks = [] if wide else [block(range(split))]
+    if by_term:
+        blocks = [block(term.columns) for term in layout.terms if not term.linear]
+    group = np.repeat(np.arange(len(blocks)), [part.shape[1] for part in blocks])
+    if split < len(usable):
+        blocks.append(block(range(split, len(usable))))
+        _check_linear_part(layout, columns, count, stats, usable)
+    quasi, y = quasi_for(spec.family, rows.y, w), rows.y
+    notes = _column_notes(layout, stats, usable, discrete) if selected is None else []
+    if quasi.anchor is not None:
+        y, separated = separation.soften(layout, rows, w, count, discrete, quasi.binomial)
+        notes += separated
+    basis = linalg.block_diag(*blocks)
+    problem = make_problem(columns, split, stats, basis, y, w, count, rows.offset, quasi, discrete)
+    return Prepared(problem, stats, usable, group, tuple(notes))
+
+
+def _discrete_columns(layout: Layout, columns: Array) -> Array:
+    head = np.sort(columns[:200], axis=0)
+    discrete = (head[1:] != head[:-1]).sum(axis=0) < _FEW_VALUES
+    for term in layout.terms:
+        if layout.is_categorical(term):
+            discrete[term.columns] = True
+        elif len(term.columns) > 1:  # A spline, or a slope for each level, is judged as a whole.
+            mixed = columns[:, term.start : term.stop] @ np.sqrt(
+                np.arange(2.0, len(term.columns) + 2)
+            )
+            discrete[term.columns] = len(np.unique(mixed.round(10))) <= len(term.columns) + 1
+        elif discrete[term.start]:
+            column = columns[:, term.start]
+            inner = column[(column > column.min()) & (column < column.max())]
+            discrete[term.start] = not len(inner) or inner.min() == inner.max()
+    return discrete
+
+
+def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array) -> list[Note]:
+    names, split, notes = np.array(layout.names, dtype=object), layout.index_columns, []
+    for j in np.flatnonzero(stats.wild)[:3]:
+        text = (
+            f"{names[j]} has wild values in {rows_phrase(stats.wild[j])}. They are fitted, but "
+            "weighted down in the index's standard deviation. Check them, or transform the column."
+        )
+        notes.append(Note(text, DataWarning))
+    if (stats.sd == 0).any():
+        text = f"Constant, so left out with a NaN coefficient: {listing(names[stats.sd == 0], 10)}."
+        notes.append(Note(text, CollinearityWarning))
+    aliased = np.flatnonzero(~usable & (stats.sd > 0))
+    if len(aliased):
+        text = (
+            f"Collinear, so left out with a NaN coefficient: {listing(names[aliased], 10)}. "
+            f"{_partners(names, stats, usable, aliased[0], split)}Drop one column of each such set."
+        )
+        notes.append(Note(text, CollinearityWarning))
+    if usable[:split].sum() > 1 and discrete[:split][usable[:split]].all():
+        text = (
+            "The index has no continuous predictor, so beta is not identified: many directions fit "
+            "as well, each with another curve. Add a continuous predictor, or use a GLM."
+        )
+        notes.append(Note(text, IdentificationWarning))
+    elif usable[:split].sum() == 1:
+        text = (
+            "With one predictor, beta is 1 by the normalisation and is not identified from the "
+            "data: it has no standard error or z. The fit is a plain smoother."
+        )
+        notes.append(Note(text, IdentificationWarning))
+    return notes
+
+
+def _partners(names: Array, stats: Moments, usable: Array, j: int, split: int) -> str:
+    if stats.correlation is None:
+        return ""
+    others = np.flatnonzero(usable & ((np.arange(len(names)) < split) == (j < split)))
+    weights = np.linalg.solve(
+        stats.correlation[np.ix_(others, others)], stats.correlation[others, j]
+    )
+    return f"{names[j]} is a combination of {listing(names[others[np.abs(weights) > 1e-6]])}. "
+
+
+def _check_linear_part(
+    layout: Layout, columns: Array, count: Array, stats: Moments, usable: Array
+) -> None:
+    """Refuse a linear part that holds a function of the index, whatever β is.
+
+    Sharing a column with the index is allowed: the curve's bends then tell the two apart.
+    """
+    split, names = layout.index_columns, np.array(layout.names, dtype=object)
+    index, linear = np.flatnonzero(usable[:split]), split + np.flatnonzero(usable[split:])
+    problem = f"The linear part ({listing(names[split:])}) is not identified: "
+    if not len(linear):
+        raise ValueError(problem + "it is constant, and the link curve holds the intercept.")
+    if len(linear) + 4 > count.sum():
+        raise ValueError(problem + "it has as many columns as there are rows. Use fewer terms.")
+    if stats.correlation is not None:
+        cross = stats.correlation[np.ix_(linear, index)]
+        spanned = (cross * np.linalg.solve(stats.correlation[np.ix_(linear, linear)], cross)).sum(
+            axis=0
+        )
+        if (spanned > 1 - 1e-9).all():
+            raise ValueError(
+                problem + "it spans every column of the index, so any straight part of the curve "
+                "could belong to either. Leave at least one index column out of linear."
+            )
+    if len(index) == 1 and _is_smooth_in(columns[:, index[0]], columns[:, linear]):
+        raise ValueError(
+            problem + f"it is a function of {names[index[0]]}, the only column of the index, which "
+            "the link curve could absorb. Take that term out of linear."
+        )
+
+
+def _is_smooth_in(x: Array, z: Array) -> bool:
+    """Whether some combination of the columns of ``z`` is a smooth function of ``x``."""
+    order = np.argsort(x)[:: max(len(x) // 5000, 1)]
+    values, position = np.unique(x[order], return_inverse=True)
+    degree = min(len(values) - 1, 12, len(order) // 3)
+    z = z[order] - z[order].mean(axis=0)
+    span = linalg.orth(z / (np.linalg.norm(z, axis=0) + 1e-300))
+    for scale in (values, np.arange(len(values))):
+        u = 2 * (scale - scale[0]) / (np.ptp(scale) + 1e-300) - 1
+        smooth = linalg.orth(np.polynomial.chebyshev.chebvander(u[position], degree))
+        if span.size and np.linalg.norm(smooth.T @ span, 2) ** 2 > 0.9995:
+            return True
+    return False

@@ -1,0 +1,1 @@
+"""Intervals, tests, resampling, predictions and effects, all from a `Fitted`."""

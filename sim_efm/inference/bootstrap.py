@@ -1,0 +1,254 @@
+"""Resampling at the fit's bandwidth, for standard errors and for the null law of T."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.genmod import families
+
+from sim_efm.arrays import Array
+from sim_efm.display import Displayed, Table, format_number
+from sim_efm.estimation.equation import State
+from sim_efm.estimation.problem import Problem
+from sim_efm.estimation.quasi import has_fixed_scale
+from sim_efm.estimation.solver import solve
+from sim_efm.exceptions import ConvergenceWarning, warn
+from sim_efm.fitting.covariance import fitted_sampling
+from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.statistics import pearson
+from sim_efm.inference import coefficients
+from sim_efm.messages import check_alpha, check_count
+from sim_efm.runtime import replicate
+
+_TOLERANCE = 0.005
+
+
+@dataclass(frozen=True)
+class Plan:
+    reps: int
+    seed: Any
+    n_jobs: int | None
+    progress: bool
+
+    def run(self, task: Any) -> Array:
+        """The results of the replicates that converged. Each has a seed of its own."""
+        check_count("reps", self.reps, 2)
+        entropy = self.seed
+        if isinstance(entropy, np.random.Generator):
+            entropy = entropy.bit_generator.state["state"]["state"]  # Read, not advanced.
+        seeds = np.random.SeedSequence(entropy).spawn(self.reps)
+        results = replicate(task, seeds, self.n_jobs, self.progress, "Bootstrap")
+        kept = [result for result in results if result is not None]
+        if len(kept) < 2:
+            raise ValueError(
+                "Almost every bootstrap replicate failed. Try a wider bandwidth or fewer terms."
+            )
+        return np.array(kept)
+
+
+@dataclass(frozen=True)
+class Null:
+    """θ = fixed + subspace @ (something), whose first ``index_size`` entries are the index."""
+
+    subspace: Array
+    index_size: int
+    fixed: Array
+
+    def restrict(self, problem: Problem) -> Problem:
+        return problem.restrict(self.subspace, self.index_size, self.fixed)
+
+    def through(self, theta: Array, under_null: Array, size: int) -> Null:
+        """The parallel hypothesis that holds exactly at ``theta``, for resampled rows."""
+        index, b = self.subspace[:, : self.index_size], np.pad(theta[:size], (0, len(theta) - size))
+        across = index @ linalg.null_space(under_null[None, : self.index_size])
+        index = np.linalg.qr(np.column_stack((b, across)))[0]
+        linear = self.subspace[:, self.index_size :]
+        fixed = theta - b - linear @ (theta @ linear)
+        return Null(np.column_stack((index, linear)), self.index_size, fixed)
+
+
+@dataclass(frozen=True)
+class _Resampler:
+    """Draws a new problem. ``spread`` is for the wild scheme, ``units`` for it and for rows."""
+
+    scheme: str
+    problem: Problem
+    mean: Array
+    spread: Array
+    units: Array
+    frequencies: Array
+
+    def draw(self, seed: Any) -> Problem:
+        rng, problem = np.random.default_rng(seed), self.problem
+        if self.scheme == "parametric":
+            w = problem.w
+            if problem.quasi.binomial:
+                return replace(problem, y=rng.binomial(w.round().astype(np.int64), self.mean) / w)
+            return replace(problem, y=rng.poisson(w * self.mean) / w)
+        size = self.units.max() + 1
+        if self.scheme.startswith("wild"):
+            return replace(
+                problem, y=self.mean + self.spread * rng.choice([-1.0, 1.0], size)[self.units]
+            )
+        if self.scheme == "cluster":
+            times = rng.multinomial(size, np.full(size, 1 / size))[self.units]
+        else:
+            total = self.frequencies.sum()
+            times = (
+                rng.multinomial(max(round(total), size), self.frequencies / total)
+                / self.frequencies
+            )
+        return problem.take(times > 0, times[times > 0])
+
+
+def _resampler(fitted: Fitted, mean: Array) -> _Resampler:
+    """Draw from the family if it fully specifies the law, else keep the data's own spread."""
+    fit, state, rows = fitted.fit, fitted.state, fitted.rows
+    problem, statistics = state.problem, fit.statistics
+    counts = problem.w * rows.y
+    whole = np.allclose(counts, counts.round()) and (
+        isinstance(fitted.spec.family, families.Poisson)
+        or np.allclose(problem.w, problem.w.round())
+    )
+    trusted = (
+        fit.settings.cov_type == "nonrobust" and statistics.scale == 1 and not fit.variance_doubted
+    )
+    if has_fixed_scale(fitted.spec.family) and whole and trusted:
+        scheme = "parametric"
+    elif problem.quasi.linear and rows.freq_weights is None:
+        scheme = "wild" if fitted.groups is None else "wild cluster"
+    else:
+        scheme = "pairs" if fitted.groups is None else "cluster"
+    spread = np.zeros(0)
+    if scheme.startswith("wild"):
+        spread = (problem.y - state.mu) / np.sqrt(1 - fitted_sampling(fitted).leverage)
+    units = np.arange(len(mean)) if fitted.groups is None else fitted.groups
+    return _Resampler(scheme, problem, mean, spread, units, rows.frequencies)
+
+
+def _refit(problem: Problem, theta: Array, bandwidth: float) -> State | None:
+    if problem.y.min() == problem.y.max():
+        return None
+    solution = solve(problem, problem.normalised(theta), bandwidth, 100, _TOLERANCE)
+    return solution.state if solution.converged else None
+
+
+def _coefficients(resampler: _Resampler, theta: Array, bandwidth: float, seed: Any) -> Array | None:
+    problem = resampler.draw(seed)
+    state = _refit(problem, theta, bandwidth)
+    if state is None:
+        return None
+    found = state.theta.copy()
+    found[: problem.index_size] *= np.copysign(1.0, problem.cosine(found, theta))
+    return problem.basis @ found
+
+
+def _statistic(
+    resampler: _Resampler,
+    null: Null,
+    theta: Array,
+    bandwidth: float,
+    scale: float,
+    left: float | None,
+    seed: Any,
+) -> float | None:
+    problem = resampler.draw(seed)
+    restricted = _refit(null.restrict(problem), theta, bandwidth)
+    if restricted is None:
+        return None
+    full = _refit(problem, null.fixed + null.subspace @ restricted.theta, bandwidth)
+    if full is None:
+        return None
+    if left is not None:
+        scale = pearson(problem.quasi, problem.y, problem.w, full.mu) / left + 1e-300
+    return (restricted.deviance - full.deviance) / scale
+
+
+def null_statistics(fitted: Fitted, null: Null, under_null: State, plan: Plan) -> tuple[str, Array]:
+    """T on data for which H₀ is true: drawn from the null fit, or with H₀ moved to the estimate."""
+    resampler, theta, state = _resampler(fitted, under_null.mu), under_null.theta, fitted.state
+    if resampler.scheme in ("pairs", "cluster"):
+        null = null.through(state.theta, theta, state.problem.index_size)
+        theta = state.theta @ null.subspace
+    statistics = fitted.fit.statistics
+    left = max(statistics.df_resid, 0.5) if fitted.fit.settings.estimate_scale else None
+    task = partial(_statistic, resampler, null, theta, state.bandwidth, statistics.scale, left)
+    return resampler.scheme, plan.run(task)
+
+
+def failure_notes(failed: int, reps: int) -> list[str]:
+    if not failed:
+        return []
+    text = f"{failed} of {reps} bootstrap replicates did not converge, and are left out."
+    if failed > 0.1 * reps:
+        warn(text + " Try a wider bandwidth.", ConvergenceWarning)
+    return [text]
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap(Displayed):
+    """Bootstrap replicates of the coefficients, on the scale of ``params``.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        The original estimate.
+    samples : pandas.DataFrame
+        A row for each replicate that converged, with its sign aligned to the estimate.
+    scheme : str
+        "parametric", "wild", "wild cluster", "pairs" or "cluster".
+    reps, n_failed : int
+    notes : list of str
+    """
+
+    params: pd.Series
+    samples: pd.DataFrame
+    scheme: str
+    reps: int
+    n_failed: int
+    notes: list[str]
+
+    @property
+    def bse(self) -> pd.Series:
+        """Bootstrap standard errors."""
+        return self.samples.std()
+
+    def cov_params(self) -> pd.DataFrame:
+        """The replicates' covariance matrix."""
+        return self.samples.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals at level 1 − ``alpha``, in columns 0 and 1."""
+        check_alpha(alpha)
+        limits = np.quantile(self.samples.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0)
+        return pd.DataFrame(limits.T, index=self.params.index)
+
+    def _display(self) -> tuple[list[str], Table, list[str]]:
+        values = np.column_stack((self.params, self.bse, self.conf_int()))
+        rows = [
+            [name, *map(format_number, row)]
+            for name, row in zip(self.params.index, values, strict=True)
+        ]
+        heading = f"Bootstrap ({self.scheme}): {self.reps} replicates, {self.n_failed} failed"
+        return (
+            [heading],
+            Table(rows, ["", "coef", "std err", "[0.025", "0.975]"], "lrrrr"),
+            self.notes,
+        )
+
+
+def resample(fitted: Fitted, plan: Plan) -> Bootstrap:
+    fitted.covariance("The bootstrap")
+    state = fitted.state
+    resampler = _resampler(fitted, state.mu)
+    draws = plan.run(partial(_coefficients, resampler, state.theta, state.bandwidth))
+    shown = np.array([coefficients.estimates(fitted, draw) for draw in draws])
+    samples = pd.DataFrame(np.where(fitted.fit.free, shown, np.nan), columns=fitted.names)
+    params, failed = pd.Series(coefficients.estimates(fitted), fitted.names), plan.reps - len(draws)
+    notes = failure_notes(failed, plan.reps) + fitted.caveats
+    return Bootstrap(params, samples, resampler.scheme, plan.reps, failed, notes)

@@ -1,0 +1,198 @@
+"""Standard errors, z and intervals for the coefficients, on the scale that is shown."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from sim_efm.arrays import Array
+from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.scaling import Scaling, first_positive
+from sim_efm.messages import check_alpha, check_choice, closest, listing
+
+
+def critical_value(alpha: float) -> float:
+    check_alpha(alpha)
+    return float(-special.ndtri(alpha / 2))
+
+
+def estimates(fitted: Fitted, coefficients: Array | None = None) -> Array:
+    shown = fitted.scaling.show(fitted.fit.coefficients if coefficients is None else coefficients)
+    return np.where(fitted.fit.estimated, shown, np.nan)
+
+
+def covariance(fitted: Fitted) -> Array:
+    fit = fitted.fit
+    if fit.covariance is None:
+        return np.full((len(fit.free), len(fit.free)), np.nan)
+    jacobian = fitted.scaling.jacobian(fit.coefficients)
+    shown = jacobian @ fit.covariance @ jacobian.T
+    return np.where(np.outer(fit.free, fit.free), (shown + shown.T) / 2, np.nan)
+
+
+def errors(fitted: Fitted) -> Array:
+    if fitted.fit.covariance is None:
+        return np.full(len(fitted.fit.free), np.nan)
+    return np.sqrt(np.maximum(np.diag(covariance(fitted)), 0.0))
+
+
+def z_values(fitted: Fitted) -> Array:
+    """Tests of zero where the index has unit variance, so that units cannot change them.
+
+    The factor cos θ is that of `wald`: it keeps a dominant column's z from being inflated.
+    """
+    fit, split = fitted.fit, fitted.split
+    z = np.full(len(fit.free), np.nan)
+    if fit.covariance is None or fit.precision is None:
+        return z
+    tested = fit.free.copy()
+    tested[:split] &= fit.free[:split].sum() > 1
+    z[tested] = fit.coefficients[tested] / np.sqrt(np.diag(fit.covariance)[tested] + 1e-300)
+    index = np.flatnonzero(tested[:split])
+    cosine = np.sqrt(
+        np.maximum(1 - fit.coefficients[index] ** 2 / np.diag(fit.precision)[index], 1e-16)
+    )
+    z[index] *= cosine * np.sign(fitted.scaling.factor(fit.coefficients))
+    return z
+
+
+def p_values(fitted: Fitted) -> Array:
+    return 2 * special.ndtr(-np.abs(z_values(fitted)))
+
+
+def intervals(fitted: Fitted, alpha: float) -> Array:
+    """Carry the normal law of the unit-variance coefficients through the normalisation."""
+    critical, fit, scaling = critical_value(alpha), fitted.fit, fitted.scaling
+    limits = estimates(fitted)[:, None] + np.outer(errors(fitted), [-critical, critical])
+    free = np.flatnonzero(fit.free[: fitted.split])
+    if fit.covariance is None or len(free) == 1:
+        return limits
+    units = scaling.units[free] * scaling.factor(fit.coefficients)
+    b, variance = (
+        fit.coefficients[free] * units,
+        fit.covariance[np.ix_(free, free)] * np.outer(units, units),
+    )
+    for j in free if scaling.kind != "index" else ():
+        if j == scaling.reference:
+            continue
+        # The coefficient is set against the reference, or the length of all the others.
+        other = (
+            np.where(free == j, 0.0, b)
+            if scaling.reference is None
+            else 1.0 * (free == scaling.reference)
+        )
+        other = other / (np.linalg.norm(other) + 1e-300)
+        pair = np.array([other, free == j])
+        angles = _fieller(pair @ b, pair @ variance @ pair.T, critical)
+        inside = np.abs(angles) < np.pi / 2
+        if scaling.reference is not None:
+            limits[j] = np.tan(angles) if inside.all() else (-np.inf, np.inf)
+        else:
+            sines = np.sin(angles)
+            limits[j] = (
+                (sines.min(), sines.max()) if inside.all() else _past_the_pole(angles, sines)
+            )
+    # z is a little more cautious than these limits about a dominant column: follow it.
+    unsure = p_values(fitted) > alpha
+    if scaling.reference is not None:
+        unsure[scaling.reference] = False
+    limits[unsure] = np.column_stack(
+        (np.minimum(limits[unsure, 0], 0), np.maximum(limits[unsure, 1], 0))
+    )
+    return limits
+
+
+def _past_the_pole(angles: Array, sines: Array) -> tuple[float, float]:
+    return (
+        -1.0 if angles[0] <= -np.pi / 2 else sines.min(),
+        1.0 if angles[1] >= np.pi / 2 else sines.max(),
+    )
+
+
+def _fieller(point: Array, variance: Array, critical: float) -> Array:
+    """The angles of the two lines through 0 that touch a normal point's confidence ellipse."""
+    length = np.hypot(*point)
+    along, across = point / length, np.array([-point[1], point[0]]) / length
+    radial, mixed, turn = (
+        critical**2 * u @ variance @ v
+        for u, v in ((along, along), (along, across), (across, across))
+    )
+    leading = length**2 - radial
+    if leading <= 0 and mixed**2 + leading * turn <= 0:  # The ellipse holds the origin.
+        return np.array([-np.pi, np.pi])
+    root = np.sqrt(max(mixed**2 + leading * turn, 0.0))
+    sides = np.arctan2(max(turn, 0.0), [root - mixed, root + mixed])
+    return np.arctan2(point[1], point[0]) + sides * [-1, 1]
+
+
+def rescaled(fitted: Fitted, to: str | None, reference: str | None, sign: str | None) -> Scaling:
+    """The scaling that `SIMResults.rescale` asks for."""
+    fit, split, scaling = fitted.fit, fitted.split, fitted.scaling
+    if to is None and reference is None and sign is None:
+        raise ValueError('Say how to rescale: "standardized", "index", reference= or sign=.')
+    if reference is not None:
+        if to is not None or sign is not None:
+            raise ValueError("reference fixes both the scale and the sign, so give it alone.")
+        names = fitted.names[:split]
+        names_of = {
+            t.name: t.start
+            for t in fitted.spec.layout.terms
+            if len(t.columns) == 1 and not t.linear
+        }
+        column = names.index(reference) if reference in names else names_of.get(reference)
+        if column is None:
+            raise ValueError(
+                f"{reference!r} is not a column of the index. {closest(reference, names)}"
+            )
+        if fit.coefficients[column] == 0:
+            raise ValueError(
+                f"{reference!r} has no coefficient in this fit. Choose another reference."
+            )
+        return Scaling(
+            "reference", np.ones(split), float(np.sign(fit.coefficients[column])), column
+        )
+    if to is not None:
+        check_choice("The scale", to, ("unit", "standardized", "index"))
+        units = fit.sd[:split] if to == "standardized" else np.ones(split)
+        kept_sign = scaling.sign if scaling.increasing else first_positive(fit.coefficients)
+        scaling = Scaling(to, units, kept_sign, None, scaling.increasing)
+    if sign is None:
+        return scaling
+    check_choice("sign", sign, ("increasing", "first"))
+    if scaling.reference is not None:
+        raise ValueError('The reference fixes the sign. Use rescale("unit", sign=...) instead.')
+    if sign == "first":
+        return replace(scaling, sign=first_positive(fit.coefficients), increasing=False)
+    return replace(scaling, sign=fit.trend, increasing=True)
+
+
+def scale_notes(fitted: Fitted) -> list[str]:
+    """Warnings about the scale that is shown, as opposed to the fit."""
+    fit, scaling, notes = fitted.fit, fitted.scaling, []
+    free = np.flatnonzero(fit.free[: fitted.split])
+    if scaling.increasing and len(fit.runs) > 1:
+        notes.append("The curve is not monotone: the sign only makes its overall trend increasing.")
+    if fit.covariance is None or len(free) < 2:
+        return notes
+    names, z = np.array(fitted.names), np.abs(z_values(fitted))
+    anchor = free[0] if scaling.reference is None else scaling.reference
+    if z[anchor] < 2 and not scaling.increasing:
+        remedy = 'rescale(sign="increasing")' if scaling.reference is None else "another reference"
+        notes.append(
+            f"The signs are set by {names[anchor]}, which is not clearly different from 0. In another "
+            f"sample all of them could flip, together with the curve. Try {remedy}."
+        )
+    if scaling.kind in ("unit", "standardized"):
+        units = scaling.units[free]
+        b, variance = fit.coefficients[free] * units, np.diag(fit.covariance)[free] * units**2
+        dominant = (b**2 + variance > 0.5 * (b @ b + variance.sum())) & (z[free] < 4)
+        if (
+            dominant.any()
+            and fit.sd[free][dominant][0] / units[dominant][0] < 0.5 * (fit.sd[free] / units).max()
+        ):
+            notes.append(
+                f"{listing(names[free][dominant])} is poorly determined, yet dominates the unit norm, "
+                'and so blurs every coef and std err (but no z). Use rescale("standardized") or '
+                "rescale(reference=...)."
+            )
+    return notes

@@ -1,0 +1,182 @@
+"""Every way of writing a hypothesis, reduced to independent linear restrictions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from sim_efm.arrays import Array
+from sim_efm.design.formula import linear_constraints
+from sim_efm.fitting.records import Fitted
+from sim_efm.messages import closest, listing
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """``index @ b = 0`` and ``linear @ b = values``, for the fit's own coefficients b."""
+
+    index: Array
+    linear: Array
+    values: Array
+    text: str
+    notes: tuple[str, ...] = ()
+
+    @property
+    def df(self) -> int:
+        return len(self.index) + len(self.linear)
+
+
+def read_hypothesis(fitted: Fitted, hypothesis: Any) -> Restriction:
+    if isinstance(hypothesis, str):
+        hypothesis = [hypothesis]
+    if isinstance(hypothesis, (set, frozenset)):
+        hypothesis = sorted(hypothesis)
+    flat = isinstance(hypothesis, (list, tuple)) or np.ndim(hypothesis) == 1
+    if flat and not len(hypothesis):
+        raise ValueError("The hypothesis is empty. Name a term, a column or a constraint.")
+    if flat and any(isinstance(item, str) for item in hypothesis):
+        parts = [_from_text(fitted, item) for item in hypothesis]
+    else:
+        parts = [_from_matrix(fitted, hypothesis)]
+    matrices, values, texts = zip(*parts, strict=True)
+    matrix = np.vstack(matrices)
+    notes = _marginality_notes(fitted, matrix)
+    return restriction(fitted, matrix, np.concatenate(values), "; ".join(texts), notes)
+
+
+def _named_columns(fitted: Fitted, name: str) -> tuple[list[int], str] | None:
+    layout, squeezed = fitted.spec.layout, "".join(name.split())
+    terms = [term for term in layout.terms if "".join(term.name.split()) == squeezed]
+    terms = terms or [t for t in layout.terms if sorted(t.factors) == sorted(squeezed.split(":"))]
+    if not terms and name in layout.names:
+        return [layout.names.index(name)], f"{name} = 0"
+    terms = terms or [term for term in layout.terms if name in layout.variables_of(term)]
+    if not terms:
+        return None
+    columns = [j for term in terms for j in term.columns]
+    if len(columns) == 1:
+        return columns, f"{layout.names[columns[0]]} = 0"
+    return (
+        columns,
+        f"all {len(columns)} coefficients of {', '.join(term.name for term in terms)} are 0",
+    )
+
+
+def _from_text(fitted: Fitted, text: Any) -> tuple[Array, Array, str]:
+    if not isinstance(text, str):
+        raise TypeError(f"A list of hypotheses must hold only strings, but it has {text!r}.")
+    text, layout = text.strip(), fitted.spec.layout
+    named = _named_columns(fitted, text)
+    if named is not None:
+        columns = [j for j in named[0] if fitted.fit.free[j]] or named[0]
+        return np.eye(len(layout.names))[columns], np.zeros(len(columns)), named[1]
+    # A term of one column may stand for it, so that "sex = 0" works.
+    aliases = {t.name: t.start for t in layout.terms if len(t.columns) == 1}
+    aliases.update({name: j for j, name in enumerate(layout.names)})
+    matrix, values, unknown = linear_constraints(text, list(aliases))
+    if unknown is not None:
+        choices = [*(term.name for term in layout.terms), *layout.variables, *layout.names]
+        raise ValueError(
+            f"Cannot read the hypothesis {text!r}: {unknown!r} is not a term, variable or column of "
+            f"the model, or the constraint is not linear. {closest(unknown, choices)}"
+        )
+    matrix = matrix @ np.eye(len(layout.names))[list(aliases.values())]
+    return matrix, values, text if "=" in text else f"{text} = 0"
+
+
+def _from_matrix(fitted: Fitted, matrix: Any) -> tuple[Array, Array, str]:
+    if hasattr(matrix, "columns") or hasattr(matrix, "iloc"):
+        labelled = matrix.to_frame().T if np.ndim(matrix) == 1 else matrix
+        if set(labelled.columns) <= set(fitted.names):
+            matrix = labelled.reindex(columns=fitted.names, fill_value=0.0)
+    try:
+        array = np.atleast_2d(np.asarray(matrix, dtype=float))
+    except (TypeError, ValueError):
+        raise TypeError(
+            "A hypothesis is a name, a list of names, a constraint or a matrix."
+        ) from None
+    size = len(fitted.names)
+    if (
+        array.ndim != 2
+        or array.shape[1] not in (size, fitted.split)
+        or not np.isfinite(array).all()
+    ):
+        raise ValueError(
+            f"The hypothesis matrix has shape {array.shape}. It needs finite entries, and {size} "
+            "columns: one for each of params."
+        )
+    array = np.pad(array, ((0, 0), (0, size - array.shape[1])))
+    rows = [
+        " ".join(f"{row[j]:+g}*{fitted.names[j]}" for j in np.flatnonzero(row)).lstrip("+") + " = 0"
+        for row in array
+    ]
+    short = len(", ".join(rows)) < 150
+    return (
+        array,
+        np.zeros(len(array)),
+        ", ".join(rows) if short else f"B @ params = 0 ({len(rows)} rows)",
+    )
+
+
+def restriction(
+    fitted: Fitted, matrix: Array, values: Array, text: str, notes: tuple[str, ...] = ()
+) -> Restriction:
+    """Check restrictions on the shown coefficients, and restate them for the fit's own."""
+    split, scaling, matrix, values = fitted.split, fitted.scaling, matrix.copy(), values.copy()
+    absent = matrix.any(axis=0) & ~fitted.fit.free
+    if absent.any():
+        raise ValueError(
+            f"{listing(np.array(fitted.names)[absent])} has no coefficient to test: it was left out "
+            "as collinear or by the penalty."
+        )
+    on_index, on_linear = matrix[:, :split].any(axis=1), matrix[:, split:].any(axis=1)
+    if (on_index & on_linear).any():
+        raise ValueError(
+            f"{text!r} compares the index with the linear part. That is meaningless: the index's "
+            "coefficients have no scale of their own, only the unit norm."
+        )
+    if scaling.reference is not None:
+        matrix[on_index, scaling.reference] -= values[on_index]
+    elif values[on_index].any():
+        raise ValueError(
+            f"{text!r} sets the size of an index coefficient, which the unit norm makes arbitrary. "
+            "Only zeros and ratios can be tested, such as 'x1 = 2*x2'."
+        )
+    matrix[:, :split] *= scaling.units
+    index, linear = _independent(matrix[on_index]), _independent(matrix[on_linear])
+    if len(_independent(np.column_stack((matrix, values))[~on_index])) > len(linear):
+        raise ValueError(f"The constraints in {text!r} contradict one another.")
+    if not len(index) + len(linear):
+        raise ValueError(f"{text!r} restricts nothing.")
+    return Restriction(
+        matrix[on_index][index], matrix[on_linear][linear], values[on_linear][linear], text, notes
+    )
+
+
+def _independent(matrix: Array) -> Array:
+    """The numbers of a largest set of linearly independent rows."""
+    if not matrix.any():
+        return np.zeros(0, dtype=int)
+    unit = matrix / (np.abs(matrix).max(axis=0) + 1e-300)
+    unit /= np.linalg.norm(unit, axis=1, keepdims=True) + 1e-300
+    triangle, order = linalg.qr(unit.T, mode="r", pivoting=True)
+    return np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10)])
+
+
+def _marginality_notes(fitted: Fitted, matrix: Array) -> tuple[str, ...]:
+    """Say so when a tested term's variables stay in the model through other terms."""
+    layout, touched = fitted.spec.layout, matrix.any(axis=0)
+    tested = [term for term in layout.terms if touched[term.start : term.stop].any()]
+    names = {term.name for term in tested}
+    wanted = [layout.variables_of(term) for term in tested]
+    rest = [
+        term.name
+        for term in layout.terms
+        if term.name not in names and any(own <= layout.variables_of(term) for own in wanted)
+    ]
+    if not rest:
+        return ()
+    return (
+        f"H0 leaves {listing(rest)} in the model. To test the whole effect, list those terms too.",
+    )

@@ -1,0 +1,352 @@
+"""`efm`, `SIM` and `load`: the ways to get a model or a fit."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm import storage
+from sim_efm.arrays import Array, read_only
+from sim_efm.design import formula as formulas
+from sim_efm.design.dataset import Rows, Specification, read_data
+from sim_efm.design.extras import Extras, read_groups
+from sim_efm.design.matrices import from_arrays
+from sim_efm.design.response import own_family
+from sim_efm.design.tables import Table
+from sim_efm.estimation.fit import Controls
+from sim_efm.estimation.kernels import KERNELS
+from sim_efm.estimation.solver import MAX_ITERATIONS, TOLERANCE
+from sim_efm.exceptions import Note
+from sim_efm.fitting.covariance import COV_TYPES
+from sim_efm.fitting.run import Request, run, run_penalised
+from sim_efm.messages import check_choice, check_count, check_positive
+from sim_efm.results import SIMResults
+from sim_efm.runtime import few_threads, progress_bar
+
+
+def efm(
+    formula: str,
+    data: Any,
+    family: Any = None,
+    *,
+    linear: str | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "drop",
+    subset: Any = None,
+    eval_env: Any = 0,
+) -> SIM:
+    """Build a single-index model from a formula.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula, such as ``"y ~ x1 + C(group)"``. The right side is the index. It has
+        no intercept, because the link curve holds that. Binomial counts are written
+        ``"successes + failures ~ ..."``.
+    data : DataFrame, pyarrow Table or dict
+        A pandas or polars frame, or columns by name.
+    family : statsmodels family, optional
+        Gaussian by default. It is copied, not changed.
+    linear : str, optional
+        Terms that enter outside the curve, such as ``"z + C(region)"``.
+    offset, exposure, freq_weights, var_weights : str, Series or array, optional
+        As in statsmodels' GLM. A string names a column, a Series is matched by row label,
+        and an array by position.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value the model uses.
+    subset : bool array, str or row labels, optional
+        The rows to use.
+    eval_env : int or mapping
+        Where the formula finds names that are not columns: that many frames above the
+        caller, or in this mapping.
+
+    Returns
+    -------
+    SIM
+        The model. Call its ``fit()``.
+
+    Examples
+    --------
+    >>> data = datasets.make_example(1)
+    >>> efm("y ~ x1 + x2 + x3", data).fit().converged
+    True
+    """
+    environment, table = formulas.caller_environment(eval_env), Table(data)
+    extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset)
+    parsed = formulas.parse(formula, linear, table)
+    spec, rows, notes = read_data(parsed, table, environment, own_family(family), extras)
+    return SIM.__new__(SIM)._hold(replace(spec, formula=formula, linear=linear), rows, notes, table)
+
+
+class SIM:
+    """A generalized single-index model, E(Y|X, Z) = μ{g(βᵀX) + γᵀZ}, from arrays.
+
+    Parameters
+    ----------
+    endog : array
+        The response; for Binomial, it may be two columns of successes and failures.
+    exog : array or DataFrame
+        The columns of the index. A constant column is left out.
+    family : statsmodels family, optional
+        Gaussian by default.
+    exog_linear : array or DataFrame, optional
+        The columns of the linear part.
+    offset, exposure, freq_weights, var_weights, missing, subset
+        As in `efm`.
+    """
+
+    from_formula = staticmethod(efm)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        *,
+        exog_linear: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "drop",
+        subset: Any = None,
+    ) -> None:
+        if isinstance(endog, str):
+            raise TypeError("SIM takes arrays. For a formula, use efm(formula, data).")
+        formula, table, *names = from_arrays(endog, exog, exog_linear)
+        extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset)
+        spec, rows, notes = read_data(formula, table, {}, own_family(family), extras)
+        self._hold(replace(spec, matrices=(names[0], names[1])), rows, notes, None)
+
+    def _hold(
+        self, spec: Specification, rows: Rows | None, notes: list[Note], table: Table | None
+    ) -> SIM:
+        # The user's table is kept, not copied, only so that groups can name a column.
+        self._spec, self._kept_rows, self._notes, self._table = spec, rows, tuple(notes), table
+        return self
+
+    def _without_rows(self) -> SIM:
+        return SIM.__new__(SIM)._hold(self._spec, None, [], None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_table": None}
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(SIMResults, name):
+            raise AttributeError(f"This model is not fitted. Call .fit() first: model.fit().{name}")
+        raise AttributeError(f"'SIM' object has no attribute {name!r}")
+
+    def __repr__(self) -> str:
+        shown = self.formula or f"{len(self.exog_names)} columns"
+        return f"<SIM: {shown}, {type(self._spec.family).__name__}; call .fit() for results>"
+
+    @property
+    def _rows(self) -> Rows:
+        if self._kept_rows is None:
+            raise ValueError("This model's rows were removed by remove_data(). Build it again.")
+        return self._kept_rows
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model built from arrays."""
+        return self._spec.formula
+
+    @property
+    def family(self) -> Any:
+        """A copy of the family."""
+        return copy.deepcopy(self._spec.family)
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._spec.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the index's columns, then those of the linear part."""
+        return list(self._spec.layout.names)
+
+    @property
+    def endog(self) -> Array:
+        """The response in the rows used; a proportion for binomial counts."""
+        return read_only(self._rows.y)
+
+    @property
+    def exog(self) -> Array:
+        """The columns of the index, in the rows used."""
+        return read_only(self._rows.columns[:, : self._spec.layout.index_columns])
+
+    @property
+    def exog_linear(self) -> Array | None:
+        """The columns of the linear part, or None."""
+        columns = self._rows.columns[:, self._spec.layout.index_columns :]
+        return read_only(columns) if columns.size else None
+
+    def fit(
+        self,
+        *,
+        bandwidth: str | float = "cv",
+        kernel: str = "epanechnikov",
+        method: str = "scoring",
+        M: str | float | None = None,
+        start_params: Any = None,
+        scale: str | float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        maxiter: int = MAX_ITERATIONS,
+        tol: float = TOLERANCE,
+        progress: bool = True,
+    ) -> SIMResults:
+        """Fit the model by the estimating function method.
+
+        Parameters
+        ----------
+        bandwidth : {"cv", "gcv", "rot"} or float
+            Five-fold cross-validation, generalized cross-validation, a rule of thumb, or a
+            number in standard deviations of the index.
+        kernel : {"epanechnikov", "biweight", "gaussian"}
+            The bandwidth is the half-width of the first two, and the Gaussian's SD.
+        method : {"scoring", "fixed-point"}
+            Fisher scoring, or the paper's scheme with scoring to finish.
+        M : float or "cv", optional
+            The fixed-point scheme's constant; by default it is cross-validated.
+        start_params : array or Series, optional
+            A start for the index, or for all of ``params``. It replaces the multistart.
+        scale : None, "X2" or float
+            σ². None means 1 for Binomial and Poisson, and Pearson's estimate otherwise.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster"}
+        cov_kwds : dict, optional
+            ``{"groups": ...}`` for clusters: a column's name, a Series or an array.
+        maxiter : int
+            The most scoring steps at the final bandwidth.
+        tol : float
+            The fit has converged when the remaining step is below this many standard errors.
+        progress : bool
+            Whether a fit that takes more than three seconds shows a progress bar.
+
+        Returns
+        -------
+        SIMResults
+
+        Notes
+        -----
+        With about as many columns as rows, or more, the estimate is that of
+        `fit_regularized`, and has no standard errors.
+        """
+        check_choice("method", method, ("scoring", "fixed-point"))
+        if M is not None:
+            check_positive("M", M, ("cv",))
+            if method != "fixed-point":
+                raise ValueError('M belongs to the fixed-point scheme. Add method="fixed-point".')
+        check_count("maxiter", maxiter, 0)
+        check_positive("tol", tol)
+        controls = Controls(bandwidth, method, "cv" if M is None else M, maxiter, tol)
+        groups, start = self._groups(cov_type, cov_kwds), self._start(start_params)
+        with self._request(controls, kernel, scale, progress) as request:
+            return SIMResults(self, run(replace(request, cov_type=cov_type, groups=groups), start))
+
+    def fit_regularized(
+        self,
+        *,
+        penalty: str = "scad",
+        alpha: float | None = None,
+        criterion: str = "bic",
+        refit: bool = False,
+        bandwidth: str | float = "cv",
+        kernel: str = "epanechnikov",
+        scale: str | float | None = None,
+        progress: bool = True,
+    ) -> SIMResults:
+        """Select the index's terms with a penalty. It works with more columns than rows.
+
+        A term's columns are kept or dropped together. The linear part is not penalised.
+
+        Parameters
+        ----------
+        penalty : {"scad", "lasso"}
+        alpha : float, optional
+            The penalty, on the scale of the standardised columns' coefficients when the
+            index has unit variance. By default ``criterion`` chooses it along a path.
+        criterion : {"bic", "aic", "cv"}
+        refit : bool
+            Refit the selected columns without a penalty. That gives standard errors and
+            tests, which ignore the selection and say so.
+        bandwidth, kernel, scale, progress
+            As in `fit`.
+
+        Returns
+        -------
+        SIMResults
+            Dropped columns have coefficients of exactly 0.
+        """
+        check_choice("penalty", penalty, ("scad", "lasso"))
+        check_choice("criterion", criterion, ("bic", "aic", "cv"))
+        if alpha is not None and not (np.isscalar(alpha) and alpha == 0):
+            check_positive("alpha", alpha)
+        with self._request(Controls(bandwidth), kernel, scale, progress) as request:
+            return SIMResults(self, run_penalised(request, penalty, alpha, criterion, refit))
+
+    @contextmanager
+    def _request(
+        self, controls: Controls, kernel: str, scale: str | float | None, progress: bool
+    ) -> Iterator[Request]:
+        check_positive("bandwidth", controls.bandwidth, ("cv", "gcv", "rot"))
+        check_choice("kernel", kernel, list(KERNELS))
+        if scale is not None:
+            check_positive("scale", scale, ("X2",))
+        with few_threads(self._rows.columns.size), progress_bar(progress, "Fitting") as tick:
+            yield Request(self._spec, self._rows, self._notes, controls, kernel, scale, tick)
+
+    def _groups(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Array | None:
+        check_choice("cov_type", cov_type, COV_TYPES)
+        if set(cov_kwds or ()) != ({"groups"} if cov_type == "cluster" else set()):
+            raise ValueError(
+                'cov_type="cluster" and cov_kwds={"groups": ...} go together, with no other key.'
+            )
+        if not cov_kwds:
+            return None
+        return read_groups(cov_kwds["groups"], self._table, self._rows.labels, self._rows.kept)
+
+    def _start(self, start_params: Any) -> Array | None:
+        if start_params is None:
+            return None
+        names, split = self.exog_names, self._spec.layout.index_columns
+        if isinstance(start_params, pd.Series) and set(start_params.index) <= set(names):
+            start_params = start_params.reindex(names).fillna(0.0)
+        start = np.asarray(start_params, dtype=float)
+        if start.shape not in ((split,), (len(names),)) or not np.isfinite(start).all():
+            raise ValueError(
+                f"start_params needs {len(names)} finite numbers, one for each of exog_names."
+            )
+        return start
+
+
+def load(
+    path: str | PathLike[str], namespace: Mapping[str, Callable[..., Any] | Any] | None = None
+) -> SIMResults:
+    """Open results written by `SIMResults.save`.
+
+    A formula is code, and predicting from a loaded fit runs it. Load only files you trust.
+
+    Parameters
+    ----------
+    path : str or path
+    namespace : dict, optional
+        Your own functions or objects that the formula uses, by name. A file holds only data.
+
+    Returns
+    -------
+    SIMResults
+    """
+    fitted = storage.read(path, namespace or {})
+    return SIMResults(SIM.__new__(SIM)._hold(fitted.spec, fitted.kept_rows, [], None), fitted)

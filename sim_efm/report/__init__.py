@@ -1,0 +1,1 @@
+"""The summary, the diagnostic report and the plots."""

@@ -1,0 +1,218 @@
+"""One report that checks a fit and says what to try next."""
+
+import html
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.design import levels
+from sim_efm.design.tables import is_numeric
+from sim_efm.display import WIDTH, format_p
+from sim_efm.estimation.solver import solve
+from sim_efm.estimation.starts import AGREE
+from sim_efm.fitting.covariance import fitted_sampling
+from sim_efm.fitting.notes import bandwidth_note, variance_note
+from sim_efm.fitting.records import Fitted
+from sim_efm.inference.lack_of_fit import added_terms, bends
+from sim_efm.messages import listing
+
+#: The chance of wrongly flagging any predictor's residuals.
+_LEVEL = 0.01
+
+
+class _Check(NamedTuple):
+    check: str
+    finding: str
+    advice: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The outcome of `SIMResults.diagnose`. It prints as a report.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each check, with ``ok``, ``finding`` and ``advice``.
+    """
+
+    table: pd.DataFrame
+
+    def _heading(self) -> str:
+        return f"Diagnosis: {(~self.table.ok).sum()} of {len(self.table)} checks need attention"
+
+    def __repr__(self) -> str:
+        lines = [self._heading(), "=" * WIDTH]
+        for row in self.table.itertuples():
+            mark = "[ok]    " if row.ok else "[CHECK] "
+            lines.append(
+                textwrap.fill(
+                    f"{row.Index}: {row.finding}",
+                    WIDTH,
+                    initial_indent=mark,
+                    subsequent_indent=" " * 8,
+                )
+            )
+            if row.advice:
+                lines.append(
+                    textwrap.fill(
+                        row.advice,
+                        WIDTH,
+                        initial_indent=" " * 8 + "-> ",
+                        subsequent_indent=" " * 11,
+                    )
+                )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        with pd.option_context("display.max_colwidth", None):
+            return f"<p>{html.escape(self._heading())}</p>{self.table.to_html()}"
+
+
+def diagnose(fitted: Fitted) -> Diagnosis:
+    fitted.covariance("diagnose()")
+    checks = [
+        _convergence(fitted),
+        _starts(fitted),
+        _bandwidth(fitted),
+        _sensitivity(fitted),
+        _identification(fitted),
+        _dispersion(fitted),
+        *_residuals(fitted),
+    ]
+    table = pd.DataFrame(checks).set_index("check")
+    table.insert(0, "ok", table.advice == "")
+    return Diagnosis(table)
+
+
+def _convergence(fitted: Fitted) -> _Check:
+    finding = f"the next step would be {fitted.fit.history.remaining[-1]:.1g} standard errors."
+    if fitted.fit.converged:
+        return _Check("Convergence", "the equation is solved; " + finding)
+    return _Check(
+        "Convergence",
+        "the equation is not solved; " + finding,
+        "Raise maxiter, or widen the bandwidth.",
+    )
+
+
+def _starts(fitted: Fitted) -> _Check:
+    starts = fitted.fit.starts
+    if not starts:
+        return _Check(
+            "Starts", "only one start was tried, since it was given or the index has one column."
+        )
+    agreeing = sum(correlation > AGREE for _, _, correlation in starts)
+    finding = f"{agreeing} of {len(starts)} starts reached this direction"
+    rivals = [excess for _, excess, correlation in starts if correlation <= AGREE]
+    if not rivals or min(rivals) > 10:
+        return _Check(
+            "Starts", finding + (", and the others fit clearly worse." if rivals else ".")
+        )
+    return _Check(
+        "Starts",
+        finding + ", and another direction fits about as well.",
+        "The data may hold two indices, or little signal. Try start_params, or fewer terms.",
+    )
+
+
+def _bandwidth(fitted: Fitted) -> _Check:
+    search, rule, note = fitted.fit.search, fitted.fit.settings.rule, bandwidth_note(fitted)
+    value = f"{search.bandwidth:g}"
+    if note is not None:
+        return _Check("Bandwidth", f"{value} is limited by the stability of the fit.", note.text)
+    if search.stop == "widest":
+        advice = "A GLM may be enough: see linearity_test()."
+        return _Check(
+            "Bandwidth",
+            f"{value} is at the wide edge of the search: nearly a straight line.",
+            advice,
+        )
+    if search.stop == "narrowest":
+        advice = "The curve may have a jump, or there is almost no noise: see plot_link()."
+        return _Check("Bandwidth", f"{value} is at the narrow edge of the search.", advice)
+    where = (
+        "lies inside the range searched" if rule in ("cv", "gcv") else "was set without a search"
+    )
+    return _Check("Bandwidth", f"{value} {where}.")
+
+
+def _sensitivity(fitted: Fitted) -> _Check:
+    state, fit = fitted.state, fitted.fit
+    errors = np.sqrt(np.diag(fitted.covariance("diagnose()")))
+    moves = np.zeros(len(errors))
+    for factor in (1 / 1.5, 1.5):
+        theta = solve(state.problem, state.theta, state.bandwidth * factor, 60, 0.01).state.theta
+        change = np.abs(state.problem.basis @ theta - fit.coefficients)
+        moves = np.maximum(moves, change / np.where(errors > 0, errors, np.inf))
+    finding = (
+        f"a bandwidth 1.5 times wider or narrower moves a coefficient by at most {moves.max():.1f} "
+        f"standard errors ({fitted.names[moves.argmax()]})."
+    )
+    advice = "The model may be misspecified. Report the fit at more than one bandwidth."
+    return _Check("Sensitivity", finding, advice if moves.max() > 1.5 else "")
+
+
+def _identification(fitted: Fitted) -> _Check:
+    fit, name = fitted.fit, "Identification"
+    free = fit.free[: fitted.split]
+    if free.sum() > 1 and fitted.problem.discrete[: fitted.split][free].all():
+        return _Check(name, "the index has no continuous predictor.", "Add one, or use a GLM.")
+    if not fit.estimated.all():
+        dropped = listing(np.array(fitted.names)[~fit.estimated])
+        return _Check(name, f"{dropped} is constant or collinear.", "Remove it from the formula.")
+    angle = min(np.degrees(np.sqrt(max(fitted.index_variance, 0.0))), 90)
+    finding = f"the index's direction has a standard error of {angle:.1f} degrees"
+    if not fit.liberal:
+        return _Check(name, finding + ".")
+    advice = 'Tests may be liberal. Check them with qlr_test(..., method="bootstrap").'
+    return _Check(name, f"{finding}, and {fit.liberal}.", advice)
+
+
+def _dispersion(fitted: Fitted) -> _Check:
+    statistics, settings = fitted.fit.statistics, fitted.fit.settings
+    if statistics.binary:
+        return _Check("Dispersion", "a 0/1 response cannot be overdispersed.")
+    ratio = statistics.pearson_chi2 / max(statistics.df_resid, 0.5)
+    finding = f"Pearson chi2 / df is {ratio:.3g}, and the scale is {statistics.scale:.3g}."
+    if settings.cov_type != "nonrobust":
+        return _Check("Dispersion", finding + " The robust covariance does not rely on it.")
+    note = variance_note(fitted, fitted.state)
+    if note is None and ratio < 0.6 * statistics.scale and statistics.df_resid > 30:
+        return _Check(
+            "Dispersion", finding, 'Underdispersion makes the errors too large: try scale="X2".'
+        )
+    return _Check("Dispersion", finding, "" if note is None else note.text)
+
+
+def _residuals(fitted: Fitted) -> Iterator[_Check]:
+    """Score tests for a bend in each numeric variable, or a shift for each level."""
+    sampling, variables, layout = fitted_sampling(fitted), fitted.rows.values(), fitted.spec.layout
+    for name, values in variables.items():
+        terms = [term for term in layout.terms if name in layout.variables_of(term)]
+        if (
+            is_numeric(values)
+            and len(np.unique(values)) > 3
+            and not all(map(layout.is_categorical, terms))
+        ):
+            extra, problem = bends(values.astype(float)), "acts non-linearly"
+            advice = f"Try bs({name}, df=4) in the formula, or a transform of {name}."
+        else:
+            codes, found = levels.factorize(values)
+            if len(found) > 50 or all(term.linear for term in terms):
+                continue
+            extra, problem = (
+                1.0 * (codes[:, None] == np.arange(1, len(found))),
+                "shifts the curve up or down",
+            )
+            advice = f"Try {name} in linear=, or in an interaction."
+        statistic, df, pvalue = added_terms(sampling, extra)
+        evidence = f"(chi2 = {statistic:.1f} on {df} df, p = {format_p(pvalue)})."
+        if pvalue < _LEVEL / len(variables):
+            yield _Check(f"Residuals along {name}", f"{name} {problem} {evidence}", advice)
+        else:
+            yield _Check(f"Residuals along {name}", f"no clear pattern {evidence}")
