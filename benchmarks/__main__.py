@@ -1,0 +1,69 @@
+"""Run seeded benchmarks, print their tables, and rewrite those tables in docs/."""
+
+import argparse
+import re
+import time
+from pathlib import Path
+
+from benchmarks import (
+    adult,
+    calibration,
+    designs,
+    extensions,
+    intervals,
+    power,
+    real_data,
+    speed,
+    tables,
+)
+from benchmarks.harness import Run
+
+ROOT = Path(__file__).parents[1]
+BENCHMARKS = {
+    "tables": tables.run,
+    "calibration": calibration.run,
+    "bootstrap": calibration.run_bootstrap,
+    "power": power.run,
+    "adult": adult.run,
+    "designs": designs.run,
+    "real": real_data.run,
+    "intervals": intervals.run,
+    "linearity": intervals.run_linearity,
+    "linear": extensions.run_linear,
+    "selection": extensions.run_selection,
+    "speed": speed.run,
+}
+
+
+def publish(name: str, text: str) -> None:
+    """Replace what stands between this benchmark's markers in the docs."""
+    block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
+    for page in (ROOT / "docs").glob("*.md"):
+        old = page.read_text(encoding="utf-8")
+        if block.search(old):
+            page.write_text(block.sub(lambda m: f"{m[1]}{text}\n{m[2]}", old), encoding="utf-8")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; all by default")
+    parser.add_argument(
+        "--quick", action="store_true", help="a few draws each; docs are left alone"
+    )
+    parser.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
+    parser.add_argument("--seed", type=int, default=2011)
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmark: {', '.join(sorted(unknown))}")
+    figures = ROOT / ("benchmarks/quick" if options.quick else "docs/figures")
+    figures.mkdir(exist_ok=True)
+    for name in options.names or BENCHMARKS:
+        start = time.perf_counter()
+        text = BENCHMARKS[name](Run(options.quick, options.jobs, options.seed, figures))
+        print(f"\n## {name} ({time.perf_counter() - start:.0f} s)\n\n{text}", flush=True)
+        if not options.quick:
+            publish(name, text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,174 @@
+"""The default fit, with its bandwidth search and standard errors, beside ppr and the GLM."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from benchmarks import adult, ppr
+from benchmarks.harness import Run, markdown, pyplot
+from sim_efm import Binomial, Gaussian, datasets, efm
+
+_TEN_MILLION = """
+import resource, time, numpy as np, sim_efm
+rng = np.random.default_rng({seed})
+x = rng.uniform(-2, 2, ({n}, 20))
+g = np.e / (1 + np.exp(3 - 5 * (2 * x[:, 0] + x[:, 1]) / 5**0.5)) - 1.5
+y = rng.random(len(x)) < 1 / (1 + np.exp(-g))
+start = time.perf_counter()
+assert sim_efm.SIM(y, x, sim_efm.Binomial()).fit(progress=False).converged
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def _seconds(work: Callable[[], Any], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def _peak(work: Callable[[], Any]) -> float:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _python(code: str) -> str:
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, text=True
+    ).stdout
+
+
+def _ours(data: Any, family: Any) -> Any:
+    return efm(data.attrs["formula"], data, family).fit(progress=False).bse
+
+
+def _glm(y: Any, x: Any, family: Any) -> Any:
+    return sm.GLM(y, x, family).fit().bse
+
+
+def _race(run: Run, example: int, n: int, d: int) -> dict[str, float]:
+    """Median seconds over some draws, and the peak memory beyond the data itself."""
+    family, count = (
+        Binomial() if example == 2 else Gaussian(),
+        21 if n < 1000 else 7 if n < 500_000 else 3,
+    )
+    draws = [
+        datasets.make_example(example, n=n, d=d, seed=seed)
+        for seed in run.seeds(f"speed {n}", count)
+    ]
+    repeats, ours, glm = 3 if n < 500_000 else 1, [], []
+    for data in draws:
+        ours.append(_seconds(partial(_ours, data, family), repeats))
+        x = sm.add_constant(data.to_numpy()[:, 1:])
+        glm.append(_seconds(partial(_glm, data.y.to_numpy(), x, family), repeats))
+    peer = np.median(ppr.fit(draws, 50 if n < 1000 else 1)[0]) if ppr.available() else np.nan
+    memory = _peak(partial(_ours, draws[0], family))
+    return {
+        "n": n,
+        "d": d,
+        "ours": np.median(ours),
+        "glm": np.median(glm),
+        "ppr": peer,
+        "memory": memory,
+    }
+
+
+def _adult_fit(data: Any) -> Any:
+    return efm(adult.FULL, data, Binomial()).fit(progress=False)
+
+
+def _other_work(run: Run) -> list[list[str]]:
+    data, repeats = adult.load("train"), 1 if run.quick else 7
+    fit = partial(_adult_fit, data)
+    results, ours = fit(), _seconds(fit, repeats)
+    glm = _seconds(lambda: smf.glm(adult.FULL, data, family=Binomial()).fit(), repeats)
+    qlr = _seconds(lambda: results.qlr_test("sex"), repeats)
+    rows = np.random.default_rng(run.seed).integers(
+        len(data), size=10_000 if run.quick else 1_000_000
+    )
+    strings = data.iloc[rows].astype({"sex": str, "occupation": str})
+    design = _seconds(
+        lambda: efm("income ~ C(sex) + C(occupation) + age", strings, Binomial()), repeats
+    )
+    own, theirs = (
+        _seconds(partial(_python, f"import {name}"), repeats)
+        for name in ("sim_efm", "statsmodels.api")
+    )
+    n = 50_000 if run.quick else 10_000_000
+    seconds, peak = map(float, _python(_TEN_MILLION.format(n=n, seed=run.seed)).split())
+    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return [
+        [
+            "The paper's full Adult model, from the formula",
+            f"{ours:.2f} s",
+            f"{ours / glm:.2f} × `smf.glm`",
+        ],
+        ['`qlr_test("sex")` on that fit', f"{qlr:.3f} s", f"{qlr / ours:.2f} × the fit"],
+        [f"Formula to design, {len(rows):,} rows, strings in `C()`", f"{design:.2f} s", ""],
+        [
+            "Start Python and `import sim_efm`",
+            f"{own:.2f} s",
+            f"{own / theirs:.2f} × `statsmodels.api`",
+        ],
+        [
+            f"Example 2 C, n = {n:,}, d = 20, from arrays",
+            f"{seconds:.1f} s",
+            f"{gigabytes:.1f} GB for the whole process",
+        ],
+    ]
+
+
+def run(run: Run) -> str:
+    sizes = (3000, 30_000) if run.quick else (3000, 10_000, 30_000, 100_000, 1_000_000)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        races = [_race(run, 1, 400, 10), *(_race(run, 2, n, 40) for n in sizes)]
+        other = _other_work(run)
+    rows = [
+        [
+            "Example 1 A" if race["n"] == 400 else "Example 2 C",
+            f"{race['n']:,}",
+            race["d"],
+            *(f"{race[key]:.3g}" for key in ("ours", "ppr", "glm")),
+            *(f"{race['ours'] / race[key]:.3g}" for key in ("ppr", "glm")),
+            f"{race['memory'] / 1e6:.0f} MB ({race['memory'] / (8 * race['n'] * race['d']):.2f})",
+        ]
+        for race in races
+    ]
+    header = [
+        "Data",
+        "n",
+        "d",
+        "sim_efm (s)",
+        "ppr (s)",
+        "GLM (s)",
+        "over ppr",
+        "over GLM",
+        "Extra memory (over the design matrix)",
+    ]
+    figure, ax = pyplot().subplots(figsize=(6, 4), layout="constrained")
+    for key, label in (("ours", "sim_efm"), ("ppr", "R's ppr"), ("glm", "statsmodels' GLM")):
+        ax.loglog(sizes, [race[key] for race in races[1:]], "o-", label=label)
+    ax.set(xlabel="rows", ylabel="seconds", title="Example 2, Design C, d = 40")
+    ax.legend(frameon=False)
+    figure.savefig(run.figures / "speed.png", dpi=100)
+    small, large = races[-2:]
+    return (
+        f"{markdown(header, rows)}\n\nFrom {small['n']:,} to {large['n']:,} rows, time grows "
+        f"{large['ours'] / small['ours']:.1f} times and memory {large['memory'] / small['memory']:.1f} times.\n\n"
+        f"![Time against rows](figures/speed.png)\n\n{markdown(['Work', 'Time', 'Comparison'], other)}"
+    )
