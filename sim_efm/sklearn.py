@@ -44,7 +44,7 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
     def _fit(self, X: Array, y: Array, sample_weight: Any, family: Any) -> None:
         if sample_weight is not None:
             sample_weight = check_array(
-                np.atleast_1d(sample_weight), ensure_2d=False, input_name="sample_weight"
+                np.atleast_1d(np.asarray(sample_weight)), ensure_2d=False, input_name="sample_weight"
             )
             if not sample_weight.any():
                 raise ValueError("Every sample weight is zero. At least one must be positive.")
@@ -52,8 +52,6 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
             raise ValueError(
                 f"A link curve needs {MIN_OBSERVATIONS} samples, but n_samples = {len(y)}."
             )
-        if self.alpha is not None and self.penalty is None:
-            raise ValueError('alpha is the size of a penalty. Set penalty="scad" or "lasso" too.')
         model = SIM(y, X, family, freq_weights=_as_frequencies(sample_weight))
         options: dict[str, Any] = {
             "bandwidth": self.bandwidth,
@@ -110,7 +108,7 @@ class SingleIndexRegressor(RegressorMixin, _SingleIndex):
         As in `SIM.fit`.
     penalty : {"scad", "lasso"}, optional
     alpha : float, optional
-        As in `SIM.fit_regularized`.
+        As in `SIM.fit_regularized`. ``alpha`` applies only with a ``penalty``.
 
     Attributes
     ----------
@@ -186,11 +184,8 @@ class SingleIndexClassifier(ClassifierMixin, _SingleIndex):
         if self.family is not None and not isinstance(self.family, families.Binomial):
             raise ValueError("A classifier's family must be Binomial.")
         self.classes_, codes = np.unique(y, return_inverse=True)
-        weighted = (
-            codes
-            if np.shape(sample_weight) != codes.shape
-            else codes[np.asarray(sample_weight) != 0]
-        )
+        weights = np.asarray(1 if sample_weight is None else sample_weight)
+        weighted = codes[weights != 0] if weights.shape == codes.shape else codes
         if len(set(weighted)) == 1:
             raise ValueError("y has only one class. A classifier needs two.")
         self._fit(X, codes, sample_weight, self.family or families.Binomial())

@@ -23,8 +23,10 @@ _REFIT_ROWS = 5000
 _TEMPERATURE = 16.0
 #: The charge, in σ² for each coefficient, for information that is all noise in ĝ′.
 _NOISE_CHARGE = 20.0
-#: The weights lean towards the pilot bandwidth, with this spread on the log scale.
-_LEAN = 0.6
+#: The weights lean towards the pilot bandwidth, with these log spreads below and above it.
+_LEAN = (0.75, 0.5)
+#: Below this many observations the criterion is so noisy that a bend needs more evidence.
+_FEW_ROWS = 100
 
 Tick = Callable[[], object]
 
@@ -164,7 +166,8 @@ def _search(
     search = Search(
         float(f"{bandwidth:.2g}"), np.array([r.bandwidth for r in scored]), values, stop
     )
-    return search, [r for r in rungs if r.bandwidth >= 0.999 * bandwidth][-1].theta, chart
+    wider = [rung for rung in rungs if rung.bandwidth >= 0.999 * bandwidth] or rungs[:1]
+    return search, wider[-1].theta, chart
 
 
 def _costs(problem: Problem, rungs: list[_Rung]) -> tuple[Array, Array]:
@@ -175,7 +178,8 @@ def _costs(problem: Problem, rungs: list[_Rung]) -> tuple[Array, Array]:
         return excess, excess / 2
     noise = _NOISE_CHARGE * problem.index_size * np.array([rung.noise for rung in rungs])
     width = np.array([rung.bandwidth for rung in rungs]) * problem.kernel.spread
-    return excess, (excess + noise) / _TEMPERATURE + 0.5 * (np.log(width / PILOT) / _LEAN) ** 2
+    lean = np.log(width / PILOT) / np.where(width < PILOT, *_LEAN)
+    return excess, (excess + noise) / _TEMPERATURE + 0.5 * lean**2
 
 
 def _has_turned(problem: Problem, rungs: list[_Rung]) -> bool:
@@ -194,7 +198,8 @@ def _average(problem: Problem, rungs: list[_Rung]) -> float:
     is mostly noise, which costs the curve nothing and β a great deal.
     """
     excess, cost = _costs(problem, rungs)
-    if rungs[0].bandwidth * problem.kernel.spread >= 0.99 * WIDEST and excess[0] < 1:
-        return rungs[0].bandwidth
+    few = _FEW_ROWS / problem.observations
+    if rungs[0].bandwidth * problem.kernel.spread >= 0.99 * WIDEST and excess[0] < 0.5 + few**2:
+        return rungs[0].bandwidth * max(few, 1.0)
     weights = np.exp(cost.min() - cost)
     return float(np.exp(weights @ np.log([rung.bandwidth for rung in rungs]) / weights.sum()))

@@ -165,9 +165,12 @@ class Problem:
 
     def restrict(self, subspace: Array, index_size: int, fixed: Array | None = None) -> Problem:
         """Confine θ to ``fixed`` plus the span of orthonormal, block diagonal columns."""
+        basis = self.basis @ subspace
+        # A column that the restriction removes must not linger as rounding error.
+        basis[np.abs(basis).sum(axis=1) < 1e-12 * np.abs(self.basis).sum(axis=1)] = 0.0
         return replace(
             self,
-            basis=self.basis @ subspace,
+            basis=basis,
             index_size=index_size,
             tether=self.tether.restricted(subspace),
             offset=self.offset if fixed is None or not fixed.any() else self.shift(fixed),

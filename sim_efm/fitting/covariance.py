@@ -91,6 +91,7 @@ class Sampling:
         else:
             meat = self._cluster_gradients.T @ self._cluster_gradients
         covariance = self.bread @ meat @ self.bread
+        np.fill_diagonal(covariance, np.abs(np.diag(covariance)))  # Rounding can go below 0.
         return (covariance + covariance.T) / 2
 
     def nodes(self) -> tuple[sparse.csr_matrix, Array]:

@@ -13,22 +13,22 @@ from sim_efm.exceptions import (
     Note,
     PerfectSeparationWarning,
 )
+from sim_efm.fitting.pivot import Pivot
 from sim_efm.fitting.records import Fitted
 from sim_efm.messages import listing
 
 _FEW_CLUSTERS = 30
 
 
-def liberal_reason(state: State, scale: float) -> str:
+def liberal_reason(state: State, pivot: Pivot) -> str:
     """Why the χ² approximation is known to reject too often here, if it is."""
     problem = state.problem
     if problem.index_size == 1:
         return ""
     if problem.observations < 10 * problem.size:
         return "there are fewer than 10 observations for each coefficient"
-    chart = Chart.at(state)
-    turn = (chart.axes[: problem.index_size] ** 2).sum(axis=0) @ chart.errors(scale) ** 2
-    return "the signal is weak" if turn > 0.01 or slope_noise(state, chart) > 0.04 else ""
+    weak = pivot.turn > 0.01 or slope_noise(state, Chart.at(state)) > 0.04
+    return "the signal is weak" if weak else ""
 
 
 def fit_notes(fitted: Fitted, state: State) -> list[Note]:
@@ -128,7 +128,7 @@ def _identification(fitted: Fitted) -> Note | None:
             "the standard errors mean little. Use fewer terms or a wider bandwidth.",
             IdentificationWarning,
         )
-    if not fitted.index_variance > 0.5:
+    if fitted.fit.pivot is None or fitted.fit.pivot.turn < 0.5:
         return None
     return Note(
         "The direction of the index is barely determined, so its standard errors are no guide. The "

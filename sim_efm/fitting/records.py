@@ -6,8 +6,6 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from sim_efm.arrays import Array
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.estimation.bandwidth import Search
@@ -16,6 +14,7 @@ from sim_efm.estimation.kernels import KERNELS
 from sim_efm.estimation.problem import Problem
 from sim_efm.estimation.quasi import Quasi, make_quasi
 from sim_efm.estimation.smoother import Curve
+from sim_efm.fitting.pivot import Pivot
 from sim_efm.fitting.prepare import prepare
 from sim_efm.fitting.scaling import Scaling
 
@@ -83,10 +82,8 @@ class Fit:
     coefficients, centre, sd : arrays, one entry for each column
     estimated, free : bool arrays
         Columns that are not collinear, and those of them that no penalty has removed.
-    covariance : array or None
+    covariance, pivot
         None for a penalised fit.
-    precision : array or None
-        The inverse of the index columns' covariance matrix.
     mean_bounds : (low, high)
         The range within which the fitted mean is held.
     runs : list of +1 and −1
@@ -107,7 +104,7 @@ class Fit:
     estimated: Array
     free: Array
     covariance: Array | None
-    precision: Array | None
+    pivot: Pivot | None
     curve: Curve
     index_range: tuple[float, float]
     mean_bounds: tuple[float, float]
@@ -203,16 +200,3 @@ class Fitted:
         """The estimating equation at the fit, rebuilt from the rows."""
         theta = self.problem.coordinates(self.fit.coefficients)
         return evaluate(self.problem, theta, self.fit.curve.bandwidth, self.fit.curve)
-
-    @property
-    def index_variance(self) -> float:
-        """The total variance of the unit-variance direction: its squared angular error."""
-        if self.fit.covariance is None or self.fit.precision is None:
-            return np.nan
-        free = np.flatnonzero(self.fit.free[: self.split])
-        block, units = np.ix_(free, free), np.outer(self.fit.sd[free], self.fit.sd[free])
-        precision, covariance = (
-            self.fit.precision[block] * units,
-            self.fit.covariance[block] * units,
-        )
-        return float(np.trace(np.linalg.solve(precision, covariance)))

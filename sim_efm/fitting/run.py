@@ -17,6 +17,7 @@ from sim_efm.estimation.solver import Solution, Step
 from sim_efm.exceptions import IdentificationWarning, Note, warn
 from sim_efm.fitting import notes as advice
 from sim_efm.fitting.covariance import Sampling
+from sim_efm.fitting.pivot import make_pivot
 from sim_efm.fitting.prepare import Prepared, is_wide, prepare
 from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings
 from sim_efm.fitting.scaling import Scaling, first_positive
@@ -59,19 +60,19 @@ def _unpenalised(
     problem = prepared.problem.with_kernel(KERNELS[request.kernel])
     found = estimate(problem, request.controls, _start(problem, start), request.tick)
     fit = _freeze(request, prepared, found, problem.basis, problem.size)
-    state, index = (
-        found.solution.state,
-        problem.basis[: problem.index_columns, : problem.index_size],
-    )
+    state = found.solution.state
     sampling = Sampling(
         state, fit.statistics, request.cov_type, request.rows.frequencies, request.groups
     )
+    covariance, weights = sampling.coefficients(), prepared.moments.weights
+    separated = (problem.y != request.rows.y) * (weights / weights.sum())
+    pivot = make_pivot(problem, state.theta, covariance, separated)
     fit = replace(
         fit,
         free=problem.basis.any(axis=1),
-        covariance=sampling.coefficients(),
-        precision=index @ index.T,
-        liberal=advice.liberal_reason(state, fit.statistics.scale),
+        covariance=covariance,
+        pivot=pivot,
+        liberal=advice.liberal_reason(state, pivot),
         selection=selection,
     )
     notes = list(prepared.notes)
@@ -146,7 +147,7 @@ def _freeze(
         estimated=prepared.estimated,
         free=prepared.estimated,
         covariance=None,
-        precision=None,
+        pivot=None,
         curve=state.curve,
         index_range=(float(t.min()), float(t.max())),
         mean_bounds=(quasi.low, quasi.high),

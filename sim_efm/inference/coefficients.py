@@ -41,17 +41,15 @@ def z_values(fitted: Fitted) -> Array:
 
     The factor cos θ is that of `wald`: it keeps a dominant column's z from being inflated.
     """
-    fit, split = fitted.fit, fitted.split
+    fit, pivot, split = fitted.fit, fitted.fit.pivot, fitted.split
     z = np.full(len(fit.free), np.nan)
-    if fit.covariance is None or fit.precision is None:
+    if pivot is None:
         return z
-    tested = fit.free.copy()
+    tested, b = fit.free.copy(), pivot.coefficients
     tested[:split] &= fit.free[:split].sum() > 1
-    z[tested] = fit.coefficients[tested] / np.sqrt(np.diag(fit.covariance)[tested] + 1e-300)
+    z[tested] = b[tested] / np.sqrt(np.abs(np.diag(pivot.covariance)[tested]) + 1e-200)
     index = np.flatnonzero(tested[:split])
-    cosine = np.sqrt(
-        np.maximum(1 - fit.coefficients[index] ** 2 / np.diag(fit.precision)[index], 1e-16)
-    )
+    cosine = np.sqrt(np.maximum(1 - b[index] ** 2 / np.diag(pivot.precision)[index], 1e-16))
     z[index] *= cosine * np.sign(fitted.scaling.factor(fit.coefficients))
     return z
 

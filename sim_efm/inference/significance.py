@@ -44,25 +44,25 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     θ is the angle between the index and the nearest one that obeys H₀. The factor tends to
     1 under H₀, and makes W the least-squares Wald statistic at a very wide bandwidth.
     """
-    covariance, fit, split = fitted.covariance("A Wald test"), fitted.fit, fitted.split
+    fit, pivot, split = fitted.fit, fitted.fit.pivot, fitted.split
     if empties_index(fitted, restriction):
         raise ValueError(
             f"H0 ({restriction.text}) sets the whole index to 0, which the unit norm rules out, so "
             "there is no Wald test. qlr_test() can compare the fit with a flat curve."
         )
-    assert fit.precision is not None
+    assert pivot is not None
     matrix = np.vstack((restriction.index, restriction.linear))
-    gap = matrix @ fit.coefficients - np.append(
+    gap = matrix @ pivot.coefficients - np.append(
         np.zeros(len(restriction.index)), restriction.values
     )
     if len(restriction.index):
         rows, own = restriction.index[:, :split], gap[: len(restriction.index)]
-        own *= np.sqrt(max(1 - _quadratic(rows @ fit.precision @ rows.T, own), 1e-16))
+        own *= np.sqrt(max(1 - _quadratic(rows @ pivot.precision @ rows.T, own), 1e-16))
     if fit.clusters is not None and restriction.df >= fit.clusters:
         raise ValueError(
             f"{restriction.df} restrictions cannot be tested with {fit.clusters} clusters. Test fewer."
         )
-    statistic = _quadratic(matrix @ covariance @ matrix.T, gap)
+    statistic = _quadratic(matrix @ pivot.covariance @ matrix.T, gap)
     name = "Wald test" + (
         "" if fit.settings.cov_type == "nonrobust" else f" ({fit.settings.cov_type})"
     )
@@ -80,7 +80,7 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
 
 def _quadratic(matrix: Array, vector: Array) -> float:
     """vᵀM⁻¹v, whatever the units of v's entries."""
-    scale = np.sqrt(np.diag(matrix)) + 1e-300
+    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-100
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     return float((((vector / scale) @ vectors) ** 2 / np.maximum(values, 1e-15)).sum())
 
@@ -100,7 +100,6 @@ def qlr(
     fitted: Fitted, restriction: Restriction, plan: bootstrap.Plan | None = None
 ) -> HypothesisTest:
     """T = (deviance under H₀ − deviance of the fit) / σ̂², both at the fit's bandwidth."""
-    fitted.covariance("A quasi-likelihood ratio test")
     state, fit = fitted.state, fitted.fit
     null = null_space(state.problem, restriction)
     problem, notes = null.restrict(state.problem), _fit_notes(fitted, restriction, plan is None)

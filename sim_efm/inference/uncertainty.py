@@ -37,9 +37,14 @@ class Uncertainty:
         smoother = sparse.vstack((state.projection.matrix(), ends), format="csr")
         own, cross = fitted_sampling(fitted).nodes()
         grid, curve = state.smooth.grid, state.curve
-        level = curve.value.mean()
-        again = smoother @ grid.total(state.weight * (grid.read(curve.value) - level))
-        bias = again - np.append(curve.value - level, curve.slope[[0, -1]])
+        def bias_of(values: Array) -> Array:
+            level = values[:-2].mean()
+            again = smoother @ grid.total(state.weight * (grid.read(values[:-2]) - level))
+            return again - np.append(values[:-2] - level, values[-2:])
+
+        # ĝ is flatter than g, so its own bias is too small: correct it first.
+        fitted_curve = np.append(curve.value, curve.slope[[0, -1]])
+        bias = bias_of(fitted_curve - bias_of(fitted_curve))
         covariance = (smoother @ own @ smoother.T).tocsr()
         return cls(fitted, covariance, smoother @ cross, bias, smoother @ state.column_sums)
 

@@ -165,7 +165,8 @@ def _identification(fitted: Fitted) -> _Check:
     if not fit.estimated.all():
         dropped = listing(np.array(fitted.names)[~fit.estimated])
         return _Check(name, f"{dropped} is constant or collinear.", "Remove it from the formula.")
-    angle = min(np.degrees(np.sqrt(max(fitted.index_variance, 0.0))), 90)
+    assert fit.pivot is not None
+    angle = min(np.degrees(np.sqrt(max(fit.pivot.turn, 0.0))), 90)
     finding = f"the index's direction has a standard error of {angle:.1f} degrees"
     if not fit.liberal:
         return _Check(name, finding + ".")

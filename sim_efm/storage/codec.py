@@ -22,13 +22,14 @@ from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.estimation.bandwidth import Search
 from sim_efm.estimation.smoother import Curve
+from sim_efm.fitting.pivot import Pivot
 from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling
 
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
-        Block, Curve, Factor, Fit, Fitted, History, Layout, Rows, Scaling, Search, Selection,
+        Block, Curve, Factor, Fit, Fitted, History, Layout, Pivot, Rows, Scaling, Search, Selection,
         Settings, Specification, Statistics, Term,
     )
 }  # fmt: skip

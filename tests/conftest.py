@@ -1,0 +1,32 @@
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sim_efm import Binomial, datasets, efm
+from tests.data import FORMULA, survey
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def df():
+    return survey()
+
+
+@pytest.fixture(scope="session")
+def fit():
+    return efm(FORMULA, survey()).fit()
+
+
+@pytest.fixture(scope="session")
+def adult():
+    return datasets.load_adult()
+
+
+@pytest.fixture(scope="session")
+def adult_fit(adult):
+    return efm("income ~ sex + C(occupation) + age", adult, Binomial()).fit()

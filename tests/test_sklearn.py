@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from sim_efm import Binomial, efm
+from sim_efm.sklearn import SingleIndexClassifier, SingleIndexRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+EXPECTED_FAILURES = {}
+
+
+@parametrize_with_checks(
+    [SingleIndexRegressor(), SingleIndexClassifier()], expected_failed_checks=lambda _: EXPECTED_FAILURES
+)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_is_the_same_fit_as_the_formula(df):
+    x, labels = df[["x1", "x2"]], np.where(df.b, "yes", "no")
+    classifier = SingleIndexClassifier().fit(x, labels, sample_weight=df.w)
+    expected = efm("b ~ x1 + x2", df, Binomial(), freq_weights="w").fit()
+    assert_allclose(classifier.predict_proba(x)[:, 1], expected.fittedvalues)
+    assert_allclose(classifier.transform(x)[:, 0], expected.index)
+    assert_allclose(classifier.coef_, expected.params)
+    assert list(classifier.predict(x) == "yes") == list(expected.fittedvalues > 0.5)
+
+
+def test_pipelines_and_searches(df):
+    x, pipeline = df[["x1", "x2", "z"]], make_pipeline(StandardScaler(), SingleIndexRegressor())
+    assert cross_val_score(pipeline, x, df.y, cv=3).min() > 0.85
+    search = GridSearchCV(pipeline, {"singleindexregressor__bandwidth": [0.7, 100.0]}, cv=3).fit(x, df.y)
+    assert search.best_params_ == {"singleindexregressor__bandwidth": 0.7}
+    assert SingleIndexRegressor(penalty="scad").fit(x, df.y).coef_[2] == 0

@@ -1,0 +1,147 @@
+import copy
+import io
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sim_efm
+from sim_efm import SIM, efm
+from tests.data import FORMULA, PAIRS, family_data
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.efm"
+
+
+def reloaded(results, path, **options):
+    results.save(path)
+    return sim_efm.load(path, **options)
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_a_loaded_fit_is_the_same_fit(name, path):
+    df = family_data(name, n=150)
+    results = efm("y ~ x1 + center(x2) + x3", df, PAIRS[name], linear="z").fit(bandwidth=2)
+    loaded = reloaded(results, path)
+    assert str(loaded.summary()) == str(results.summary())
+    pd.testing.assert_series_equal(loaded.predict(df), results.predict(df), check_exact=True)
+    assert loaded.qlr_test("x3").statistic == pytest.approx(results.qlr_test("x3").statistic, rel=1e-5)
+    assert_allclose(loaded.get_margeff().margeff_se, results.get_margeff().margeff_se, rtol=1e-5)
+    assert_allclose(loaded.model.fit(bandwidth=2).params, results.params)
+
+
+@pytest.mark.parametrize("route", ["save", "pickle", "joblib"])
+def test_the_same_predictions_in_a_new_process(df, tmp_path, route):
+    knots = [-0.5, 0.5]  # noqa: F841
+    formula = "y ~ standardize(x1) + bs(x2, knots=knots) + cr(z, df=3, constraints='center') + C(g, Sum) + np.log(w)"
+    results = efm(formula, df).fit()
+    df.to_json(tmp_path / "new.json", double_precision=15)
+    expected, target = results.fittedvalues, str(tmp_path / "fit")
+    df["x1"] = 0.0
+    {"save": results.save, "pickle": lambda p: Path(p).write_bytes(pickle.dumps(results)), "joblib": lambda p: joblib.dump(results, p)}[route](target)
+    load = "sim_efm.load" if route == "save" else "joblib.load"
+    code = f"import joblib, pandas, sim_efm; print({load}({target!r}).predict(pandas.read_json({str(tmp_path / 'new.json')!r})).tolist())"
+    assert_allclose(json.loads(subprocess.check_output([sys.executable, "-c", code])), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        lambda n: pd.Index([f"r{i}" for i in range(n)], name="id"),
+        lambda n: pd.date_range("2020-01-01", periods=n, tz="Europe/Berlin"),
+        lambda n: pd.period_range("2020-01", periods=n, freq="M"),
+        lambda n: pd.MultiIndex.from_product([["a", "b"], range(n // 2)], names=["p", "q"]),
+        lambda n: pd.CategoricalIndex(["u", "v"] * (n // 2)),
+    ],
+)
+def test_row_labels_and_interval_levels_survive(df, path, labels):
+    df = df.assign(band=pd.cut(df.z, [-9, 0, 9])).set_axis(labels(len(df)))
+    results = efm(FORMULA + " + band", df).fit()
+    loaded = reloaded(results, path)
+    assert loaded.fittedvalues.index.equals(df.index)
+    assert_allclose(loaded.predict(df), results.fittedvalues)
+    assert loaded.get_margeff().names == results.get_margeff().names
+
+
+def test_the_users_own_function_is_asked_for_by_name(df, path):
+    def squash(x):
+        return np.tanh(x)
+
+    results = efm("y ~ x1 + squash(x2)", df).fit()
+    with pytest.raises(ValueError, match=r"namespace=\{'squash': squash\}"):
+        reloaded(results, path)
+    for other in (sim_efm.load(path, {"squash": squash}), copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
+        assert_allclose(other.predict(df), results.fittedvalues)
+
+
+def test_remove_data_leaves_no_rows(df, path):
+    df = pd.concat([df] * 3).set_axis([f"secret{i}" for i in range(900)])
+    model = efm(FORMULA, df, var_weights="w")
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(900) // 9})
+    summary, expected = str(results.summary()), results.predict(df)
+    results.remove_data()
+    loaded = reloaded(results, path)
+    with zipfile.ZipFile(path) as archive:
+        assert b"secret" not in archive.read("results.json") + pickle.dumps(results)
+        arrays = [np.load(io.BytesIO(archive.read(n))) for n in archive.namelist() if n.endswith(".npy")]
+    assert max(array.size for array in arrays) < 300
+    assert not np.isin(np.concatenate([array.ravel() for array in arrays]), df[["x1", "x2", "y"]]).any()
+    assert str(loaded.summary()) == summary
+    assert_allclose(loaded.predict(df), expected)
+    assert loaded.wald("g").df == 2
+    for needs_rows in (lambda: loaded.fittedvalues, lambda: loaded.qlr_test("g"), loaded.bootstrap, loaded.plot, loaded.model.fit):
+        with pytest.raises(ValueError, match=r"remove_data\(\)"):
+            needs_rows()
+    assert model.fit().nobs == 900
+
+
+def test_damaged_and_newer_files_get_clear_errors(fit, path):
+    fit.save(path)
+    content = path.read_bytes()
+    for damaged in (b"", content[: len(content) // 2], content[:3000] + bytes(500) + content[3500:], pickle.dumps(1)):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            sim_efm.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("results.json", json.dumps({"format": "sim_efm", "version": 99}))
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        sim_efm.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(df, fit, path, monkeypatch):
+    fit.save(path)
+    before = path.read_bytes()
+
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        SIM(df.y, df[["x1", "x2"]]).fit().save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_version_1_files_still_open():
+    expected = json.loads((FIXTURES / "version_1.json").read_text())
+    loaded = sim_efm.load(FIXTURES / "version_1.efm")
+    assert_allclose([loaded.params, loaded.bse], [expected["params"], expected["bse"]])
+    assert_allclose(loaded.predict(expected["new"]), expected["predictions"])
+    assert loaded.wald("g").statistic == pytest.approx(expected["wald"])
+    assert loaded.qlr_test("g").statistic == pytest.approx(expected["qlr"], rel=1e-3)
+    assert loaded.fittedvalues.index[0] == "row 0"
+    penalised = sim_efm.load(FIXTURES / "version_1_penalised.efm")
+    assert_allclose(penalised.predict(expected["new"]), expected["penalised"])
+    assert "scad" in str(penalised.summary())
