@@ -25,6 +25,8 @@ DESIGNS: dict[str, tuple[str, Callable[[Any], Any], Any, int, int, bool]] = {
     "Oscillating: sin 2t, d = 20": ("normal", lambda t: np.sin(2 * t), Gaussian(), 600, 20, False),
     "Skewed predictors: sin 1.5t": ("skewed", lambda t: np.sin(1.5 * t), Gaussian(), 400, 8, False),
     "Heavy tails: bump": ("heavy", lambda t: 2 * np.exp(-t * t), Gaussian(), 400, 8, False),
+    "Heavy tails: t²": ("heavy", np.square, Gaussian(), 400, 10, False),
+    "Mostly dummies: t²": ("dummies", np.square, Gaussian(), 400, 6, False),
     "Partly discrete: t + t²/2": ("mixed", lambda t: t + t * t / 2, Gaussian(), 400, 9, False),
     "Partly discrete: cos 1.5t": ("mixed", lambda t: np.cos(1.5 * t), Gaussian(), 400, 9, False),
     "β₁ = 0: tanh 2t, correlated": (
@@ -51,6 +53,8 @@ def predictors(rng: Any, kind: str, n: int, d: int) -> Any:
         return rng.gamma(2, 1, (n, d))
     if kind == "heavy":
         return rng.standard_t(3, (n, d))
+    if kind == "dummies":
+        x[:, 2:] = 2 * (rng.random((n, d - 2)) < 0.4)
     if kind == "mixed":
         x[:, ::3] = rng.random((n, d))[:, ::3] < 0.4
     return x

@@ -44,7 +44,9 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
     def _fit(self, X: Array, y: Array, sample_weight: Any, family: Any) -> None:
         if sample_weight is not None:
             sample_weight = check_array(
-                np.atleast_1d(np.asarray(sample_weight)), ensure_2d=False, input_name="sample_weight"
+                np.atleast_1d(np.asarray(sample_weight)),
+                ensure_2d=False,
+                input_name="sample_weight",
             )
             if not sample_weight.any():
                 raise ValueError("Every sample weight is zero. At least one must be positive.")

@@ -51,7 +51,9 @@ def family_data(name, n=400, seed=1):
         "NegativeBinomial": lambda: rng.poisson(rng.gamma(1 / 0.3, 0.3 * mean)),
         "Tweedie": lambda: rng.gamma(rng.poisson(2 * mean**0.5), 0.5 * mean**0.5),
     }[kind]()
-    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(y=y, z=rng.normal(size=n) + x[:, 0] / 2)
+    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(
+        y=y, z=rng.normal(size=n) + x[:, 0] / 2
+    )
 
 
 def assert_same_fit(first, second, atol=2e-5):

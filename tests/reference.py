@@ -51,7 +51,9 @@ class Reference:
         b = k * ((k * gap**2).sum(axis=1)[:, None] - gap * (k * gap).sum(axis=1)[:, None])
         b /= b.sum(axis=1, keepdims=True)
         jacobian = np.vstack((-rest / beta[0], np.eye(d - 1)))
-        gradient = np.hstack((slope[:, None] * (self.x - b @ self.x) @ jacobian, self.z - b @ self.z))
+        gradient = np.hstack(
+            (slope[:, None] * (self.x - b @ self.x) @ jacobian, self.z - b @ self.z)
+        )
         return beta, jacobian, gradient, mu, rho1, rho2, np.trace(b)
 
     def equation(self, theta):

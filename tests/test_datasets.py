@@ -21,7 +21,11 @@ def test_adult(adult):
     [
         ({"example": 1}, lambda t: t**2 * np.exp(t), 0.1),
         ({"example": 1, "design": "B", "delta": 0.3}, lambda t: t**2 * np.exp(t), 0.1),
-        ({"example": 2}, lambda t: 1 / (1 + np.exp(1.5 - np.exp(5 * t - 2) / (1 + np.exp(5 * t - 3)))), 0.43),
+        (
+            {"example": 2},
+            lambda t: 1 / (1 + np.exp(1.5 - np.exp(5 * t - 2) / (1 + np.exp(5 * t - 3)))),
+            0.43,
+        ),
         ({"example": 3}, np.square, 0.2),
         ({"example": 4, "a": 2.0}, lambda t: np.sin(2 * t), 0.2),
         ({"example": 5}, lambda t: np.sin(np.pi * (t - 0.3912) / 0.9497) + 0.15, 0.18),

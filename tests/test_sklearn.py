@@ -14,7 +14,8 @@ EXPECTED_FAILURES = {}
 
 
 @parametrize_with_checks(
-    [SingleIndexRegressor(), SingleIndexClassifier()], expected_failed_checks=lambda _: EXPECTED_FAILURES
+    [SingleIndexRegressor(), SingleIndexClassifier()],
+    expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -33,6 +34,8 @@ def test_it_is_the_same_fit_as_the_formula(df):
 def test_pipelines_and_searches(df):
     x, pipeline = df[["x1", "x2", "z"]], make_pipeline(StandardScaler(), SingleIndexRegressor())
     assert cross_val_score(pipeline, x, df.y, cv=3).min() > 0.85
-    search = GridSearchCV(pipeline, {"singleindexregressor__bandwidth": [0.7, 100.0]}, cv=3).fit(x, df.y)
+    search = GridSearchCV(pipeline, {"singleindexregressor__bandwidth": [0.7, 100.0]}, cv=3).fit(
+        x, df.y
+    )
     assert search.best_params_ == {"singleindexregressor__bandwidth": 0.7}
     assert SingleIndexRegressor(penalty="scad").fit(x, df.y).coef_[2] == 0

@@ -37,7 +37,9 @@ def test_a_loaded_fit_is_the_same_fit(name, path):
     loaded = reloaded(results, path)
     assert str(loaded.summary()) == str(results.summary())
     pd.testing.assert_series_equal(loaded.predict(df), results.predict(df), check_exact=True)
-    assert loaded.qlr_test("x3").statistic == pytest.approx(results.qlr_test("x3").statistic, rel=1e-5)
+    assert loaded.qlr_test("x3").statistic == pytest.approx(
+        results.qlr_test("x3").statistic, rel=1e-5
+    )
     assert_allclose(loaded.get_margeff().margeff_se, results.get_margeff().margeff_se, rtol=1e-5)
     assert_allclose(loaded.model.fit(bandwidth=2).params, results.params)
 
@@ -50,10 +52,16 @@ def test_the_same_predictions_in_a_new_process(df, tmp_path, route):
     df.to_json(tmp_path / "new.json", double_precision=15)
     expected, target = results.fittedvalues, str(tmp_path / "fit")
     df["x1"] = 0.0
-    {"save": results.save, "pickle": lambda p: Path(p).write_bytes(pickle.dumps(results)), "joblib": lambda p: joblib.dump(results, p)}[route](target)
+    {
+        "save": results.save,
+        "pickle": lambda p: Path(p).write_bytes(pickle.dumps(results)),
+        "joblib": lambda p: joblib.dump(results, p),
+    }[route](target)
     load = "sim_efm.load" if route == "save" else "joblib.load"
     code = f"import joblib, pandas, sim_efm; print({load}({target!r}).predict(pandas.read_json({str(tmp_path / 'new.json')!r})).tolist())"
-    assert_allclose(json.loads(subprocess.check_output([sys.executable, "-c", code])), expected, atol=1e-9)
+    assert_allclose(
+        json.loads(subprocess.check_output([sys.executable, "-c", code])), expected, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -82,7 +90,11 @@ def test_the_users_own_function_is_asked_for_by_name(df, path):
     results = efm("y ~ x1 + squash(x2)", df).fit()
     with pytest.raises(ValueError, match=r"namespace=\{'squash': squash\}"):
         reloaded(results, path)
-    for other in (sim_efm.load(path, {"squash": squash}), copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
+    for other in (
+        sim_efm.load(path, {"squash": squash}),
+        copy.deepcopy(results),
+        pickle.loads(pickle.dumps(results)),
+    ):
         assert_allclose(other.predict(df), results.fittedvalues)
 
 
@@ -95,13 +107,23 @@ def test_remove_data_leaves_no_rows(df, path):
     loaded = reloaded(results, path)
     with zipfile.ZipFile(path) as archive:
         assert b"secret" not in archive.read("results.json") + pickle.dumps(results)
-        arrays = [np.load(io.BytesIO(archive.read(n))) for n in archive.namelist() if n.endswith(".npy")]
+        arrays = [
+            np.load(io.BytesIO(archive.read(n))) for n in archive.namelist() if n.endswith(".npy")
+        ]
     assert max(array.size for array in arrays) < 300
-    assert not np.isin(np.concatenate([array.ravel() for array in arrays]), df[["x1", "x2", "y"]]).any()
+    assert not np.isin(
+        np.concatenate([array.ravel() for array in arrays]), df[["x1", "x2", "y"]]
+    ).any()
     assert str(loaded.summary()) == summary
     assert_allclose(loaded.predict(df), expected)
     assert loaded.wald("g").df == 2
-    for needs_rows in (lambda: loaded.fittedvalues, lambda: loaded.qlr_test("g"), loaded.bootstrap, loaded.plot, loaded.model.fit):
+    for needs_rows in (
+        lambda: loaded.fittedvalues,
+        lambda: loaded.qlr_test("g"),
+        loaded.bootstrap,
+        loaded.plot,
+        loaded.model.fit,
+    ):
         with pytest.raises(ValueError, match=r"remove_data\(\)"):
             needs_rows()
     assert model.fit().nobs == 900
@@ -110,7 +132,12 @@ def test_remove_data_leaves_no_rows(df, path):
 def test_damaged_and_newer_files_get_clear_errors(fit, path):
     fit.save(path)
     content = path.read_bytes()
-    for damaged in (b"", content[: len(content) // 2], content[:3000] + bytes(500) + content[3500:], pickle.dumps(1)):
+    for damaged in (
+        b"",
+        content[: len(content) // 2],
+        content[:3000] + bytes(500) + content[3500:],
+        pickle.dumps(1),
+    ):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="truncated, damaged"):
             sim_efm.load(path)

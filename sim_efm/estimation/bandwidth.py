@@ -63,13 +63,21 @@ def _ladder(problem: Problem, start: Start) -> tuple[Array, Array, float]:
     margin = (60 + 6 * problem.size) * pilot.dispersion
     if start.from_glm and Guard(problem).dominated(start.theta):
         return ladder, start.line, np.inf
-    if start.from_glm:
+    if start.from_glm and _leads_there(problem, start, pilot):
         return ladder, start.line, pilot.deviance + margin
     limit = pilot.deviance + min(margin, 0.4 * (problem.null_deviance - pilot.deviance))
     first = 4
     while first and evaluate(problem, start.theta, ladder[first], rough=True).deviance < limit:
         first -= 1
     return ladder[min(first + 1, 4) :], start.theta, np.inf
+
+
+def _leads_there(problem: Problem, start: Start, pilot: State) -> bool:
+    """Whether the wide fits keep the direction. A few far rows can drag them elsewhere."""
+    if problem.cosine(start.line, start.theta) ** 2 > 0.98:
+        return True
+    line = evaluate(problem, start.line, pilot.bandwidth, rough=True)
+    return (line.deviance - pilot.deviance) / pilot.dispersion < 3 * problem.size + 20
 
 
 def _walk(

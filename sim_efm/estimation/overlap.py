@@ -15,8 +15,10 @@ from sim_efm.estimation.tether import continuous_span
 
 #: The guard is at rest while the spread within groups exceeds this, in index SDs.
 _DOMINATED = 0.5**0.5
-#: The groups are being pulled apart once their spread falls below this share of its peak.
-_SHRINKAGE = 0.93
+#: The groups are being pulled apart if their spread falls to the first share of its recent
+#: peak while the curve has teeth, or to the second in any case. A small contraction alone
+#: is common, as a narrower bandwidth sheds its bias.
+_WITH_TEETH, _WITHOUT = 0.94, 0.75
 
 
 class Guard:
@@ -25,7 +27,7 @@ class Guard:
     def __init__(self, problem: Problem, wider: Array | None = None) -> None:
         self._within = continuous_span(problem.basis[:, : problem.index_size], problem.discrete)
         self._active = self._within.shape[1] < problem.index_size > 1
-        self._peak = 0.0 if wider is None else min(self._spread(wider), _DOMINATED)
+        self._spreads = [] if wider is None else [self._spread(wider)]
 
     def _spread(self, theta: Array) -> float:
         return float(np.linalg.norm(theta[: len(self._within)] @ self._within))
@@ -35,19 +37,14 @@ class Guard:
         return self._active and self._spread(theta) < _DOMINATED
 
     def trips(self, state: State) -> bool:
-        """Whether this fit, the next narrower one, is losing the groups' overlap.
-
-        It is if the groups contract, if they begin to while the curve grows teeth, or
-        if they no longer touch.
-        """
+        """Whether this fit, the next narrower one, is losing the groups' overlap."""
         spread = self._spread(state.theta)
-        self._peak = max(self._peak, min(spread, _DOMINATED))
+        self._spreads.append(spread)
         if not self.dominated(state.theta):
             return False
-        if spread <= _SHRINKAGE * self._peak or _has_gap(state):
-            return True
-        values = state.curve.value[central_nodes(state)]
-        return spread < 0.99 * self._peak and len(runs(values, 0 * values)) > 3
+        values, peak = state.curve.value[central_nodes(state)], max(self._spreads[-3:])
+        share = _WITH_TEETH if len(runs(values, 0 * values)) > 2 else _WITHOUT
+        return spread < min(share * peak, peak - 0.02) or spread == 0 or _has_gap(state)
 
 
 def _has_gap(state: State) -> bool:
@@ -55,4 +52,4 @@ def _has_gap(state: State) -> bool:
     grid, problem = state.smooth.grid, state.problem
     below = grid.total(problem.count).cumsum()[:-1] / problem.observations
     gaps = np.diff(grid.nodes)[(below > 0.05) & (below < 0.95)] + grid.spacing
-    return bool((gaps > max(0.5 * state.bandwidth * problem.kernel.spread, 0.4)).any())
+    return bool((gaps > max(0.75 * state.bandwidth * problem.kernel.spread, 0.4)).any())

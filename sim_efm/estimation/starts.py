@@ -152,10 +152,7 @@ def _choose(problem: Problem, line: State, found: list[tuple[str, State]]) -> St
     )
     loss, gain = line.deviance - best.deviance, problem.null_deviance - best.deviance
     # A rival that the dummies dominate may owe its fit to having pulled their groups apart.
-    alike = abs(problem.cosine(line.theta, best.theta)) > 0.7 or Guard(problem).dominated(
-        best.theta
-    )
-    close = alike and loss < 0.5 * gain
+    close = loss < 0.5 * gain and (best is glm or Guard(problem).dominated(best.theta))
     by_luck = loss / best.dispersion < 1.5 * problem.size + 10
     return Start(best.theta, line.theta, bool(close or by_luck), tried)
 

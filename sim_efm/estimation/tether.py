@@ -64,7 +64,9 @@ def continuous_span(basis: Array, discrete: Array) -> Array:
     """Orthonormal whitened directions of the index that the dummies cannot explain."""
     rows = basis[basis.any(axis=1) & ~discrete]
     return (
-        linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T, rcond=1e-10) if len(rows) else rows.T
+        linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T, rcond=1e-10)
+        if len(rows)
+        else rows.T
     )
 
 

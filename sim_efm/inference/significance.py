@@ -129,7 +129,7 @@ def qlr(
     pvalue = float(special.chdtrc(restriction.df, max(statistic, 0.0)))
     test = HypothesisTest(_QLR, restriction.text, statistic, restriction.df, pvalue, notes, details)
     if plan is None:
-        return test
+        return replace(test, notes=notes + _disagreement(fitted, restriction, pvalue))
     scheme, draws = bootstrap.null_statistics(fitted, null, solution.state, plan)
     failed = plan.reps - len(draws)
     return replace(
@@ -139,6 +139,19 @@ def qlr(
         notes=notes + bootstrap.failure_notes(failed, plan.reps),
         details={**details, "reps": plan.reps, "failed": failed},
     )
+
+
+def _disagreement(fitted: Fitted, restriction: Restriction, pvalue: float) -> list[str]:
+    """The two tests agree when the model holds, so a clash is worth telling."""
+    if fitted.fit.settings.cov_type != "nonrobust":
+        return []
+    other = wald(fitted, restriction).pvalue
+    if min(pvalue, other) > 0.01 or max(pvalue, other) < 0.1:
+        return []
+    return [
+        f"The Wald test disagrees (p = {other:.2g}). The model may not fit, or the coefficient "
+        "may be poorly identified: see diagnose()."
+    ]
 
 
 def _solution_doubts(converged: bool, statistic: float) -> list[str]:

@@ -17,6 +17,7 @@ _SHORT_NOTES = {
     "theorem": "outside the theorem",
     "converge": "not converged",
     "fits better": "null fits better",
+    "disagrees": "Wald disagrees",
     "selected": "ignores selection",
     "variance function": "variance looks wrong",
     "ignores cov_type": "not robust",

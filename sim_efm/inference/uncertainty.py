@@ -37,6 +37,7 @@ class Uncertainty:
         smoother = sparse.vstack((state.projection.matrix(), ends), format="csr")
         own, cross = fitted_sampling(fitted).nodes()
         grid, curve = state.smooth.grid, state.curve
+
         def bias_of(values: Array) -> Array:
             level = values[:-2].mean()
             again = smoother @ grid.total(state.weight * (grid.read(values[:-2]) - level))

@@ -31,9 +31,16 @@ def awkward_frame(seed, n, kinds, exponent, name, noise):
     elif kind in ("Poisson", "NegativeBinomial"):
         y = rng.poisson(np.exp(eta))
     else:
-        y = (eta if name == "gaussian" else np.exp(eta) * (eta > -1 if kind == "Tweedie" else 1)) * 10.0**exponent
+        y = (
+            eta if name == "gaussian" else np.exp(eta) * (eta > -1 if kind == "Tweedie" else 1)
+        ) * 10.0**exponent
     df["x0"] *= 10.0**-exponent
-    return df.assign(y=y, g=rng.choice(list("abc"), n, p=[0.7, 0.25, 0.05]), z=rng.normal(size=n), w=rng.integers(1, 5, n))
+    return df.assign(
+        y=y,
+        g=rng.choice(list("abc"), n, p=[0.7, 0.25, 0.05]),
+        z=rng.normal(size=n),
+        w=rng.integers(1, 5, n),
+    )
 
 
 def exercise(seed, n, kinds, exponent, name, noise, extra, bandwidth):
@@ -46,14 +53,18 @@ def exercise(seed, n, kinds, exponent, name, noise, extra, bandwidth):
         try:
             model = efm(formula, df, PAIRS[name], **extras)
             options = {"cov_type": "HC3"} if extra == "robust" else {}
-            results = (model.fit_regularized if extra == "penalty" else model.fit)(bandwidth=bandwidth, **options)
+            results = (model.fit_regularized if extra == "penalty" else model.fit)(
+                bandwidth=bandwidth, **options
+            )
         except ValueError as error:
             ours = ("constant", "at least 8", "not identified", "No predictor varies")
             if type(error) is ValueError and any(text in str(error) for text in ours):
                 return None
             raise
         notes = " ".join(results.notes)
-        assert np.isfinite([*results.predict(df), *results.resid_deviance, results.deviance, results.scale]).all()
+        assert np.isfinite(
+            [*results.predict(df), *results.resid_deviance, results.deviance, results.scale]
+        ).all()
         assert results.params.notna().all() or "NaN coefficient" in notes
         assert np.isfinite(results.llf) or "llf" in notes
         assert results.converged or "NOT converged" in notes

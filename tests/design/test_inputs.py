@@ -58,8 +58,12 @@ def test_counts_and_proportions_equal_the_expanded_rows(df):
     padded = pd.concat([df, df[:3].assign(s=0, f=0, g="empty")], ignore_index=True)
     counts = efm("s + f ~ x1 + x2 + g", padded, family).fit(bandwidth=1.0)
     assert_same_fit(counts, expected)
-    assert_same_fit(efm("I(s / w) ~ x1 + x2 + g", df, family, var_weights="w").fit(bandwidth=1.0), expected)
-    assert counts.qlr_test("g").statistic == pytest.approx(expected.qlr_test("g").statistic, abs=1e-2)
+    assert_same_fit(
+        efm("I(s / w) ~ x1 + x2 + g", df, family, var_weights="w").fit(bandwidth=1.0), expected
+    )
+    assert counts.qlr_test("g").statistic == pytest.approx(
+        expected.qlr_test("g").statistic, abs=1e-2
+    )
     assert "Dropped 3 rows with no trials." in counts.notes
     assert vars(family) == before
 
@@ -187,7 +191,9 @@ def test_frequency_weights_equal_repeated_rows_and_zero_equals_no_row(df, cov_ty
 def test_variance_weights_are_relative_and_exposure_is_a_log_offset(df):
     assert_same_fit(*(efm(FORMULA, df, var_weights=df.w * size).fit() for size in (1e-4, 1e4)))
     exposed = efm("k ~ x1 + x2 + g", df, Poisson(), exposure="w").fit(bandwidth=0.8)
-    assert_same_fit(exposed, efm("k ~ x1 + x2 + g", df, Poisson(), offset=np.log(df.w)).fit(bandwidth=0.8))
+    assert_same_fit(
+        exposed, efm("k ~ x1 + x2 + g", df, Poisson(), offset=np.log(df.w)).fit(bandwidth=0.8)
+    )
     rates = efm("I(k / w) ~ x1 + x2 + g", df, Poisson(), var_weights="w").fit(bandwidth=0.8)
     assert_allclose([exposed.params, exposed.bse], [rates.params, rates.bse], atol=2e-3)
 
@@ -227,7 +233,13 @@ def test_the_intercept_makes_no_difference(df, fit):
 
 
 @pytest.mark.parametrize(
-    "terms", ["x1*g + C(w, Sum)", "g:C(w) + x1:g + x2", "bs(x1, df=4):g + cr(x2, df=3) + I(z > 0)", "C(g, Poly) + x1:x2"]
+    "terms",
+    [
+        "x1*g + C(w, Sum)",
+        "g:C(w) + x1:g + x2",
+        "bs(x1, df=4):g + cr(x2, df=3) + I(z > 0)",
+        "C(g, Poly) + x1:x2",
+    ],
 )
 def test_columns_and_names_are_patsys(df, terms):
     model, expected = efm("y ~ " + terms, df), patsy.dmatrix(terms, df)
@@ -246,17 +258,24 @@ def test_collinear_columns_get_nan_and_change_nothing_else(df, fit):
         results.wald("both")
 
 
-@pytest.mark.parametrize(("response", "family", "value"), [("b", Binomial(), 0), ("b", Binomial(), 1), ("k", Poisson(), 0)])
+@pytest.mark.parametrize(
+    ("response", "family", "value"),
+    [("b", Binomial(), 0), ("b", Binomial(), 1), ("k", Poisson(), 0)],
+)
 def test_a_separated_level_stays_finite(response, family, value):
     df, formula = survey(2000), f"{response} ~ x1 + x2 + g"
     df.loc[:9, ["g", response]] = "rare", value
-    with pytest.warns(sim_efm.PerfectSeparationWarning, match=rf"g = rare \(10 rows, all {value}\)"):
+    with pytest.warns(
+        sim_efm.PerfectSeparationWarning, match=rf"g = rare \(10 rows, all {value}\)"
+    ):
         results = efm(formula, df, family).fit(bandwidth=1.0)
     without = efm(formula, df[10:], family).fit(bandwidth=1.0)
     assert results.converged
     assert abs(results.params["g[T.rare]"]) < 0.97
     for test in ("wald", "qlr_test"):
-        assert getattr(results, test)("x2").statistic == pytest.approx(getattr(without, test)("x2").statistic, rel=0.05)
+        assert getattr(results, test)("x2").statistic == pytest.approx(
+            getattr(without, test)("x2").statistic, rel=0.05
+        )
 
 
 def test_no_continuous_predictor_and_one_predictor(df):

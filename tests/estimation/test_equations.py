@@ -83,7 +83,9 @@ def test_likelihood_and_residuals_are_the_glms_in_the_limit(name):
 def test_a_dominant_column_gets_the_least_squares_t(df):
     ours, ols = efm("y ~ x1 + x2 + z", df).fit(bandwidth=1e4), smf.ols("y ~ x1 + x2 + z", df).fit()
     assert_allclose(ours.tvalues, ols.tvalues[1:], rtol=2e-3)
-    assert ours.wald(["x1", "z"]).statistic == pytest.approx(2 * ols.f_test("x1=0, z=0").fvalue, rel=2e-3)
+    assert ours.wald(["x1", "z"]).statistic == pytest.approx(
+        2 * ols.f_test("x1=0, z=0").fvalue, rel=2e-3
+    )
 
 
 @pytest.mark.parametrize("name", PAIRS)

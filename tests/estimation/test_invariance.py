@@ -13,7 +13,9 @@ def assert_same_answers(first, second, terms=("x2", "g")):
     assert_allclose(first.fittedvalues.sort_index(), second.fittedvalues.sort_index(), atol=1e-4)
     for term in terms:
         assert first.wald(term).statistic == pytest.approx(second.wald(term).statistic, rel=1e-3)
-        assert first.qlr_test(term).statistic == pytest.approx(second.qlr_test(term).statistic, rel=1e-3)
+        assert first.qlr_test(term).statistic == pytest.approx(
+            second.qlr_test(term).statistic, rel=1e-3
+        )
 
 
 @settings(max_examples=20)

@@ -5,7 +5,9 @@ from numpy.testing import assert_allclose
 from sim_efm import SIM, Binomial, IdentificationWarning, Poisson, datasets, efm
 
 
-@pytest.mark.parametrize(("penalty", "criterion"), [("scad", "bic"), ("lasso", "bic"), ("scad", "cv")])
+@pytest.mark.parametrize(
+    ("penalty", "criterion"), [("scad", "bic"), ("lasso", "bic"), ("scad", "cv")]
+)
 def test_selects_with_more_columns_than_rows(penalty, criterion):
     df = datasets.make_example(3, d=120)
     order = np.random.default_rng(0).permutation(120)
@@ -49,14 +51,20 @@ def test_a_factors_dummies_stay_or_go_together(df, response, family):
 
 def test_no_penalty_is_the_ordinary_fit_and_scad_leaves_large_terms_alone(df):
     model = efm("y ~ x1 + x2 + g + z", df)
-    assert_allclose(model.fit_regularized(alpha=0, bandwidth=0.6).params, model.fit(bandwidth=0.6).params, atol=1e-3)
+    assert_allclose(
+        model.fit_regularized(alpha=0, bandwidth=0.6).params,
+        model.fit(bandwidth=0.6).params,
+        atol=1e-3,
+    )
     scad = efm("y ~ x1 + x2 + z", df).fit_regularized(alpha=0.08, bandwidth=0.6)
     assert_allclose(scad.params, [*efm("y ~ x1 + x2", df).fit(bandwidth=0.6).params, 0], atol=1e-3)
 
 
 def test_units_do_not_change_the_selection_and_a_refit_says_what_it_ignores(df):
     results = efm("y ~ z + x1 + x2", df).fit_regularized(refit=True)
-    other = efm("y ~ z + x1 + x2", df.assign(z=df.z * 1e6, x2=df.x2 * 1e-6)).fit_regularized(refit=True)
+    other = efm("y ~ z + x1 + x2", df.assign(z=df.z * 1e6, x2=df.x2 * 1e-6)).fit_regularized(
+        refit=True
+    )
     assert_allclose(results.fittedvalues, other.fittedvalues, atol=1e-4)
     assert results.params["z"] == 0
     assert results.pvalues["x1"] < 1e-10

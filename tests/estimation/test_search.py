@@ -54,7 +54,9 @@ def test_scoring_finishes_what_the_fixed_point_scheme_leaves(m):
     history = results.fit_history
     stopped = history["phase"].count("fixed-point") - 1
     assert list(dict.fromkeys(history["phase"])) == ["fixed-point", "scoring"]
-    assert_allclose(history["params"][0] * df.std()[1:] / (history["params"][0] * df.std()[1:]).iloc[0], 1)
+    assert_allclose(
+        history["params"][0] * df.std()[1:] / (history["params"][0] * df.std()[1:]).iloc[0], 1
+    )
     assert history["step"][stopped] > 100 * history["step"][-1]
     assert 2 / 6**0.5 - 1e-9 <= history["M"] <= 3 + 1e-9
     assert_same_fit(results, model.fit(bandwidth=0.4))
@@ -122,7 +124,10 @@ def test_an_outlier_costs_two_nodes_and_binning_keeps_moments():
 
 
 def test_the_tether_has_the_gradient_and_curvature_that_it_claims():
-    tether, theta = Tether(np.array([[5.0, 1.0], [-1.0, -6.0]]), np.array([1.0, 0.5])), np.array([0.7, 0.7])
+    tether, theta = (
+        Tether(np.array([[5.0, 1.0], [-1.0, -6.0]]), np.array([1.0, 0.5])),
+        np.array([0.7, 0.7]),
+    )
     _, force, curvature = tether.terms(theta, 1.0)
     for k, step in enumerate(1e-6 * np.eye(2)):
         up, down = tether.terms(theta + step, 1.0), tether.terms(theta - step, 1.0)

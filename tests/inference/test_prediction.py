@@ -14,7 +14,9 @@ def test_one_value_for_each_row_in_order(df, fit):
     new = df[:5].set_axis([3, 3, "a", 0, 0]).assign(x1=df.x1[:5].mask(df.index[:5] == 1).to_numpy())
     expected = pd.Series(fit.fittedvalues[:5].mask(df.index[:5] == 1).to_numpy(), new.index)
     pd.testing.assert_series_equal(fit.predict(new), expected)
-    pd.testing.assert_series_equal(fit.get_prediction(new).summary_frame()["mean"], expected, check_names=False)
+    pd.testing.assert_series_equal(
+        fit.get_prediction(new).summary_frame()["mean"], expected, check_names=False
+    )
     for one in (df[4:5], df.loc[4].to_dict(), df.loc[4], df[4:5].astype({"g": "category"})):
         assert_allclose(fit.predict(one), fit.fittedvalues[4])
     assert fit.predict(df[:2].assign(g=None)).isna().all()
@@ -61,15 +63,23 @@ def test_link_and_index_compose_into_the_prediction(df):
     assert_allclose(results.link(results.index), results.predict(df, "link"))
     assert_allclose(Binomial().link(results.fittedvalues), results.predict(df, "link"))
     t = np.array([-0.5, 0.0, 0.5])
-    assert_allclose(results.link(t, deriv=1), (results.link(t + 0.2) - results.link(t - 0.2)) / 0.4, rtol=0.25)
+    assert_allclose(
+        results.link(t, deriv=1), (results.link(t + 0.2) - results.link(t - 0.2)) / 0.4, rtol=0.25
+    )
     table = results.get_prediction({"x1": [-40, 0, 40], "x2": 0}).summary_frame()
-    assert ((table.mean_ci_lower >= 0) & (table.mean_ci_lower <= table["mean"]) & (table.mean_ci_upper <= 1)).all()
+    assert (
+        (table.mean_ci_lower >= 0)
+        & (table.mean_ci_lower <= table["mean"])
+        & (table.mean_ci_upper <= 1)
+    ).all()
 
 
 def test_a_model_from_arrays_predicts_by_position(df):
     x, z = df[["x1", "x2"]].to_numpy(), df[["z"]].to_numpy()
     results = SIM(df.y.to_numpy(), x, exog_linear=z).fit()
-    assert_allclose(results.predict(x, exog_linear=z), efm("y ~ x1 + x2", df, linear="z").fit().fittedvalues)
+    assert_allclose(
+        results.predict(x, exog_linear=z), efm("y ~ x1 + x2", df, linear="z").fit().fittedvalues
+    )
     with pytest.raises(ValueError, match="exog_linear="):
         results.predict(x)
 
@@ -81,7 +91,9 @@ def test_intervals_and_effects_are_the_glms_in_the_limit(name):
     glm = smf.glm("y ~ x1 + x2 + x3 + z", df, family=PAIRS[name]).fit()
     new = pd.concat([df[:20], 2 * df[:20]])
     expected = glm.get_prediction(new).summary_frame()
-    assert_allclose(ours.get_prediction(new).summary_frame()[expected.columns], expected, rtol=0.01, atol=1e-3)
+    assert_allclose(
+        ours.get_prediction(new).summary_frame()[expected.columns], expected, rtol=0.01, atol=1e-3
+    )
     for at in ("overall", "mean", "median"):
         found, expected = ours.get_margeff(at).summary_frame(), glm.get_margeff(at).summary_frame()
         assert list(found.columns) == list(expected.columns)
@@ -91,11 +103,15 @@ def test_intervals_and_effects_are_the_glms_in_the_limit(name):
 def test_prediction_intervals_hold_new_observations(fit):
     new = survey(3000, seed=9)
     table = fit.get_prediction(new).summary_frame()
-    assert new.y.between(table.obs_ci_lower, table.obs_ci_upper).mean() == pytest.approx(0.95, abs=0.025)
+    assert new.y.between(table.obs_ci_lower, table.obs_ci_upper).mean() == pytest.approx(
+        0.95, abs=0.025
+    )
 
 
 def test_effects_are_differences_of_predictions(df):
-    results = efm("b ~ x1 * g + x2 + I(x2**2) + C(w, Treatment(2))", df, Binomial(), linear="np.exp(z / 3)").fit()
+    results = efm(
+        "b ~ x1 * g + x2 + I(x2**2) + C(w, Treatment(2))", df, Binomial(), linear="np.exp(z / 3)"
+    ).fit()
     effects = results.get_margeff().summary_frame()["dy/dx"]
     assert len(effects) == 7
 

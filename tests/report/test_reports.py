@@ -29,14 +29,28 @@ def test_the_summary_says_what_is_modelled_and_how(adult_fit):
     summary = adult_fit.summary()
     text = " ".join(summary.as_text().split())
     assert isinstance(summary, Summary)
-    for part in ("P(income = 1)", "unit norm, with sex[T.Male] positive", "mean rises", "coef / std err"):
+    for part in (
+        "P(income = 1)",
+        "unit norm, with sex[T.Male] positive",
+        "mean rises",
+        "coef / std err",
+    ):
         assert part in text
-    assert f"{adult_fit.params['age']:.4f} {adult_fit.bse['age']:.4f} {adult_fit.tvalues['age']:.3f}" in text
+    assert (
+        f"{adult_fit.params['age']:.4f} {adult_fit.bse['age']:.4f} {adult_fit.tvalues['age']:.3f}"
+        in text
+    )
     assert "sex[T.Male]" in summary.as_csv()
 
 
 def test_names_stay_text_in_html_and_latex(marked_up):
-    shown = [marked_up, marked_up.summary(), marked_up.wald("a_b[T.<b>]"), marked_up.get_margeff(), marked_up.bootstrap(3)]
+    shown = [
+        marked_up,
+        marked_up.summary(),
+        marked_up.wald("a_b[T.<b>]"),
+        marked_up.get_margeff(),
+        marked_up.bootstrap(3),
+    ]
     for html in [item._repr_html_() for item in shown] + [marked_up.summary().tables[1].as_html()]:
         assert "a_b[T.&lt;b&gt;]" in html
         assert "<b>" not in html
@@ -47,7 +61,9 @@ def test_names_stay_text_in_html_and_latex(marked_up):
 
 
 def test_summary_col_puts_a_fit_beside_a_glm(df, fit):
-    text = summary_col([fit, smf.glm(FORMULA, df).fit()], stars=True, model_names=["SIM", "GLM"]).as_text()
+    text = summary_col(
+        [fit, smf.glm(FORMULA, df).fit()], stars=True, model_names=["SIM", "GLM"]
+    ).as_text()
     assert f"{fit.params['x1']:.4f}***" in text
     assert f"({fit.bse['x1']:.4f})" in text
 
