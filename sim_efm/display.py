@@ -67,19 +67,18 @@ class Table(SimpleTable):
         header: Sequence[str] | None = None,
         align: str | None = None,
         title: str = "",
+        widths: list[int] | None = None,
     ) -> None:
         self._cells = [list(row) for row in ([header, *rows] if header else rows)]
         self._headed, self._align = bool(header), align or "r" * len(self._cells[0])
+        self._widths = widths or [max(map(len, cells)) for cells in zip(*self._cells, strict=True)]
         super().__init__([list(row) for row in rows], headers=header, title=title)
 
     def width(self) -> int:
-        return sum(self._widths()) + 2 * (len(self._align) - 1)
-
-    def _widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self._cells, strict=True)]
+        return sum(self._widths) + 2 * (len(self._align) - 1)
 
     def as_text(self, width: int = 0, **_: Any) -> str:
-        widths = np.array(self._widths())
+        widths = np.array(self._widths)
         spare, right = max(width - self.width(), 0), np.array([side == "r" for side in self._align])
         widths[right] += spare // right.sum()
         widths[0] += spare % right.sum()

@@ -15,26 +15,28 @@ from sim_efm.messages import rows_phrase
 def soften(
     layout: Layout, rows: Rows, w: Array, count: Array, discrete: Array, binomial: bool
 ) -> tuple[Array, list[Note]]:
-    """Give each such level one pseudo-observation at the overall mean response.
+    """Give each such level half an event, as Firth's correction would, or half a non-event.
 
-    The estimating equation is linear in y, so this is a small shift of those rows' y.
+    The estimating equation is linear in y, so this is a small shift of those rows' y. It
+    never takes a level more than halfway to the overall mean.
     """
     y, notes, mean = rows.y, [], w @ rows.y / w.sum()
-    target = mean if binomial else min(mean, rows.y[rows.y > 0].min())
+    half = 0.5 if binomial else 0.5 * rows.y[rows.y > 0].min()
     for term, cell, describe in _groupings(layout, rows, discrete):
         size, weight = np.bincount(cell, count), np.bincount(cell, w)
         total = np.bincount(cell, w * rows.y)
         stuck = (size > 0) & ((total == 0) | (binomial & (total == weight)))
         if not stuck.any():
             continue
-        y = np.where(stuck[cell] & (y == rows.y), y + (target - y) / (size[cell] + 1), y)
+        shift = np.clip((mean - rows.y) / 2, -half / (size[cell] + 1), half / (size[cell] + 1))
+        y = np.where(stuck[cell] & (y == rows.y), y + shift, y)
         found = [
             f"{describe(k)} ({rows_phrase(round(size[k]))}, all {int(total[k] > 0)})"
             for k in np.flatnonzero(stuck)[:5]
         ]
         more = f" and {stuck.sum() - 5} more" if stuck.sum() > 5 else ""
         text = (
-            f"The response never varies in {term.name} = {', '.join(found)}{more}. One "
+            f"The response never varies in {term.name} = {', '.join(found)}{more}. Half a "
             "pseudo-observation keeps such a level finite: read its coefficient as a direction, "
             "not a size, or merge it with another level."
         )

@@ -8,6 +8,7 @@ from matplotlib import ticker
 
 from sim_efm.arrays import Array
 from sim_efm.design.tables import is_numeric
+from sim_efm.estimation.quasi import has_log_link
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, effects
@@ -56,7 +57,7 @@ def _thinned(size: int) -> Array:
 def _view(values: Array) -> tuple[float, float]:
     """The range of the values, without the rare extremes that would squeeze the rest."""
     low, high = np.quantile(values, [0.02, 0.98])
-    tail = 0.0005 if len(values) > 5000 else 0.0
+    tail = 0.005 if len(values) > 1000 else 0.0
     near = values[(values >= low - 2 * (high - low)) & (values <= high + 2 * (high - low))]
     low, high = np.quantile(near if high > low else values, [tail, 1 - tail])
     return float(low), float(high)
@@ -64,7 +65,11 @@ def _view(values: Array) -> tuple[float, float]:
 
 def _density(ax: Any, x: Array, weights: Array, view: tuple[float, float]) -> None:
     """A histogram along the foot of the axes, with room made for it."""
-    heights, edges = np.histogram(x, int(np.clip(np.sqrt(len(x)), 15, 50)), view, weights=weights)
+    count, bins = int(np.clip(np.sqrt(len(x)), 15, 50)), None
+    if (x == x.round()).all():  # Bins of whole width, or their heights would alternate.
+        width = np.ceil((view[1] - view[0]) / count)
+        bins = np.arange(np.floor(view[0]) - 0.5, view[1] + width, width)
+    heights, edges = np.histogram(x, count if bins is None else bins, view, weights=weights)
     low, high = ax.get_ylim()
     heights = 0.11 * np.append(heights, 0) / heights.max()
     ax.fill_between(
@@ -100,14 +105,28 @@ def link(fitted: Fitted, ax: Any, scale: str, alpha: float) -> Any:
         error = np.sqrt(Uncertainty.of(fitted).curve_variance(grid))
         band = eta[:, None] + np.outer(error, [-1, 1]) * coefficients.critical_value(alpha)
         band = mean_limits(quasi, eta, error, alpha) if scale == "response" else band
-        ax.fill_between(x, *band.T, color=_LINE, alpha=0.2, lw=0, label=f"{1 - alpha:.0%} band")
-    if scale == "response" or quasi.linear:
-        # Residuals are added to the curve, which takes the linear part and offset out of y.
-        y = (
-            rows.y
-            if not shift.any()
-            else quasi.mean(fit.curve.at(t) + level) + rows.y - fitted.mean
+        # A window of zeros has a band without end: show it only near the curve.
+        curve = ax.lines[-1].get_ydata()
+        room = max(0.5 * np.ptp(curve), 2 * np.median(np.ptp(band, axis=1)))
+        ax.update_datalim(
+            [
+                (x[0], end)
+                for end in np.clip([band.min(), band.max()], curve.min() - room, curve.max() + room)
+            ]
         )
+        limits = ax.dataLim.frozen()
+        ax.fill_between(x, *band.T, color=_LINE, alpha=0.2, lw=0, label=f"{1 - alpha:.0%} band")
+        ax.dataLim.set(limits)
+        ax.autoscale_view()
+    if scale == "response":
+        # Residuals are put back on the curve, which takes the linear part and offset out of y.
+        y, on_curve = rows.y, quasi.mean(fit.curve.at(t) + level)
+        if shift.any():
+            y = (
+                on_curve * y / fitted.mean
+                if has_log_link(quasi.family)
+                else on_curve + y - fitted.mean
+            )
         seen = (t >= grid[0]) & (t <= grid[-1])
         _observations(ax, fitted, shown_index(fitted, t[seen]), y[seen], w[seen], bool(shift.any()))
     _density(ax, shown_index(fitted, t), count, (x.min(), x.max()))
@@ -193,7 +212,8 @@ def effect(fitted: Fitted, variable: str, ax: Any, alpha: float) -> Any:
 
 def _log_axis(ax: Any) -> None:
     ax.set_xscale("log")
-    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
     ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
@@ -241,6 +261,7 @@ def residual_plot(fitted: Fitted, ax: Any, against: str | None) -> Any:
     error = 2 * np.sqrt(fitted.fit.statistics.scale / total)
     ax.errorbar(centre, mean, error, fmt="o", color=_ACCENT, ms=4, lw=1, label="binned mean ± 2 SE")
     ax.axhline(0, color="0.2", lw=0.8)
+    ax.margins(y=0.18)
     ax.set(xlabel=_text(against or "index"), ylabel="Pearson residual")
     ax.legend(frameon=False, fontsize="small")
     return ax.figure

@@ -57,14 +57,8 @@ def summarise(
             f"Tests and intervals may be liberal, because {fitted.fit.liberal}. Check them with "
             'bootstrap() and qlr_test(..., method="bootstrap").'
         )
-    stub = max(len("Linear part"), *map(len, tidy.term[~hidden]))
-    for part, title in (("index", "Index"), ("linear", "Linear part")):
-        rows = tidy[(tidy.part == part) & ~hidden]
-        if len(rows):
-            tables.append(
-                _coefficients(rows, title.ljust(stub), alpha, fitted.fit.covariance is not None)
-            )
-    return SIMSummary(tables, reading + notes)
+    shown, tested = tidy[~hidden], fitted.fit.covariance is not None
+    return SIMSummary([*tables, *_coefficients(shown, alpha, tested)], reading + notes)
 
 
 def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
@@ -112,8 +106,17 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     return Table(rows, align="lrllr", title="Single-Index Model Results")
 
 
-def _coefficients(tidy: pd.DataFrame, title: str, alpha: float, tested: bool) -> Table:
-    header = [title, "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+def _coefficients(tidy: pd.DataFrame, alpha: float, tested: bool) -> list[Table]:
+    """A table for the index and one for any linear part, with columns that line up."""
+    header = [
+        "Linear part",
+        "coef",
+        "std err",
+        "z",
+        "P>|z|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
     rows = [
         [
             row.term,
@@ -126,8 +129,13 @@ def _coefficients(tidy: pd.DataFrame, title: str, alpha: float, tested: bool) ->
         ]
         for row in tidy.itertuples()
     ]
-    width = len(header) if tested else 2
-    return Table([row[:width] for row in rows], header[:width], "l" + "r" * (width - 1))
+    cells = np.array([header, *rows])[:, : len(header) if tested else 2]
+    widths, align = np.char.str_len(cells).max(axis=0).tolist(), "l".ljust(cells.shape[1], "r")
+    return [
+        Table(cells[1:][chosen].tolist(), [title, *header[1 : len(align)]], align, widths=widths)
+        for part, title in (("index", "Index"), ("linear", "Linear part"))
+        if (chosen := (tidy.part == part).to_numpy()).any()
+    ]
 
 
 def _outcome(fitted: Fitted) -> str:
