@@ -81,6 +81,7 @@ def run(run: Run) -> str:
     ]
     return (
         f"{markdown(header, rows)}\n\n![The full model's curve](figures/adult_full.png)\n\n"
-        "<details><summary>Table 6: standardised coefficients at unit norm (standard errors)</summary>\n\n"
+        "<details><summary>Table 6: standardised coefficients at unit norm (standard "
+        "errors)</summary>\n\n"
         f"{markdown(['Column', 'Single index', 'Logistic'], table)}\n\n</details>"
     )

@@ -39,4 +39,7 @@ def run(run: Run) -> str:
         ax.set(title=title, xlabel="δ", ylabel="rejection rate", ylim=(0, 1.03))
         ax.legend(frameon=False, fontsize="small")
     figure.savefig(run.figures / "power.png", dpi=100)
-    return f"![Power curves](figures/power.png)\n\nEach point is {REPS} draws, so its standard error is 0.02 to 0.05."
+    return (
+        f"![Power curves](figures/power.png)\n\nEach point is {REPS} draws, so its standard error "
+        "is 0.02 to 0.05."
+    )

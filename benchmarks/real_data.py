@@ -11,11 +11,25 @@ from sim_efm import Binomial, Gamma, Gaussian, Poisson, efm
 
 _LOG = sm.families.links.Log()
 SETS: dict[str, tuple[str, Any]] = {
-    "randhie": ("mdvis ~ lncoins + idp + lpi + fmde + physlm + disea + hlthg + hlthf + hlthp", Poisson()),
-    "fair": ("I(1 * (affairs > 0)) ~ rate_marriage + age + yrs_married + children + religious + educ + C(occupation)", Binomial()),
-    "anes96": ("vote ~ logpopul + TVnews + selfLR + ClinLR + DoleLR + age + educ + income", Binomial()),
+    "randhie": (
+        "mdvis ~ lncoins + idp + lpi + fmde + physlm + disea + hlthg + hlthf + hlthp",
+        Poisson(),
+    ),
+    "fair": (
+        "I(1 * (affairs > 0)) ~ rate_marriage + age + yrs_married + children + religious + educ "
+        "+ C(occupation)",
+        Binomial(),
+    ),
+    "anes96": (
+        "vote ~ logpopul + TVnews + selfLR + ClinLR + DoleLR + age + educ + income",
+        Binomial(),
+    ),
     "modechoice": ("choice ~ ttme + invc + invt + gc + hinc + psize", Binomial()),
-    "star98": ("NABOVE + NBELOW ~ LOWINC + PERASIAN + PERBLACK + PERHISP + PERMINTE + AVYRSEXP + AVSALK + PERSPENK + PTRATIO + PCTAF", Binomial()),
+    "star98": (
+        "NABOVE + NBELOW ~ LOWINC + PERASIAN + PERBLACK + PERHISP + PERMINTE + AVYRSEXP + AVSALK "
+        "+ PERSPENK + PTRATIO + PCTAF",
+        Binomial(),
+    ),
     "grunfeld": ("invest ~ value + capital + year", Gamma(_LOG)),
     "macrodata": ("infl ~ unemp + tbilrate + np.log(realgdp) + np.log(m1)", Gaussian()),
     "engel": ("foodexp ~ income", Gamma(_LOG)),
@@ -23,7 +37,7 @@ SETS: dict[str, tuple[str, Any]] = {
     "statecrime": ("murder ~ hs_grad + poverty + single + urban", Gaussian()),
     "scotland": ("YES ~ COUTAX + UNEMPF + MOR + ACT + GDP + AGE", Gamma()),
     "spector": ("GRADE ~ GPA + TUCE + PSI", Binomial()),
-}  # fmt: skip
+}
 
 
 def _load(name: str) -> Any:

@@ -169,6 +169,7 @@ def run(run: Run) -> str:
     small, large = races[-2:]
     return (
         f"{markdown(header, rows)}\n\nFrom {small['n']:,} to {large['n']:,} rows, time grows "
-        f"{large['ours'] / small['ours']:.1f} times and memory {large['memory'] / small['memory']:.1f} times.\n\n"
-        f"![Time against rows](figures/speed.png)\n\n{markdown(['Work', 'Time', 'Comparison'], other)}"
+        f"{large['ours'] / small['ours']:.1f} times and memory "
+        f"{large['memory'] / small['memory']:.1f} times.\n\n![Time against "
+        f"rows](figures/speed.png)\n\n{markdown(['Work', 'Time', 'Comparison'], other)}"
     )

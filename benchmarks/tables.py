@@ -83,7 +83,8 @@ def run(run: Run) -> str:
     ]
     ours, scheme, peer = np.exp(np.log(ratios).mean(axis=0))
     return (
-        f"{markdown(header, rows)}\n\nOver the {len(ratios)} cells with d < n, the geometric mean of the "
-        f"error over the paper's EFM error is **{ours:.3f}** for sim_efm, {scheme:.2f} for the fixed-point "
-        f"scheme at its own stopping point, and {peer:.2f} for ppr. Fits that did not converge: {failures}."
+        f"{markdown(header, rows)}\n\nOver the {len(ratios)} cells with d < n, the geometric mean "
+        f"of the error over the paper's EFM error is **{ours:.3f}** for sim_efm, {scheme:.2f} for "
+        f"the fixed-point scheme at its own stopping point, and {peer:.2f} for ppr. Fits that did "
+        f"not converge: {failures}."
     )

@@ -1,5 +1,7 @@
 """Pieces shared by error messages, and checks of simple arguments."""
 
+from __future__ import annotations
+
 import difflib
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
@@ -15,7 +17,7 @@ def listing(values: Iterable[Any], most: int = 6) -> str:
     return ", ".join(items[:most]) + more
 
 
-def rows_phrase(count: int) -> str:
+def rows_phrase(count: int | np.integer[Any]) -> str:
     return "1 row" if count == 1 else f"{count:,} rows"
 
 

@@ -45,7 +45,7 @@ class Fields:
 
     @property
     def tvalues(self) -> pd.Series:
-        """z for each coefficient being 0. Units cannot change it, so it need not be params / bse."""
+        """z for each coefficient being 0. It is free of units, so need not be params / bse."""
         return self._by_column(coefficients.z_values(self._fitted))
 
     @property
@@ -90,7 +90,7 @@ class Fields:
 
     @property
     def df_model(self) -> float:
-        """The number of coefficients, less 1 for the norm, plus ``edf`` less 1 for the intercept."""
+        """The number of coefficients plus ``edf``, less 1 each for the norm and the intercept."""
         return self._fitted.fit.statistics.df_model
 
     @property

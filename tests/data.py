@@ -41,13 +41,13 @@ def family_data(name, n=400, seed=1):
     rng, kind = np.random.default_rng(seed), type(PAIRS[name]).__name__
     x = rng.uniform(-1.7, 1.7, (n, 3))
     curve = np.tanh(x @ [0.7, -0.6, 0.4])
-    mean = np.exp(1 + (0.4 if name in ("gamma", "inverse-gaussian") else 0.8) * curve)
+    mean = np.exp(1 + {"gamma": 0.4, "inverse-gaussian": 0.25}.get(name, 0.8) * curve)
     y = {
         "Gaussian": lambda: mean + 0.4 * rng.normal(size=n),
         "Binomial": lambda: rng.binomial(1, expit(1.5 * curve)),
         "Poisson": lambda: rng.poisson(mean),
         "Gamma": lambda: rng.gamma(15, mean / 15),
-        "InverseGaussian": lambda: rng.wald(mean, 200),
+        "InverseGaussian": lambda: rng.wald(mean, 400),
         "NegativeBinomial": lambda: rng.poisson(rng.gamma(1 / 0.3, 0.3 * mean)),
         "Tweedie": lambda: rng.gamma(rng.poisson(2 * mean**0.5), 0.5 * mean**0.5),
     }[kind]()

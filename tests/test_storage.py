@@ -47,7 +47,10 @@ def test_a_loaded_fit_is_the_same_fit(name, path):
 @pytest.mark.parametrize("route", ["save", "pickle", "joblib"])
 def test_the_same_predictions_in_a_new_process(df, tmp_path, route):
     knots = [-0.5, 0.5]  # noqa: F841
-    formula = "y ~ standardize(x1) + bs(x2, knots=knots) + cr(z, df=3, constraints='center') + C(g, Sum) + np.log(w)"
+    formula = (
+        "y ~ standardize(x1) + bs(x2, knots=knots) + cr(z, df=3, constraints='center') + C(g, "
+        "Sum) + np.log(w)"
+    )
     results = efm(formula, df).fit()
     df.to_json(tmp_path / "new.json", double_precision=15)
     expected, target = results.fittedvalues, str(tmp_path / "fit")
@@ -58,7 +61,8 @@ def test_the_same_predictions_in_a_new_process(df, tmp_path, route):
         "joblib": lambda p: joblib.dump(results, p),
     }[route](target)
     load = "sim_efm.load" if route == "save" else "joblib.load"
-    code = f"import joblib, pandas, sim_efm; print({load}({target!r}).predict(pandas.read_json({str(tmp_path / 'new.json')!r})).tolist())"
+    new = f"pandas.read_json({str(tmp_path / 'new.json')!r})"
+    code = f"import joblib, pandas, sim_efm; print({load}({target!r}).predict({new}).tolist())"
     assert_allclose(
         json.loads(subprocess.check_output([sys.executable, "-c", code])), expected, atol=1e-9
     )

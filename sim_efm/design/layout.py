@@ -115,7 +115,8 @@ class Layout:
             if not self.factors[code].by_row:
                 raise ValueError(
                     f"{code} depends on all the rows at once, so it would mean something else on "
-                    "new values. Refit with center(), standardize() or a column computed beforehand."
+                    "new values. Refit with center(), standardize() or a column computed "
+                    "beforehand."
                 )
 
     def fill(self, values: Mapping[str, Array], rows: int, terms: Sequence[Term] = ()) -> Array:

@@ -38,7 +38,7 @@ def check_size(rows: int, widths: Mapping[str, int]) -> None:
     limit = (
         f"the limit is {MAX_COLUMNS:,} columns"
         if columns > MAX_COLUMNS
-        else f"the memory limit is {memory_limit() / 1e9:.3g} GB (set {MEMORY_VARIABLE} to change it)"
+        else f"the memory limit is {memory_limit() / 1e9:.3g} GB ({MEMORY_VARIABLE} changes it)"
     )
     raise ValueError(
         f"The design would have {rows:,} rows and {columns:,} columns and need about "

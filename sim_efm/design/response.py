@@ -119,8 +119,8 @@ def check_range(response: Response, family: Any) -> None:
         raise ValueError(f"The response {name!r} is constant, always {y[0]:g}. It must vary.")
     if isinstance(family, families.Gaussian) and not has_identity_link(family) and y.mean() <= 0:
         raise ValueError(
-            f"The mean of {name!r} is {y.mean():g}, but the {type(family.link).__name__} link needs "
-            "a positive mean. Use the identity link."
+            f"The mean of {name!r} is {y.mean():g}, but the {type(family.link).__name__} link "
+            "needs a positive mean. Use the identity link."
         )
 
 

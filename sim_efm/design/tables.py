@@ -28,7 +28,7 @@ def as_series(values: Any, name: str) -> pd.Series:
     if isinstance(values, (pd.Categorical, pd.Index, pd.api.extensions.ExtensionArray)):
         return pd.Series(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(values.mask, None, values.data)
+        values = np.where(values.mask, np.array(None), values.data)
     array = np.asarray(values, dtype=object if isinstance(values, (list, tuple)) else None)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -153,7 +153,7 @@ def plain(column: pd.Series, name: str) -> Any:
     if all(isinstance(value, (bool, np.bool_)) for value in values):
         values = values.astype(bool)
     elif all(isinstance(value, (Real, Decimal)) for value in values):
-        whole = all(isinstance(v, (int, np.integer)) and abs(v) < 2**63 for v in values)
+        whole = all(isinstance(v, (int, np.integer)) and abs(int(v)) < 2**63 for v in values)
         values = values.astype(np.int64 if whole else np.float64)
     return values[codes]
 

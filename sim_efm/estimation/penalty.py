@@ -170,14 +170,14 @@ class _Follower:
             )
             remaining = float(
                 np.sqrt(
-                    max(step[columns] @ curvature @ step[columns], 0.0)
+                    max(float(step[columns] @ curvature @ step[columns]), 0.0)
                     * strength
                     / state.dispersion
                 )
             )
             if step @ last < -0.5 * (last @ last):
                 damping *= 0.5
-            length = np.linalg.norm(step[: len(candidates.group)])
+            length = float(np.linalg.norm(step[: len(candidates.group)]))
             last, fraction = step, damping * min(1.0, 0.5 / max(length, 1e-12))
             zeroed = (theta + step == 0) & (fraction == 1 or remaining < 1)
             theta = np.where(zeroed, 0.0, theta + fraction * step)

@@ -86,7 +86,9 @@ def forward_search(candidates: Candidates) -> Array:
     first = candidates.narrowed(candidates.columns_of(np.arange(len(candidates.sizes)) == 0))
     linear = glm_start(first)
     residual, share = plain_residual(first, linear)
+    # Rounded, so that rounding error cannot break ties.
     gains = screen(problem.columns[:, :size], residual, share)
+    gains = (gains / gains.max()).round(9) if gains.any() else gains
     empty = candidates.criterion(problem.null_deviance, 0)
     found: list[tuple[float, Array]] = []
     for column in np.argsort(-gains, kind="stable")[:_MOST_STARTS]:
@@ -95,7 +97,7 @@ def forward_search(candidates: Candidates) -> Array:
         values = sorted(value for value, _ in found)
         if len(values) > 3 and values[1] < values[0] + 5 and values[0] < empty - 25:
             break
-    return min(found, key=lambda item: item[0])[1]
+    return min(found, key=lambda item: round(item[0], 5))[1]
 
 
 def _grow(candidates: Candidates, theta: Array) -> tuple[float, Array]:

@@ -132,19 +132,24 @@ def smooth(
     windows, radius = _widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
     if quasi.linear:
         value, slope = _solve_linear(windows, cells, grid.spacing)
-    else:
-        observations = windows.sum(windows.kernel * mass.take(windows.member))
-        pairs = windows
-        if offset is not None:
-            centres = cells.t
-            cells = cells_by_offset(grid, y, w, offset, offset_spacing(quasi, y, w))
-            pairs = _windows(grid.nodes, centres, cells, radius, kernel)
-        start = None if warm is None else (warm.at(grid.nodes), warm.slope_at(grid.nodes))
-        value, slope = _solve_local(pairs, cells, observations, quasi, grid.spacing, start, tol)
+        return Smooth(Curve(grid.nodes, value, slope, bandwidth), grid, windows)
+    nodes, pairs = grid.nodes, windows
+    observations = windows.sum(windows.kernel * mass.take(windows.member))
+    if offset is not None:
+        centres, step = cells.t, _offset_spacing(quasi, y, w)
+        if bandwidth > 300 * (nodes[-1] - nodes[0]):
+            # Every window holds the same line: solve one, and spend the saving on finer cells.
+            one = [len(nodes) // 2]
+            nodes, radius, observations, step = nodes[one], radius[one], observations[one], step / 4
+        cells = cells_by_offset(grid, y, w, offset, step)
+        pairs = _windows(nodes, centres, cells, radius, kernel)
+    start = None if warm is None else (warm.at(nodes), warm.slope_at(nodes))
+    value, slope = _solve_local(pairs, cells, observations, quasi, grid.spacing, start, tol)
+    value, slope = value + slope * (grid.nodes - nodes), slope + np.zeros(len(grid.nodes))
     return Smooth(Curve(grid.nodes, value, slope, bandwidth), grid, windows)
 
 
-def offset_spacing(quasi: Quasi, y: Array, w: Array) -> float:
+def _offset_spacing(quasi: Quasi, y: Array, w: Array) -> float:
     return _OFFSET_SPACING * float(np.mean(quasi.unit(quasi.link(np.array([w @ y / w.sum()])))))
 
 

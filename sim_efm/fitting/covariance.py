@@ -81,7 +81,7 @@ class Sampling:
 
     @cached_property
     def _cluster_gradients(self) -> Array:
-        return sum(self.units[:, rows] @ block for rows, block in self.state.gradients())
+        return np.asarray(sum(self.units[:, rows] @ part for rows, part in self.state.gradients()))
 
     def coefficients(self) -> Array:
         if not self.robust:

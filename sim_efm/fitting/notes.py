@@ -48,9 +48,9 @@ def _convergence(fitted: Fitted) -> Note | None:
     if fitted.fit.converged:
         return None
     return Note(
-        f"The fit has NOT converged: {fitted.fit.history.remaining[-1]:.2g} standard errors remain to "
-        "the root of the estimating equation. Do not rely on these numbers. Try a wider bandwidth, "
-        "a larger maxiter, or fewer terms.",
+        f"The fit has NOT converged: {fitted.fit.history.remaining[-1]:.2g} standard errors "
+        "remain to the root of the estimating equation. Do not rely on these numbers. Try a "
+        "wider bandwidth, a larger maxiter, or fewer terms.",
         ConvergenceWarning,
     )
 
@@ -124,8 +124,8 @@ def _identification(fitted: Fitted) -> Note | None:
     statistics = fitted.fit.statistics
     if fitted.fit.settings.estimate_scale and statistics.df_resid < 3:
         return Note(
-            f"Only {statistics.df_resid:.1f} residual degrees of freedom are left, so the scale and "
-            "the standard errors mean little. Use fewer terms or a wider bandwidth.",
+            f"Only {statistics.df_resid:.1f} residual degrees of freedom are left, so the scale "
+            "and the standard errors mean little. Use fewer terms or a wider bandwidth.",
             IdentificationWarning,
         )
     if fitted.fit.pivot is None or fitted.fit.pivot.turn < 0.5:
@@ -146,13 +146,14 @@ def variance_note(fitted: Fitted, state: State) -> Note | None:
     ratio = statistics.pearson_chi2 / (left * statistics.scale)
     if ratio > 1.25 and special.chdtrc(left, ratio * left) < 0.001:
         return Note(
-            f"Overdispersion: the residual variance is {ratio:.3g} times what the family assumes, so "
-            'the standard errors are too small. Refit with scale="X2" or cov_type="HC3".'
+            f"Overdispersion: the residual variance is {ratio:.3g} times what the family assumes, "
+            'so the standard errors are too small. Refit with scale="X2" or cov_type="HC3".'
         )
     if _is_heteroscedastic(fitted, state):
         return Note(
-            "Heteroscedasticity: the residuals' spread does not follow the family's variance function, "
-            'so the standard errors may be wrong. Refit with cov_type="HC3", or use the bootstrap.'
+            "Heteroscedasticity: the residuals' spread does not follow the family's variance "
+            'function, so the standard errors may be wrong. Refit with cov_type="HC3", or use '
+            "the bootstrap."
         )
     return None
 

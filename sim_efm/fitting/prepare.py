@@ -62,6 +62,7 @@ def prepare(
             ).correlation
         else:
             correlation = stats.correlation[own, own]
+        assert correlation is not None
         basis, usable[own] = whiten(correlation * np.outer(usable[own], usable[own]))
         return basis
 

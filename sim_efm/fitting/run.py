@@ -69,7 +69,7 @@ def _unpenalised(
     pivot = make_pivot(problem, state.theta, covariance, separated)
     fit = replace(
         fit,
-        free=problem.basis.any(axis=1),
+        free=np.abs(problem.basis).sum(axis=1) > 0,
         covariance=covariance,
         pivot=pivot,
         liberal=advice.liberal_reason(state, pivot),

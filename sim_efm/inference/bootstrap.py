@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -40,7 +41,7 @@ class Plan:
         check_count("reps", self.reps, 2)
         entropy = self.seed
         if isinstance(entropy, np.random.Generator):
-            entropy = entropy.bit_generator.state["state"]["state"]  # Read, not advanced.
+            entropy = copy.deepcopy(entropy).integers(2**63)  # The user's is not advanced.
         seeds = np.random.SeedSequence(entropy).spawn(self.reps)
         results = replicate(task, seeds, self.n_jobs, self.progress, "Bootstrap")
         kept = [result for result in results if result is not None]
@@ -96,7 +97,7 @@ class _Resampler:
                 problem, y=self.mean + self.spread * rng.choice([-1.0, 1.0], size)[self.units]
             )
         if self.scheme == "cluster":
-            times = rng.multinomial(size, np.full(size, 1 / size))[self.units]
+            times: Array = rng.multinomial(size, np.full(size, 1 / size))[self.units]
         else:
             total = self.frequencies.sum()
             times = (

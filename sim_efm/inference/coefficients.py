@@ -177,8 +177,8 @@ def scale_notes(fitted: Fitted) -> list[str]:
     if z[anchor] < 2 and not scaling.increasing:
         remedy = 'rescale(sign="increasing")' if scaling.reference is None else "another reference"
         notes.append(
-            f"The signs are set by {names[anchor]}, which is not clearly different from 0. In another "
-            f"sample all of them could flip, together with the curve. Try {remedy}."
+            f"The signs are set by {names[anchor]}, which is not clearly different from 0. In "
+            f"another sample all of them could flip, together with the curve. Try {remedy}."
         )
     if scaling.kind in ("unit", "standardized"):
         units = scaling.units[free]
@@ -189,8 +189,8 @@ def scale_notes(fitted: Fitted) -> list[str]:
             and fit.sd[free][dominant][0] / units[dominant][0] < 0.5 * (fit.sd[free] / units).max()
         ):
             notes.append(
-                f"{listing(names[free][dominant])} is poorly determined, yet dominates the unit norm, "
-                'and so blurs every coef and std err (but no z). Use rescale("standardized") or '
-                "rescale(reference=...)."
+                f"{listing(names[free][dominant])} is poorly determined, yet dominates the unit "
+                "norm, and so blurs every coef and std err (but no z). Use "
+                'rescale("standardized") or rescale(reference=...).'
             )
     return notes

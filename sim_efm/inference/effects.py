@@ -139,7 +139,7 @@ class Scenario:
         return self.average(name, high, high - low) - self.average(name, low, high - low)
 
     def levels(self, name: str) -> list[tuple[str, str, Any]]:
-        """The level, row label and value of each case that the model tells apart, reference first."""
+        """The name, row label and value of each level the model tells apart, reference first."""
         observed, factors = self.observed[name], self.factors_of(name)
         if len(factors) == 1 and factors[0].levels is not None and len(factors[0].variables) == 1:
             prefix, found = factors[0].code, factors[0].levels
@@ -279,9 +279,10 @@ def profile(fitted: Fitted, name: str, alpha: float) -> pd.DataFrame:
     scenario = Scenario(fitted, "overall", {})
     scenario.check_name(name)
     if scenario.is_continuous(name):
-        values = np.unique(scenario.observed[name])
+        values: Any = np.unique(scenario.observed[name])
         if len(values) > 30:
-            values = np.linspace(*np.quantile(scenario.observed[name], [0.005, 0.995]), 30)
+            low, high = np.quantile(scenario.observed[name], [0.005, 0.995])
+            values = np.linspace(low, high, 30)
         labels = list(values)
     else:
         labels, _, values = map(list, zip(*scenario.levels(name), strict=True))

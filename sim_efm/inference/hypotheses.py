@@ -78,8 +78,8 @@ def _from_text(fitted: Fitted, text: Any) -> tuple[Array, Array, str]:
     if unknown is not None:
         choices = [*(term.name for term in layout.terms), *layout.variables, *layout.names]
         raise ValueError(
-            f"Cannot read the hypothesis {text!r}: {unknown!r} is not a term, variable or column of "
-            f"the model, or the constraint is not linear. {closest(unknown, choices)}"
+            f"Cannot read the hypothesis {text!r}: {unknown!r} is not a term, variable or column "
+            f"of the model, or the constraint is not linear. {closest(unknown, choices)}"
         )
     matrix = matrix @ np.eye(len(layout.names))[list(aliases.values())]
     return matrix, values, text if "=" in text else f"{text} = 0"
@@ -127,8 +127,8 @@ def restriction(
     absent = matrix.any(axis=0) & ~fitted.fit.free
     if absent.any():
         raise ValueError(
-            f"{listing(np.array(fitted.names)[absent])} has no coefficient to test: it was left out "
-            "as collinear or by the penalty."
+            f"{listing(np.array(fitted.names)[absent])} has no coefficient to test: it was left "
+            "out as collinear or by the penalty."
         )
     on_index, on_linear = matrix[:, :split].any(axis=1), matrix[:, split:].any(axis=1)
     if (on_index & on_linear).any():
@@ -166,7 +166,7 @@ def _independent(matrix: Array) -> Array:
 
 def _marginality_notes(fitted: Fitted, matrix: Array) -> tuple[str, ...]:
     """Say so when a tested term's variables stay in the model through other terms."""
-    layout, touched = fitted.spec.layout, matrix.any(axis=0)
+    layout, touched = fitted.spec.layout, np.abs(matrix).sum(axis=0)
     tested = [term for term in layout.terms if touched[term.start : term.stop].any()]
     names = {term.name for term in tested}
     wanted = [layout.variables_of(term) for term in tested]

@@ -101,7 +101,8 @@ def linearity(fitted: Fitted) -> HypothesisTest:
         )
     return HypothesisTest(
         f"Linearity test ({route}; p-value adjusted for two tests)",
-        f"the link curve is a straight line, so a GLM with the {type(fitted.spec.family.link).__name__} link is enough",
+        "the link curve is a straight line, so a GLM with the "
+        f"{type(fitted.spec.family.link).__name__} link is enough",
         statistic,
         degrees,
         min(float(pvalue), 1.0),

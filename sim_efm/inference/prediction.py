@@ -68,8 +68,9 @@ def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
     outside = np.count_nonzero((t < low - 1e-6 * (1 - low)) | (t > high + 1e-6 * (1 + high)))
     if outside:
         warn(
-            f"In {rows_phrase(outside)} of {len(new.labels):,}, the index lies beyond its fitted range. "
-            "There the curve follows its end slope for one bandwidth, and is then held level.",
+            f"In {rows_phrase(outside)} of {len(new.labels):,}, the index lies beyond its fitted "
+            "range. There the curve follows its end slope for one bandwidth, and is then held "
+            "level.",
             ExtrapolationWarning,
         )
     return fitted.quasi.clip(fitted.fit.curve.at(t) + shift)

@@ -60,7 +60,8 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
         own *= np.sqrt(max(1 - _quadratic(rows @ pivot.precision @ rows.T, own), 1e-16))
     if fit.clusters is not None and restriction.df >= fit.clusters:
         raise ValueError(
-            f"{restriction.df} restrictions cannot be tested with {fit.clusters} clusters. Test fewer."
+            f"{restriction.df} restrictions cannot be tested with {fit.clusters} clusters. Test "
+            "fewer."
         )
     statistic = _quadratic(matrix @ pivot.covariance @ matrix.T, gap)
     name = "Wald test" + (
@@ -160,9 +161,9 @@ def _solution_doubts(converged: bool, statistic: float) -> list[str]:
     )
     if statistic < -2:
         doubts.append(
-            "The null model fits better than the full one, so the statistic is negative. The full fit "
-            "is a poor local solution, or the curve is oversmoothed. Try another bandwidth or "
-            "start_params, and compare with wald()."
+            "The null model fits better than the full one, so the statistic is negative. The "
+            "full fit is a poor local solution, or the curve is oversmoothed. Try another "
+            "bandwidth or start_params, and compare with wald()."
         )
     return doubts
 
@@ -180,8 +181,8 @@ def _against_flat_curve(
         restriction.df + statistics.edf - 2,
     )
     notes.append(
-        "H0 leaves no column in the index, so the curve is flat. That is outside the theorem: df counts "
-        "the curve's effective degrees of freedom, and the p-value is only a rough guide."
+        "H0 leaves no column in the index, so the curve is flat. That is outside the theorem: df "
+        "counts the curve's effective degrees of freedom, and the p-value is only a rough guide."
     )
     details = {"deviance": state.deviance, "under H0": deviance}
     pvalue = float(special.chdtrc(max(df, 1.0), max(statistic, 0.0)))

@@ -40,7 +40,7 @@ def _droppable(layout: Layout) -> list[Term]:
 def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
     check_choice("test", test, ("qlr", "wald"))
     fitted.covariance("anova()")
-    rows = {}
+    rows: dict[str, tuple[float, float, float, str]] = {}
     for term in _droppable(fitted.spec.layout):
         columns = [j for j in term.columns if fitted.fit.free[j]]
         if not columns:
@@ -79,8 +79,8 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
     first, second = small.rows, large.rows
     if len(first.y) != len(second.y) or not first.labels.equals(second.labels):
         raise ValueError(
-            f"The fits use different rows ({len(first.y):,} and {len(second.y):,}), perhaps through "
-            "missing values, or in another order. Fit both to the same complete rows."
+            f"The fits use different rows ({len(first.y):,} and {len(second.y):,}), perhaps "
+            "through missing values, or in another order. Fit both to the same complete rows."
         )
     one, two = small.spec.family, large.spec.family
     probe = np.array([0.25, 0.5])
@@ -116,8 +116,9 @@ def _left_out(small: Fitted, large: Fitted, linear: bool) -> Array:
     outside = np.linalg.norm(a - b @ weights, axis=0) > 1e-6 * np.linalg.norm(a, axis=0)
     if outside.any():
         raise ValueError(
-            f"The fits are not nested: {listing(np.array(small.names)[inner[outside]])} is not in the "
-            f"larger model's {'linear part' if linear else 'index'}. Compare their aic instead."
+            f"The fits are not nested: {listing(np.array(small.names)[inner[outside]])} is not in "
+            f"the larger model's {'linear part' if linear else 'index'}. Compare their aic "
+            "instead."
         )
     rows = linalg.null_space(weights.T).T if weights.size else np.eye(len(outer))
     matrix = np.zeros((len(rows), len(large.names)))

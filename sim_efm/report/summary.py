@@ -145,15 +145,18 @@ def _outcome(fitted: Fitted) -> str:
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
     return (
-        f"The model is for {fitted.spec.outcome}. On the {type(fitted.spec.family.link).__name__} scale "
-        f"it is {' + '.join(parts)}, where the link curve g is estimated."
+        f"The model is for {fitted.spec.outcome}. On the {type(fitted.spec.family.link).__name__} "
+        f"scale it is {' + '.join(parts)}, where the link curve g is estimated."
     )
 
 
 def _normalisation(fitted: Fitted) -> str:
     scaling = fitted.scaling
     if scaling.reference is not None:
-        return f"The index's coefficients are normalised so that {fitted.names[scaling.reference]} has 1."
+        return (
+            f"The index's coefficients are normalised so that {fitted.names[scaling.reference]} "
+            "has 1."
+        )
     scale = {
         "unit": "to unit norm",
         "standardized": "to unit norm on the standardised columns",
@@ -185,4 +188,7 @@ def _shape(fitted: Fitted) -> str:
         if len(runs) < 4
         else f"rises and falls, turning {len(runs) - 1} times"
     )
-    return f"{opening} {path}. A coefficient's sign alone does not give its effect: see plot_link() and get_margeff()."
+    return (
+        f"{opening} {path}. A coefficient's sign alone does not give its effect: see plot_link() "
+        "and get_margeff()."
+    )

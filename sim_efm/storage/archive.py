@@ -66,19 +66,20 @@ def read(path: str | os.PathLike[str], namespace: Mapping[str, Any]) -> Fitted:
             fitted = None if newer else decoder.decode(document["results"])
         except damage as error:
             raise ValueError(
-                f"{path} is not a complete sim_efm results file: it is truncated, damaged, or was not "
-                "written by save(). Copy or save it again."
+                f"{path} is not a complete sim_efm results file: it is truncated, damaged, or was "
+                "not written by save(). Copy or save it again."
             ) from error
     if fitted is None:
         raise ValueError(
             f"{path} has format version {document['version']}, from a newer sim_efm "
-            f"({document.get('written_by')}). This one reads up to version {VERSION}: upgrade sim-efm."
+            f"({document.get('written_by')}). This one reads up to version {VERSION}: upgrade "
+            "sim-efm."
         )
     if decoder.missing:
         example = ", ".join(f"{name!r}: {name}" for name in decoder.missing)
         raise ValueError(
-            f"The model uses your own {listing(decoder.missing)}, which a file of plain data cannot "
-            f"hold. Supply it: sim_efm.load(path, namespace={{{example}}})."
+            f"The model uses your own {listing(decoder.missing)}, which a file of plain data "
+            f"cannot hold. Supply it: sim_efm.load(path, namespace={{{example}}})."
         )
     return fitted
 

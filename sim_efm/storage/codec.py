@@ -121,8 +121,8 @@ class Encoder:
             if isinstance(value, cls):
                 return kind, str(value)
         raise NotPlainError(
-            f"Cannot save a value of type {type(value).__name__}, found in the data's labels or in a "
-            "transform's state. Convert it to text or numbers, or use pickle."
+            f"Cannot save a value of type {type(value).__name__}, found in the data's labels or "
+            "in a transform's state. Convert it to text or numbers, or use pickle."
         )
 
     def _family(self, value: Any) -> tuple[str, Any]:

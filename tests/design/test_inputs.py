@@ -217,7 +217,7 @@ def test_awkward_names_suggest_q(df, fit, name):
 
 def test_a_column_named_c_and_unknown_names(df, fit):
     assert_same_fit(efm("y ~ x1 + C + C(g)", df.rename(columns={"x2": "C"})).fit(), fit)
-    with pytest.raises(ValueError, match="no column 'X2'. Did you mean 'x2'"):
+    with pytest.raises(ValueError, match=r"no column 'X2'\. Did you mean 'x2'"):
         efm("y ~ x1 + X2", df)
     with pytest.raises(ValueError, match=r"Did you mean np\.exp"):
         efm("y ~ x1 + exp(x2)", df)

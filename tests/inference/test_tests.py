@@ -218,9 +218,15 @@ def test_linearity_test(df, fit):
 
 @pytest.mark.parametrize(
     ("name", "clustered", "scheme"),
-    [("gaussian", False, "wild"), ("gaussian", True, "wild cluster"), ("logit", False, "parametric"),
-     ("poisson", False, "parametric"), ("gamma-log", False, "pairs"), ("poisson", True, "cluster")],
-)  # fmt: skip
+    [
+        ("gaussian", False, "wild"),
+        ("gaussian", True, "wild cluster"),
+        ("logit", False, "parametric"),
+        ("poisson", False, "parametric"),
+        ("gamma-log", False, "pairs"),
+        ("poisson", True, "cluster"),
+    ],
+)
 def test_the_bootstrap_agrees_with_the_theory_where_that_holds(name, clustered, scheme):
     df = family_data(name, n=800)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": df.index // 8}} if clustered else {}
