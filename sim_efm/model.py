@@ -126,7 +126,7 @@ class SIM:
         formula, table, *names = from_arrays(endog, exog, exog_linear)
         extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset)
         spec, rows, notes = read_data(formula, table, {}, own_family(family), extras)
-        self._hold(replace(spec, matrices=(names[0], names[1])), rows, notes, None)
+        self._hold(replace(spec, matrices=(names[0], names[1])), rows, notes, table)
 
     def _hold(
         self, spec: Specification, rows: Rows | None, notes: list[Note], table: Table | None

@@ -114,7 +114,9 @@ class SIMResults(Fields, Plots):
     def rescale(
         self, to: str | None = None, *, reference: str | None = None, sign: str | None = None
     ) -> SIMResults:
-        """The same fit with the index on another scale. Predictions and tests do not change.
+        """The same fit with the index on another scale. Tests of zero do not change.
+
+        Nor do predictions. A constraint between coefficients is read on the new scale.
 
         Parameters
         ----------

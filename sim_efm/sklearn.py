@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin
@@ -20,6 +21,7 @@ from statsmodels.genmod import families
 
 from sim_efm.arrays import Array
 from sim_efm.design.dataset import MIN_OBSERVATIONS
+from sim_efm.design.matrices import column_code
 from sim_efm.model import SIM
 
 __all__ = ["SingleIndexClassifier", "SingleIndexRegressor"]
@@ -54,7 +56,14 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
             raise ValueError(
                 f"A link curve needs {MIN_OBSERVATIONS} samples, but n_samples = {len(y)}."
             )
-        model = SIM(y, X, family, freq_weights=_as_frequencies(sample_weight))
+        names = list(getattr(self, "feature_names_in_", [f"x{j + 1}" for j in range(X.shape[1])]))
+        response = pd.Series(y, name="y" if "y" not in names else "the target")
+        model = SIM(
+            response,
+            pd.DataFrame(X, columns=names, copy=False),
+            family,
+            freq_weights=_as_frequencies(sample_weight),
+        )
         options: dict[str, Any] = {
             "bandwidth": self.bandwidth,
             "kernel": self.kernel,
@@ -64,8 +73,7 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
             self.results_ = model.fit(**options)
         else:
             self.results_ = model.fit_regularized(penalty=self.penalty, alpha=self.alpha, **options)
-        names = [f"x{j + 1}" for j in range(X.shape[1])]
-        self.coef_ = self.results_.params.reindex(names).fillna(0.0).to_numpy()
+        self.coef_ = self.results_.params.reindex(map(column_code, names)).fillna(0.0).to_numpy()
         self.bandwidth_ = self.results_.bandwidth
 
     def _predict(self, X: Any, which: str) -> Array:

@@ -125,6 +125,11 @@ def read_data(
             f"Only {rows_phrase(size)} can be used, but a link curve needs at least "
             f"{MIN_OBSERVATIONS} observations. Use more data, or a GLM."
         )
+    if rows.frequencies.sum() < min(size, MIN_OBSERVATIONS):
+        raise ValueError(
+            f"freq_weights count observations, but sum to only {rows.frequencies.sum():.3g}. For "
+            "relative weights use var_weights."
+        )
     offsets = {
         name: value if isinstance(value, str) else None
         for name, value in extras.given().items()

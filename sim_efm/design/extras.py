@@ -88,6 +88,8 @@ def read_groups(groups: Any, table: Table | None, labels: pd.Index, kept: Array)
         if table is None:
             raise ValueError(f"This model no longer has the column {groups!r}. Pass its values.")
         groups = table.column(groups).set_axis(table.index)
+    elif table is not None and not table.labelled and len(groups) == len(table):
+        groups = table.aligned(groups, "groups").array
     series = as_series(groups, "groups")
     if isinstance(groups, pd.Series) and not series.index.equals(labels):
         whole = len(series) == len(kept) and series.index[kept].equals(labels)

@@ -1,6 +1,8 @@
 """A formula's terms, and where each name in it comes from."""
 
+import keyword
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -67,6 +69,8 @@ def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ..
     _check_quoting(text, table)
     left, tilde, right = text.rpartition("~")
     names = [name.strip() for name in right.split("+")]
+    if "." in names:
+        raise ValueError("R's '.' is not supported. Name the columns: 'y ~ ' + ' + '.join(names).")
     try:
         if len(names) > 50 and all(name.isidentifier() for name in names):
             # patsy's parser recurses once for each term, and fails near a thousand of them.
@@ -87,14 +91,23 @@ def _codes(terms: list[Any]) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(factor.code for factor in term.factors) for term in terms if term.factors)
 
 
+def is_plain_name(name: str) -> bool:
+    """Whether Python reads the name as it is. It would turn a micro sign into a mu."""
+    stable = unicodedata.normalize("NFKC", name) == name
+    return stable and name.isidentifier() and not keyword.iskeyword(name)
+
+
 def _check_quoting(text: str, table: Table) -> None:
     """Catch ``hours-per-week``, which the formula language would read as a subtraction."""
     unquoted = re.sub(r"\"[^\"]*\"|'[^']*'", '""', text)
     for name in table.names:
-        if not isinstance(name, str) or name.isidentifier() or name not in unquoted:
+        if not isinstance(name, str) or name not in unquoted or is_plain_name(name):
             continue
         is_call = re.fullmatch(r"[\w.]+\(\w+\)", name) and re.split("[()]", name)[1] in table.names
-        if is_call or not re.search(r"[^\W\d]", name) or name != name.strip():
+        in_code = keyword.iskeyword(name) and not re.search(
+            rf"(^|[~+*:(])\s*{name}\s*($|[~+*:)])", unquoted
+        )
+        if is_call or in_code or not re.search(r"[^\W\d]", name) or name != name.strip():
             continue
         if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted):
             raise ValueError(
@@ -136,6 +149,7 @@ def _capture(
         if is_value:
             raise ValueError(f"The data has no column {name!r}. {closest(name, table.names)}")
         hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
+        hint = " Pass offset= or exposure= to efm instead." if name == "offset" else hint
         raise ValueError(f"The function {name!r} in {code} is not defined.{hint}")
     if name not in environment:
         return

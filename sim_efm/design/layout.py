@@ -84,6 +84,12 @@ class Layout:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(v for factor in self.factors.values() for v in factor.variables))
 
+    @property
+    def aliases(self) -> dict[str, int]:
+        """Each column's number, by its name and by that of a term that has only this column."""
+        by_term = {term.name: term.start for term in self.terms if len(term.columns) == 1}
+        return {**by_term, **{name: j for j, name in enumerate(self.names)}}
+
     def variables_of(self, term: Term) -> set[str]:
         return {name for code in term.factors for name in self.factors[code].variables}
 

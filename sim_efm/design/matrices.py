@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.design.dataset import Specification
-from sim_efm.design.formula import Formula
+from sim_efm.design.formula import Formula, is_plain_name
 from sim_efm.design.limits import check_size
 from sim_efm.design.tables import Table, as_series, plain
 
@@ -35,8 +35,8 @@ def _named_columns(values: Any, prefix: str, what: str) -> tuple[dict[str, Any],
     return {f"{prefix}{j + 1}": column for j, column in enumerate(array.T)}, None
 
 
-def _code(name: str) -> str:
-    return name if name.isidentifier() else f"Q({name!r})"
+def column_code(name: str) -> str:
+    return name if is_plain_name(name) else f"Q({name!r})"
 
 
 def _is_intercept(name: str, values: Any) -> bool:
@@ -57,8 +57,9 @@ def from_arrays(
     index, labels = _named_columns(exog, "x", "exog")
     linear = {} if exog_linear is None else _named_columns(exog_linear, "z", "exog_linear")[0]
     size = len(next(iter(index.values()), ()))
+    labelled = labels is not None or endog_index is not None
     labels = next((i for i in (labels, endog_index) if i is not None), pd.RangeIndex(size))
-    frame = Table(pd.DataFrame(index=labels))
+    frame = Table(pd.DataFrame(index=labels), labelled)
     columns: dict[str, pd.Series] = {}
     for name, values in (*index.items(), *linear.items(), *response.items()):
         series = frame.aligned(values, name)
@@ -68,7 +69,7 @@ def from_arrays(
         columns[name] = series
     # The curve holds the intercept, so a constant column is simply left out.
     terms = [
-        tuple((_code(name),) for name in part if not _is_intercept(name, columns[name]))
+        tuple((column_code(name),) for name in part if not _is_intercept(name, columns[name]))
         for part in (index, linear)
     ]
     if not terms[0] or (linear and not terms[1]):
@@ -76,8 +77,8 @@ def from_arrays(
             f"{'exog_linear' if terms[0] else 'exog'} has no column that varies. It needs no "
             "intercept: the link curve holds that."
         )
-    formula = Formula(tuple(map(_code, response)), *terms)
-    return formula, Table(columns), list(index), list(linear)
+    formula = Formula(tuple(map(column_code, response)), *terms)
+    return formula, Table(columns, labelled), list(index), list(linear)
 
 
 def new_table(spec: Specification, data: Any, exog_linear: Any) -> Table:

@@ -51,7 +51,7 @@ def _from_polars(values: Any) -> pd.Series:
 class Table:
     """The user's data, read a column at a time and never changed."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, labelled: bool = True) -> None:
         if _library(data) == "polars" and hasattr(data, "collect"):
             data = data.collect()
         if isinstance(data, np.ndarray) and data.dtype.names:
@@ -69,6 +69,8 @@ class Table:
                 "data must be a pandas or polars DataFrame, a pyarrow Table or a dict of "
                 f"columns, not {type(data).__name__}."
             )
+        columns = data.values() if isinstance(data, Mapping) else [data]
+        self.labelled = labelled and any(isinstance(c, (pd.Series, pd.DataFrame)) for c in columns)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -89,7 +91,14 @@ class Table:
         """A Series by its labels, anything else by position, as a column of this table."""
         series = as_series(values, name)
         if isinstance(values, pd.Series) and not series.index.equals(self.index):
-            return align(series, self.index, name, needed)
+            if self.labelled:
+                return align(series, self.index, name, needed)
+            if self.index.isin(series.index).all():
+                raise ValueError(
+                    f"{name!r} is a Series in another order, but the data has no row labels to "
+                    "match it by. Pass .to_numpy() to match by position, after .sort_index() if "
+                    "need be."
+                )
         if len(series) != len(self):
             raise ValueError(
                 f"{name!r} has {len(series):,} values, but the data has {len(self):,} rows. "

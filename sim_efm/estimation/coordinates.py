@@ -138,6 +138,7 @@ def make_problem(
         kernel=KERNELS["epanechnikov"],
         discrete=discrete,
         lots=_lots(columns, centre, basis, index_size, stats.weights * w / count, y - mean),
+        wild=stats.weights < count,
         tether=find_tether(columns, centre, basis, index_size, count, discrete)
         if stats.correlation is not None
         else slack(basis.shape[1]),

@@ -89,6 +89,7 @@ def _along_index(state: State, folds: Array) -> tuple[Problem, Array]:
         count=count,
         offset=shift,
         lots=folds,
+        wild=np.zeros(len(folds), dtype=bool),
         tether=slack(1),
     ), folds
 

@@ -41,12 +41,13 @@ def estimate(
     problem: Problem, controls: Controls, theta: Array | None = None, tick: Tick = lambda: None
 ) -> Estimate:
     """Fit from ``theta``, or from the best of several starts."""
-    few = problem.sample(max(_START_ROWS, 30 * problem.size))
+    bulk = problem.bulk()
+    few = bulk.sample(max(_START_ROWS, 30 * problem.size))
     start = find_start(few) if theta is None else Start(theta, theta, False)
-    sample = problem.sample(max(_SEARCH_ROWS, 200 * problem.size))
+    sample = bulk.sample(max(_SEARCH_ROWS, 200 * problem.size))
     if start.from_glm and few is not sample:  # So few rows misplace the rare levels.
         start = replace(start, line=glm_direction(sample).theta)
-    search, near, chart = _bandwidth(problem, sample, start, controls.bandwidth, tick)
+    search, near, chart = _bandwidth(bulk, sample, start, controls.bandwidth, tick)
     solution, search = _solve_or_widen(problem, near, chart, search, controls, tick)
     result = Estimate(solution, search, start.tried)
     if controls.method == "fixed-point" and problem.index_size > 1:

@@ -89,7 +89,7 @@ def _pilot(candidates: Candidates, bandwidth: str | float) -> tuple[Array, Searc
     full = candidates.problem
     theta, start = np.ones(full.size), None
     if 10 * full.size > full.observations or full.size > 60:
-        theta = forward_search(replace(candidates, problem=full.sample(4000)))
+        theta = forward_search(replace(candidates, problem=full.bulk().sample(4000)))
     columns = candidates.columns_of(candidates.norms(theta) > 0)
     problem = candidates.narrowed(columns, white=True)
     if not theta.all():

@@ -35,6 +35,8 @@ class Problem:
         Which columns are dummies or contrasts.
     lots : (n,) array
         A number in [0, 1) for each row, which draws folds and subsamples.
+    wild : (n,) bool array
+        Rows with a wild value.
     """
 
     columns: Array
@@ -50,6 +52,7 @@ class Problem:
     kernel: Kernel
     discrete: Array
     lots: Array
+    wild: Array
     tether: Tether
 
     @property
@@ -143,7 +146,13 @@ class Problem:
             count=w if self.count is self.w else count,
             offset=None if self.offset is None else self.offset[rows],
             lots=self.lots[rows],
+            wild=self.wild[rows],
         )
+
+    def bulk(self) -> Problem:
+        """Without the wild rows, any one of which could steer a search to ignore its column."""
+        few = 0 < np.count_nonzero(self.wild) < 0.25 * len(self.wild)
+        return self.take(~self.wild) if few and np.ptp(self.y[~self.wild]) > 0 else self
 
     def sample(self, size: int) -> Problem:
         """About ``size`` rows, drawn by lot. Weights are kept, so it is a smaller data set."""

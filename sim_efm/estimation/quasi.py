@@ -62,6 +62,10 @@ class Quasi:
     def mean_slope(self, eta: Array) -> Array:
         return self.family.link.inverse_deriv(self.clip(eta))
 
+    def is_capped(self, mu: Array) -> Array:
+        """Where the mean is only the upper bound, standing in for one without limit."""
+        return (mu >= self.high * (1 - 1e-9)) & (not self.binomial)
+
     def unit(self, eta: Array) -> Array | float:
         """A change in η, near ``eta``, over which the mean bends noticeably."""
         return 0.3 * np.abs(self.clip(eta)) if self._power else 1.0

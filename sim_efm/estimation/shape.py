@@ -42,4 +42,7 @@ def mean_trend(state: State) -> float:
     inner, curve = central_nodes(state), state.curve
     mass = state.smooth.grid.total(state.problem.count)[inner]
     t = curve.nodes[inner] - mass @ curve.nodes[inner] / mass.sum()
-    return float(np.copysign(1.0, (mass * t) @ state.problem.quasi.mean(curve.value[inner])))
+    values = curve.value[inner]
+    return float(
+        np.copysign(1.0, (mass * t) @ values * state.problem.quasi.mean_slope(values[:1])[0])
+    )

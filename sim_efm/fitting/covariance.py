@@ -47,7 +47,7 @@ class Sampling:
     @cached_property
     def scores(self) -> Array:
         """Each row's quasi-score, with the type's small-sample correction."""
-        n, left = self.statistics.wnobs, max(self.statistics.df_resid, 0.5)
+        n, left = self.statistics.wnobs, self.statistics.divisor
         if self.groups is not None:
             clusters = self.groups.max() + 1
             return self.state.residual * np.sqrt(clusters / (clusters - 1) * (n - 1) / left)

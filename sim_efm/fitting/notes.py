@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from sim_efm.arrays import Array
 from sim_efm.design.layout import Layout
 from sim_efm.estimation.criteria import slope_noise
 from sim_efm.estimation.equation import State
@@ -14,17 +15,20 @@ from sim_efm.exceptions import (
     PerfectSeparationWarning,
 )
 from sim_efm.fitting.pivot import Pivot
-from sim_efm.fitting.records import Fitted
-from sim_efm.messages import listing
-
-_FEW_CLUSTERS = 30
+from sim_efm.fitting.records import Fitted, Statistics
+from sim_efm.messages import listing, rows_phrase
 
 
-def liberal_reason(state: State, pivot: Pivot) -> str:
+def liberal_reason(state: State, pivot: Pivot, statistics: Statistics) -> str:
     """Why the χ² approximation is known to reject too often here, if it is."""
     problem = state.problem
     if problem.index_size == 1:
         return ""
+    # A search over directions and bandwidths explains more of pure noise than its df suggest.
+    luck = statistics.df_model * (1.0 if statistics.edf < 3 else 2.5)
+    gain = max(statistics.null_deviance - statistics.deviance, 0.0) / statistics.scale
+    if special.chdtrc(luck, gain) > 0.05:
+        return "the signal is weak: the whole fit could be noise, however small a p-value looks"
     if problem.observations < 10 * problem.size:
         return "there are fewer than 10 observations for each coefficient"
     weak = pivot.turn > 0.01 or slope_noise(state, Chart.at(state)) > 0.04
@@ -32,16 +36,30 @@ def liberal_reason(state: State, pivot: Pivot) -> str:
 
 
 def fit_notes(fitted: Fitted, state: State) -> list[Note]:
+    robust = fitted.fit.settings.cov_type != "nonrobust"
     found = (
         _convergence(fitted),
         bandwidth_note(fitted),
         _complete_separation(fitted, state),
         _tether(fitted, state),
         _identification(fitted),
-        _clusters(fitted),
+        _too_narrow(fitted, state),
+        _capped(fitted, state),
+        _liberal(fitted),
+        *map(Note, fitted.cluster_notes),
+        thin_level_note(fitted, state.problem.discrete) if robust else None,
         _likelihood(fitted),
     )
     return [note for note in found if note is not None]
+
+
+def _liberal(fitted: Fitted) -> Note | None:
+    if not fitted.fit.liberal:
+        return None
+    return Note(
+        f"Tests and intervals may be liberal, because {fitted.fit.liberal}. Check them with "
+        'bootstrap() and qlr_test(..., method="bootstrap").'
+    )
 
 
 def _convergence(fitted: Fitted) -> Note | None:
@@ -140,9 +158,23 @@ def _identification(fitted: Fitted) -> Note | None:
 def variance_note(fitted: Fitted, state: State) -> Note | None:
     """Point to the remedy where the family's variance function is clearly wrong."""
     statistics, settings = fitted.fit.statistics, fitted.fit.settings
-    if settings.cov_type != "nonrobust" or statistics.binary or fitted.fit.covariance is None:
+    if settings.cov_type != "nonrobust" or fitted.fit.covariance is None:
         return None
-    left = max(statistics.df_resid, 0.5)
+    rows = fitted.rows
+    if statistics.binary:
+        if rows.var_weights is None or (rows.var_weights == 1).all():
+            return None
+        return Note(
+            f"var_weights are taken as numbers of trials, {state.problem.w.sum():,.0f} in all. If "
+            'they are sampling weights, the standard errors are wrong: refit with cov_type="HC3".'
+        )
+    only_frequencies = rows.freq_weights is not None and rows.trials is rows.var_weights is None
+    if state.problem.quasi.binomial and only_frequencies:
+        return Note(
+            "freq_weights repeat each proportion as an observation of its own. If they are numbers "
+            "of trials, give them as var_weights, or write 'successes + failures ~ ...'."
+        )
+    left = statistics.divisor
     ratio = statistics.pearson_chi2 / (left * statistics.scale)
     if ratio > 1.25 and special.chdtrc(left, ratio * left) < 0.001:
         return Note(
@@ -180,11 +212,42 @@ def _is_heteroscedastic(fitted: Fitted, state: State) -> bool:
     )
 
 
-def _clusters(fitted: Fitted) -> Note | None:
-    count = fitted.fit.clusters
-    if count is None or count >= _FEW_CLUSTERS:
+def thin_level_note(fitted: Fitted, discrete: Array) -> Note | None:
+    """Robust and resampled errors learn a level's spread from its own rows alone."""
+    rows, thin = fitted.rows, []
+    for j in np.flatnonzero(discrete & fitted.fit.free):
+        column = rows.columns[:, j]
+        if min(rows.frequencies @ (column == end) for end in (column.min(), column.max())) < 5:
+            thin.append(fitted.names[j])
+    if not thin:
         return None
-    return Note(f"With only {count} clusters, clustered standard errors tend to be too small.")
+    return Note(
+        f"Fewer than 5 rows determine {listing(thin, 4)}, so a robust or bootstrap error for it "
+        "can be far too small. Merge rare levels."
+    )
+
+
+def _capped(fitted: Fitted, state: State) -> Note | None:
+    count = np.count_nonzero(state.problem.quasi.is_capped(state.mu))
+    return Note(capped_text(f"the fitted mean of {rows_phrase(count)}")) if count else None
+
+
+def capped_text(what: str) -> str:
+    return (
+        f"The linear predictor leaves the family link's range, so {what} is unbounded, and is "
+        "shown at a cap. A log link avoids this."
+    )
+
+
+def _too_narrow(fitted: Fitted, state: State) -> Note | None:
+    if fitted.fit.settings.rule != "fixed" or fitted.fit.covariance is None:
+        return None
+    if slope_noise(state, Chart.at(state)) < 0.15:
+        return None
+    return Note(
+        "At this bandwidth the curve's slope is largely noise, so the standard errors are too "
+        "small and the direction may be wrong. Widen it, or let it be chosen."
+    )
 
 
 def _likelihood(fitted: Fitted) -> Note | None:

@@ -46,6 +46,12 @@ def prepare(
     w, count = rows.weights(spec.family)
     discrete = _discrete_columns(layout, columns)
     wide = by_term and is_wide(spec, rows)
+    for term in layout.terms if wide else ():
+        if 2 * len(term.columns) > count.sum():
+            raise ValueError(
+                f"{term.name} has {len(term.columns):,} columns for {rows_phrase(len(w))}, so it "
+                "would fit almost anything. Leave it out, or merge its levels."
+            )
     stats = moments(columns, count, discrete, correlate=not wide)
     usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
     if not usable[:split].any():
@@ -105,8 +111,9 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
     names, split, notes = np.array(layout.names, dtype=object), layout.index_columns, []
     for j in np.flatnonzero(stats.wild)[:3]:
         text = (
-            f"{names[j]} has wild values in {rows_phrase(stats.wild[j])}. They are fitted, but "
-            "weighted down in the index's standard deviation. Check them, or transform the column."
+            f"{names[j]} has wild values in {rows_phrase(stats.wild[j])}. They are left out of the "
+            "search for a start and a bandwidth, but are fitted, and can sway its coefficient. "
+            "Correct them, or transform the column."
         )
         notes.append(Note(text, DataWarning))
     if (stats.sd == 0).any():

@@ -18,6 +18,9 @@ from sim_efm.fitting.pivot import Pivot
 from sim_efm.fitting.prepare import prepare
 from sim_efm.fitting.scaling import Scaling
 
+LEAST_DF = 0.5
+_FEW_CLUSTERS = 30
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -48,6 +51,11 @@ class Statistics:
     @property
     def df_resid(self) -> float:
         return self.wnobs - self.df_model - 1
+
+    @property
+    def divisor(self) -> float:
+        """The residual degrees of freedom, kept positive for a saturated fit."""
+        return max(self.df_resid, LEAST_DF)
 
 
 @dataclass(frozen=True)
@@ -167,7 +175,14 @@ class Fitted:
         notes = [] if self.fit.converged else ["The fit has not converged: do not rely on this."]
         if self.fit.selection is not None and self.fit.covariance is not None:
             notes.append("This ignores that the columns were selected on these same rows.")
-        return notes
+        return notes + self.cluster_notes
+
+    @property
+    def cluster_notes(self) -> list[str]:
+        count = self.fit.clusters
+        if count is None or count >= _FEW_CLUSTERS:
+            return []
+        return [f"With only {count} clusters, errors are too small and tests reject too often."]
 
     def covariance(self, purpose: str) -> Array:
         if self.fit.covariance is None:

@@ -72,7 +72,7 @@ def _unpenalised(
         free=np.abs(problem.basis).sum(axis=1) > 0,
         covariance=covariance,
         pivot=pivot,
-        liberal=advice.liberal_reason(state, pivot),
+        liberal=advice.liberal_reason(state, pivot, fit.statistics),
         selection=selection,
     )
     notes = list(prepared.notes)

@@ -11,7 +11,7 @@ from sim_efm.design.dataset import Rows
 from sim_efm.estimation.equation import State
 from sim_efm.estimation.problem import Problem
 from sim_efm.estimation.quasi import Quasi, has_fixed_scale
-from sim_efm.fitting.records import Fitted, Statistics
+from sim_efm.fitting.records import LEAST_DF, Fitted, Statistics
 
 
 def pearson(quasi: Quasi, y: Array, w: Array, mu: Array) -> float:
@@ -48,7 +48,7 @@ def describe(state: State, rows: Rows, parameters: int, scale: str | float | Non
     chi2 = pearson(quasi, y, problem.w, state.mu)
     if estimates_scale(quasi.family, scale):
         # An exact fit would give 0, and 0/0 in every test.
-        left = max(wnobs - df_model - 1, 0.5)
+        left = max(wnobs - df_model - 1, LEAST_DF)
         dispersion = max(chi2, 1e-24 * problem.null_deviance) / left
     else:
         dispersion = 1.0 if scale is None else float(scale)

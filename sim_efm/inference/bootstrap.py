@@ -20,6 +20,7 @@ from sim_efm.estimation.quasi import has_fixed_scale
 from sim_efm.estimation.solver import solve
 from sim_efm.exceptions import ConvergenceWarning, warn
 from sim_efm.fitting.covariance import fitted_sampling
+from sim_efm.fitting.notes import thin_level_note
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import pearson
 from sim_efm.inference import coefficients
@@ -27,6 +28,8 @@ from sim_efm.messages import check_alpha, check_count
 from sim_efm.runtime import replicate
 
 _TOLERANCE = 0.005
+#: Webb's six weights: with two signs, a few clusters would allow only a few draws.
+_WEBB = [sign * (k / 2) ** 0.5 for sign in (-1, 1) for k in (1, 2, 3)]
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,16 @@ class _Resampler:
     units: Array
     frequencies: Array
 
-    def draw(self, seed: Any) -> Problem:
+    def draw(self, seed: Any) -> Problem | None:
+        """None if the response, or a dummy, does not vary in the draw."""
+        problem = self._draw(seed)
+        varies = problem.y.min() < problem.y.max()
+        if self.scheme in ("pairs", "cluster"):
+            dummies = problem.columns[:, problem.discrete & problem.basis.any(axis=1)]
+            varies &= bool(np.ptp(dummies, axis=0).all())
+        return problem if varies else None
+
+    def _draw(self, seed: Any) -> Problem:
         rng, problem = np.random.default_rng(seed), self.problem
         if self.scheme == "parametric":
             w = problem.w
@@ -93,16 +105,16 @@ class _Resampler:
             return replace(problem, y=rng.poisson(w * self.mean) / w)
         size = self.units.max() + 1
         if self.scheme.startswith("wild"):
+            values = [-1.0, 1.0] if self.scheme == "wild" else _WEBB
             return replace(
-                problem, y=self.mean + self.spread * rng.choice([-1.0, 1.0], size)[self.units]
+                problem, y=self.mean + self.spread * rng.choice(values, size)[self.units]
             )
         if self.scheme == "cluster":
             times: Array = rng.multinomial(size, np.full(size, 1 / size))[self.units]
         else:
             total = self.frequencies.sum()
             times = (
-                rng.multinomial(max(round(total), size), self.frequencies / total)
-                / self.frequencies
+                rng.multinomial(max(round(total), 2), self.frequencies / total) / self.frequencies
             )
         return problem.take(times > 0, times[times > 0])
 
@@ -133,16 +145,14 @@ def _resampler(fitted: Fitted, mean: Array) -> _Resampler:
 
 
 def _refit(problem: Problem, theta: Array, bandwidth: float) -> State | None:
-    if problem.y.min() == problem.y.max():
-        return None
     solution = solve(problem, problem.normalised(theta), bandwidth, 100, _TOLERANCE)
     return solution.state if solution.converged else None
 
 
 def _coefficients(resampler: _Resampler, theta: Array, bandwidth: float, seed: Any) -> Array | None:
     problem = resampler.draw(seed)
-    state = _refit(problem, theta, bandwidth)
-    if state is None:
+    state = None if problem is None else _refit(problem, theta, bandwidth)
+    if problem is None or state is None:
         return None
     found = state.theta.copy()
     found[: problem.index_size] *= np.copysign(1.0, problem.cosine(found, theta))
@@ -159,8 +169,8 @@ def _statistic(
     seed: Any,
 ) -> float | None:
     problem = resampler.draw(seed)
-    restricted = _refit(null.restrict(problem), theta, bandwidth)
-    if restricted is None:
+    restricted = None if problem is None else _refit(null.restrict(problem), theta, bandwidth)
+    if problem is None or restricted is None:
         return None
     full = _refit(problem, null.fixed + null.subspace @ restricted.theta, bandwidth)
     if full is None:
@@ -177,18 +187,20 @@ def null_statistics(fitted: Fitted, null: Null, under_null: State, plan: Plan) -
         null = null.through(state.theta, theta, state.problem.index_size)
         theta = state.theta @ null.subspace
     statistics = fitted.fit.statistics
-    left = max(statistics.df_resid, 0.5) if fitted.fit.settings.estimate_scale else None
+    left = statistics.divisor if fitted.fit.settings.estimate_scale else None
     task = partial(_statistic, resampler, null, theta, state.bandwidth, statistics.scale, left)
     return resampler.scheme, plan.run(task)
 
 
-def failure_notes(failed: int, reps: int) -> list[str]:
+def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> list[str]:
+    thin = None if scheme == "parametric" else thin_level_note(fitted, fitted.problem.discrete)
+    notes = [] if thin is None else [thin.text]
     if not failed:
-        return []
-    text = f"{failed} of {reps} bootstrap replicates did not converge, and are left out."
+        return notes
+    text = f"{failed} of {reps} replicates lacked a level or did not converge, and are left out."
     if failed > 0.1 * reps:
-        warn(text + " Try a wider bandwidth.", ConvergenceWarning)
-    return [text]
+        warn(text + " Merge rare levels, or widen the bandwidth.", ConvergenceWarning)
+    return [*notes, text]
 
 
 @dataclass(frozen=True, repr=False)
@@ -251,5 +263,5 @@ def resample(fitted: Fitted, plan: Plan) -> Bootstrap:
     shown = np.array([coefficients.estimates(fitted, draw) for draw in draws])
     samples = pd.DataFrame(np.where(fitted.fit.free, shown, np.nan), columns=fitted.names)
     params, failed = pd.Series(coefficients.estimates(fitted), fitted.names), plan.reps - len(draws)
-    notes = failure_notes(failed, plan.reps) + fitted.caveats
+    notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps) + fitted.caveats
     return Bootstrap(params, samples, resampler.scheme, plan.reps, failed, notes)

@@ -70,26 +70,13 @@ def intervals(fitted: Fitted, alpha: float) -> Array:
         fit.coefficients[free] * units,
         fit.covariance[np.ix_(free, free)] * np.outer(units, units),
     )
-    for j in free if scaling.kind != "index" else ():
-        if j == scaling.reference:
-            continue
-        # The coefficient is set against the reference, or the length of all the others.
-        other = (
-            np.where(free == j, 0.0, b)
-            if scaling.reference is None
-            else 1.0 * (free == scaling.reference)
-        )
-        other = other / (np.linalg.norm(other) + 1e-300)
-        pair = np.array([other, free == j])
-        angles = _fieller(pair @ b, pair @ variance @ pair.T, critical)
-        inside = np.abs(angles) < np.pi / 2
-        if scaling.reference is not None:
-            limits[j] = np.tan(angles) if inside.all() else (-np.inf, np.inf)
-        else:
-            sines = np.sin(angles)
-            limits[j] = (
-                (sines.min(), sines.max()) if inside.all() else _past_the_pole(angles, sines)
-            )
+    for k, j in enumerate(free):
+        if scaling.reference is None and scaling.kind != "index":
+            limits[j] = _on_sphere(b, variance, k, critical)
+        elif scaling.reference not in (None, j):
+            pair = [int(free.searchsorted(scaling.reference or 0)), k]
+            angles = _fieller(b[pair], variance[np.ix_(pair, pair)], critical)
+            limits[j] = np.tan(angles) if (np.abs(angles) < np.pi / 2).all() else (-np.inf, np.inf)
     # z is a little more cautious than these limits about a dominant column: follow it.
     unsure = p_values(fitted) > alpha
     if scaling.reference is not None:
@@ -100,10 +87,27 @@ def intervals(fitted: Fitted, alpha: float) -> Array:
     return limits
 
 
-def _past_the_pole(angles: Array, sines: Array) -> tuple[float, float]:
+def _on_sphere(b: Array, variance: Array, k: int, critical: float) -> tuple[float, float]:
+    """Limits for b[k] / ‖b‖, from its angle with the length of all the other coefficients.
+
+    Noise across that length can only add to it, which matters when the others are mostly
+    noise. So the limits must also allow for the shorter length that the noise may hide.
+    """
+    own = np.arange(len(b)) == k
+    length = np.linalg.norm(b[~own])
+    pair = np.array([np.where(own, 0.0, b) / (length + 1e-300), own])
+    rest, along = variance[np.ix_(~own, ~own)], pair[0, ~own]
+    image = rest @ along
+    noise = max(np.trace(rest) - along @ image, 0.0)
+    spread = np.sqrt(2 * max((rest**2).sum() - 2 * image @ image + (along @ image) ** 2, 0.0))
+    hidden = noise + critical * spread * min(1.0, 2.5 * noise / (length**2 + 1e-300))
+    lengths = (length, np.sqrt(max(length**2 - hidden, 1e-6 * length**2)))
+    plane = pair @ variance @ pair.T
+    angles = np.concatenate([_fieller(np.array([r, b[k]]), plane, critical) for r in lengths])
+    sines = np.sin(angles)
     return (
-        -1.0 if angles[0] <= -np.pi / 2 else sines.min(),
-        1.0 if angles[1] >= np.pi / 2 else sines.max(),
+        -1.0 if angles.min() <= -np.pi / 2 else sines.min(),
+        1.0 if angles.max() >= np.pi / 2 else sines.max(),
     )
 
 
@@ -132,13 +136,8 @@ def rescaled(fitted: Fitted, to: str | None, reference: str | None, sign: str | 
         if to is not None or sign is not None:
             raise ValueError("reference fixes both the scale and the sign, so give it alone.")
         names = fitted.names[:split]
-        names_of = {
-            t.name: t.start
-            for t in fitted.spec.layout.terms
-            if len(t.columns) == 1 and not t.linear
-        }
-        column = names.index(reference) if reference in names else names_of.get(reference)
-        if column is None:
+        column = fitted.spec.layout.aliases.get(reference)
+        if column is None or column >= split:
             raise ValueError(
                 f"{reference!r} is not a column of the index. {closest(reference, names)}"
             )

@@ -15,148 +15,14 @@ import pandas as pd
 from scipy import special
 
 from sim_efm.arrays import Array
-from sim_efm.design import levels
-from sim_efm.design.tables import is_numeric
 from sim_efm.display import Displayed, Table, format_number
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.coefficients import critical_value
 from sim_efm.inference.prediction import mean_limits
-from sim_efm.inference.uncertainty import Uncertainty
-from sim_efm.messages import check_choice, closest, listing
+from sim_efm.inference.scenario import FEW_VALUES, Scenario
+from sim_efm.messages import check_choice
 
 _MOST_LEVELS = 200
-
-
-class Scenario:
-    """The fitted rows with some variables set by hand, and their average prediction."""
-
-    def __init__(self, fitted: Fitted, at: str, fixed: Mapping[str, Any]) -> None:
-        self.fitted, self.layout, rows = fitted, fitted.spec.layout, fitted.rows
-        self.observed = rows.values()
-        self.share = rows.weights(fitted.spec.family)[1]
-        self.share = self.share / self.share.sum()
-        self._pooled, self._offset = at != "overall", rows.offset
-        self._uncertainty = None if fitted.fit.covariance is None else Uncertainty.of(fitted)
-        settings = {}
-        if self._pooled:
-            settings = {
-                v: self._typical(self.observed[v], at)
-                for v in self.observed
-                if self.is_continuous(v)
-            }
-            self._offset = (
-                None if rows.offset is None else np.array([self._typical(rows.offset, at)])
-            )
-        self.variables, self._columns = dict(self.observed), rows.columns.copy(order="F")
-        for name, value in {**settings, **fixed}.items():
-            self.variables[name] = self.constant(name, value)
-        self._rebuild(self.variables, {*settings, *fixed})
-
-    def _typical(self, values: Array, at: str) -> float:
-        if at == "mean":
-            return float(self.share @ values)
-        order = values.argsort()
-        middle = self.share[order].cumsum().searchsorted([0.5 - 1e-12, 0.5 + 1e-12])
-        return float(values[order[middle]].mean())
-
-    def check_name(self, name: str) -> None:
-        if name not in self.observed:
-            raise ValueError(
-                f"{name!r} is not a variable of the model. {closest(name, self.observed)}"
-            )
-
-    def factors_of(self, name: str) -> list[Any]:
-        return [factor for factor in self.layout.factors.values() if name in factor.variables]
-
-    def is_continuous(self, name: str) -> bool:
-        return is_numeric(self.observed[name]) and any(
-            f.levels is None for f in self.factors_of(name)
-        )
-
-    def constant(self, name: str, value: Any) -> Any:
-        """A variable with the same value in every row."""
-        self.check_name(name)
-        observed = self.observed[name]
-        if not np.isscalar(value) and hasattr(value, "__len__"):
-            raise ValueError(
-                f"Give one value for {name!r}. For several, call get_margeff once for each."
-            )
-        if is_numeric(observed) and not isinstance(value, str):
-            return np.full(len(observed), value)
-        found = np.flatnonzero(np.asarray(observed == value))
-        if not len(found):
-            raise ValueError(
-                f"{name!r} has no level {value!r}. It has {listing(levels.factorize(observed)[1])}."
-            )
-        return observed[np.full(len(observed), found[0])]
-
-    def _rebuild(
-        self, variables: Mapping[str, Any], changed: set[str], smooth: bool = False
-    ) -> None:
-        """Refill the terms that use the changed variables. ``smooth`` holds factors still."""
-        terms = [term for term in self.layout.terms if changed & self.layout.variables_of(term)]
-        if not terms:
-            return
-        self.layout.check_by_row(terms)
-        values = {
-            code: self.layout.values(
-                code, self.variables if smooth and self.layout.factors[code].levels else variables
-            )
-            for code in {code for term in terms for code in term.factors}
-        }
-        columns = [j for term in terms for j in term.columns]
-        self._columns[:, columns] = self.layout.fill(values, len(self.share), terms)
-
-    def average(self, name: str, values: Any, divisor: Any = None) -> Array:
-        """The mean prediction with ``name`` set to ``values``, followed by its gradient."""
-        self._rebuild({**self.variables, name: values}, {name}, smooth=divisor is not None)
-        columns, share = self._columns, self.share / (1.0 if divisor is None else divisor)
-        if self._pooled:
-            columns, share = (self.share @ columns)[None, :], share.sum(keepdims=True)
-        t, shift = self.fitted.parts(columns, self._offset)
-        eta, quasi = self.fitted.fit.curve.at(t) + shift, self.fitted.quasi
-        result = np.array([share @ quasi.mean(eta)])
-        if self._uncertainty is not None:
-            result = np.append(
-                result, self._uncertainty.linearise(columns, t, share * quasi.mean_slope(eta))
-            )
-        self._rebuild(self.variables, {name})
-        return result
-
-    def with_error(self, result: Array) -> tuple[float, float]:
-        error = (
-            np.nan if self._uncertainty is None else np.sqrt(self._uncertainty.variance(result[1:]))
-        )
-        return float(result[0]), float(error)
-
-    def derivative(self, name: str) -> Array:
-        """A central difference, one-sided at the ends of the data, where a transform may end."""
-        observed, x = self.observed[name], self.variables[name].astype(float)
-        step = 1e-5 * (np.ptp(np.quantile(observed, [0.1, 0.9])) or np.ptp(observed) or 1.0)
-        step = np.maximum(step, 1e-13 * np.abs(x))
-        low = np.where(x - step < observed.min(), x, x - step)
-        high = np.where((x + step > observed.max()) & (low < x), x, x + step)
-        return self.average(name, high, high - low) - self.average(name, low, high - low)
-
-    def levels(self, name: str) -> list[tuple[str, str, Any]]:
-        """The name, row label and value of each level the model tells apart, reference first."""
-        observed, factors = self.observed[name], self.factors_of(name)
-        if len(factors) == 1 and factors[0].levels is not None and len(factors[0].variables) == 1:
-            prefix, found = factors[0].code, factors[0].levels
-            codes = self.layout.values(prefix, self.observed)
-        else:
-            prefix, (codes, found) = name, levels.factorize(observed)
-        first = np.unique(codes, return_index=True)[1]
-        cases = [
-            (str(level), f"{prefix}[T.{level}]", observed[k])
-            for level, k in zip(found, first, strict=True)
-        ]
-        unnamed = [case for case in cases if case[1] not in self.layout.names]
-        return (
-            unnamed + [case for case in cases if case[1] in self.layout.names]
-            if len(unnamed) == 1
-            else cases
-        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -231,6 +97,10 @@ def marginal_effects(fitted: Fitted, at: Any, atexog: Any, dummy: bool) -> Margi
         for name in scenario.observed
         for label, change in _changes(scenario, name, dummy, notes)
     }
+    if scenario.capped:
+        notes.append(
+            "An effect is NaN where a prediction leaves the family link's range. Use a log link."
+        )
     if fitted.fit.covariance is None:
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
     where = (
@@ -258,20 +128,31 @@ def _changes(
     ]
     if not fit.estimated[columns].all():
         notes.append(f"{name} has collinear columns, whose effect is credited to other terms.")
-    blank = 1.0 if fit.estimated[columns].any() else np.nan
-    if not scenario.is_continuous(name):
-        reference, *others = scenario.levels(name)
-        if len(others) >= _MOST_LEVELS:
-            notes.append(f"{name} is left out: it has too many values for a row each.")
-            return
-        base = scenario.average(name, scenario.constant(name, reference[2]))
-        for _, label, value in others:
-            yield label, blank * (scenario.average(name, scenario.constant(name, value)) - base)
-    elif dummy and np.isin(observed, (0, 1)).all():
-        low, high = (scenario.average(name, scenario.constant(name, value)) for value in (0, 1))
-        yield name, blank * (high - low)
-    else:
-        yield name, blank * scenario.derivative(name)
+    if not fit.free[columns].any():  # Left out as collinear, or exactly 0 by selection.
+        yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan, np.nan])
+        return
+    continuous = scenario.is_continuous(name) and not (dummy and np.isin(observed, (0, 1)).all())
+    slope = scenario.derivative(name) if continuous else None
+    if slope is not None:
+        if any(factor.levels for factor in scenario.factors_of(name)):
+            notes.append(
+                f"The effect of {name} is its slope, without the jumps between its levels."
+            )
+        yield name, slope
+        return
+    reference, *others = scenario.levels(name)
+    if len(others) >= (FEW_VALUES if continuous else _MOST_LEVELS):
+        notes.append(
+            f"{name} has no finite slope, and too many values for a row each: see plot_effect()."
+        )
+        yield name, np.array([np.nan, np.nan])
+        return
+    base = scenario.average(name, scenario.constant(name, reference[2]))
+    for _, label, value in others:
+        change = scenario.average(name, scenario.constant(name, value)) - base
+        aliased = label in layout.names and not fit.estimated[layout.names.index(label)]
+        plain_dummy = dummy and name in layout.names
+        yield name if plain_dummy else label, change * (np.nan if aliased else 1.0)
 
 
 def profile(fitted: Fitted, name: str, alpha: float) -> pd.DataFrame:

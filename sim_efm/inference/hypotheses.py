@@ -71,9 +71,7 @@ def _from_text(fitted: Fitted, text: Any) -> tuple[Array, Array, str]:
     if named is not None:
         columns = [j for j in named[0] if fitted.fit.free[j]] or named[0]
         return np.eye(len(layout.names))[columns], np.zeros(len(columns)), named[1]
-    # A term of one column may stand for it, so that "sex = 0" works.
-    aliases = {t.name: t.start for t in layout.terms if len(t.columns) == 1}
-    aliases.update({name: j for j, name in enumerate(layout.names)})
+    aliases = layout.aliases
     matrix, values, unknown = linear_constraints(text, list(aliases))
     if unknown is not None:
         choices = [*(term.name for term in layout.terms), *layout.variables, *layout.names]
@@ -138,6 +136,9 @@ def restriction(
         )
     if scaling.reference is not None:
         matrix[on_index, scaling.reference] -= values[on_index]
+        zeroed = np.vstack((matrix[on_index], np.eye(matrix.shape[1])[scaling.reference]))
+        if values[on_index].any() and len(_independent(zeroed)) == len(_independent(zeroed[:-1])):
+            raise ValueError(f"{text!r} contradicts itself, or the reference's coefficient of 1.")
     elif values[on_index].any():
         raise ValueError(
             f"{text!r} sets the size of an index coefficient, which the unit norm makes arbitrary. "

@@ -73,7 +73,7 @@ def linearity(fitted: Fitted) -> HypothesisTest:
         chi2 = pearson(problem.quasi, problem.y, problem.w, glm.mu)
         statistics = replace(
             statistics,
-            scale=max(chi2 / max(statistics.df_resid, 0.5), 1e-12 * problem.null_deviance),
+            scale=max(chi2 / statistics.divisor, 1e-12 * problem.null_deviance),
         )
     index = problem.columns[:, : fitted.split] @ (problem.basis @ glm.theta)[: fitted.split]
     statistic, df, pvalue = added_terms(

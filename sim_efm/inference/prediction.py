@@ -14,6 +14,7 @@ from sim_efm.design.matrices import new_table
 from sim_efm.design.tables import Table
 from sim_efm.estimation.quasi import Quasi
 from sim_efm.exceptions import ExtrapolationWarning, warn
+from sim_efm.fitting.notes import capped_text
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.coefficients import critical_value
 from sim_efm.inference.uncertainty import Uncertainty
@@ -73,7 +74,14 @@ def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
             "level.",
             ExtrapolationWarning,
         )
-    return fitted.quasi.clip(fitted.fit.curve.at(t) + shift)
+    eta = fitted.quasi.clip(fitted.fit.curve.at(t) + shift)
+    _warn_if_capped(fitted.quasi, fitted.quasi.mean(eta), "the prediction")
+    return eta
+
+
+def _warn_if_capped(quasi: Quasi, mean: Array, what: str) -> None:
+    if count := np.count_nonzero(quasi.is_capped(mean)):
+        warn(capped_text(f"{what} for {rows_phrase(count)}"), ExtrapolationWarning)
 
 
 def predict(fitted: Fitted, data: NewData, which: str) -> pd.Series:
@@ -126,7 +134,9 @@ class Prediction:
             Lower and upper limits, in two columns.
         """
         if not obs:
-            return mean_limits(self._quasi, self._eta, self._error, alpha)
+            limits = mean_limits(self._quasi, self._eta, self._error, alpha)
+            _warn_if_capped(self._quasi, limits[:, 1], "the upper limit")
+            return limits
         if self._noise is None:
             raise ValueError("Prediction intervals are given for the Gaussian family only.")
         half = critical_value(alpha) * np.sqrt(self.se_mean**2 + self._noise)

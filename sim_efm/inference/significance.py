@@ -16,6 +16,7 @@ from sim_efm.fitting.statistics import constant_fit
 from sim_efm.inference import bootstrap
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.outcome import HypothesisTest
+from sim_efm.messages import listing
 
 _QLR = "Quasi-likelihood ratio test"
 _BOOTSTRAP = 'qlr_test(..., method="bootstrap")'
@@ -23,6 +24,9 @@ _BOOTSTRAP = 'qlr_test(..., method="bootstrap")'
 
 def _fit_notes(fitted: Fitted, restriction: Restriction, asymptotic: bool = True) -> list[str]:
     fit, notes = fitted.fit, [*restriction.notes, *fitted.caveats]
+    if (aliased := ~fit.estimated & (fit.sd > 0)).any():
+        names = listing(np.array(fitted.names)[aliased], 3)
+        notes.append(f"Collinear columns stay out under H0, even if they could stand in: {names}.")
     if asymptotic and fit.liberal and len(restriction.index):
         notes.append(
             f"This test may be liberal, because {fit.liberal}. Check it with {_BOOTSTRAP}."
@@ -137,7 +141,7 @@ def qlr(
         test,
         method=f"{_QLR}, {scheme} bootstrap",
         pvalue=(1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws)),
-        notes=notes + bootstrap.failure_notes(failed, plan.reps),
+        notes=notes + bootstrap.resampling_notes(fitted, scheme, failed, plan.reps),
         details={**details, "reps": plan.reps, "failed": failed},
     )
 

@@ -18,6 +18,8 @@ _SHORT_NOTES = {
     "converge": "not converged",
     "fits better": "null fits better",
     "disagrees": "Wald disagrees",
+    "Collinear": "collinear columns left out",
+    "clusters": "few clusters",
     "selected": "ignores selection",
     "variance function": "variance looks wrong",
     "ignores cov_type": "not robust",
@@ -52,7 +54,13 @@ def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
             rows[term.name] = (len(columns), np.nan, np.nan, "the whole index: use qlr")
             continue
         found = (wald if test == "wald" else qlr)(fitted, hypothesis)
-        notes = [short for key, short in _SHORT_NOTES.items() if key in " ".join(found.notes)]
+        notes = [
+            next(
+                (short for key, short in _SHORT_NOTES.items() if key in note),
+                "see the test's notes",
+            )
+            for note in found.notes
+        ]
         rows[term.name] = (found.df, found.statistic, found.pvalue, "; ".join(notes))
     table = pd.DataFrame(list(rows.values()), list(rows), ["df", "statistic", "pvalue", "note"])
     return table if (table["note"] != "").any() else table.drop(columns="note")

@@ -176,9 +176,9 @@ def _identification(fitted: Fitted) -> _Check:
 
 def _dispersion(fitted: Fitted) -> _Check:
     statistics, settings = fitted.fit.statistics, fitted.fit.settings
-    if statistics.binary:
+    if statistics.binary and fitted.rows.var_weights is None:
         return _Check("Dispersion", "a 0/1 response cannot be overdispersed.")
-    ratio = statistics.pearson_chi2 / max(statistics.df_resid, 0.5)
+    ratio = statistics.pearson_chi2 / statistics.divisor
     finding = f"Pearson chi2 / df is {ratio:.3g}, and the scale is {statistics.scale:.3g}."
     if settings.cov_type != "nonrobust":
         return _Check("Dispersion", finding + " The robust covariance does not rely on it.")
@@ -212,6 +212,8 @@ def _residuals(fitted: Fitted) -> Iterator[_Check]:
             )
             advice = f"Try {name} in linear=, or in an interaction."
         statistic, df, pvalue = added_terms(sampling, extra)
+        if not df:  # The fit already spans these terms.
+            continue
         evidence = f"(chi2 = {statistic:.1f} on {df} df, p = {format_p(pvalue)})."
         if pvalue < _LEVEL / len(variables):
             yield _Check(f"Residuals along {name}", f"{name} {problem} {evidence}", advice)

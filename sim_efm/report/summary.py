@@ -52,11 +52,6 @@ def summarise(
             "In the index, z is computed where the index has unit variance, so that no column's "
             "units can change it. It need not equal coef / std err."
         )
-    if fitted.fit.liberal:
-        reading.append(
-            f"Tests and intervals may be liberal, because {fitted.fit.liberal}. Check them with "
-            'bootstrap() and qlr_test(..., method="bootstrap").'
-        )
     shown, tested = tidy[~hidden], fitted.fit.covariance is not None
     return SIMSummary([*tables, *_coefficients(shown, alpha, tested)], reading + notes)
 
@@ -164,7 +159,7 @@ def _normalisation(fitted: Fitted) -> str:
     }[scaling.kind]
     first = fitted.names[np.flatnonzero(fitted.fit.coefficients)[0]]
     sign = (
-        "signed so that the curve rises overall" if scaling.increasing else f"with {first} positive"
+        "signed so that the curve rises overall" if scaling.increasing else f"positive for {first}"
     )
     return (
         f"The index's coefficients are normalised {scale}, {sign}. Only their ratios have meaning."

@@ -57,7 +57,13 @@ def exercise(seed, n, kinds, exponent, name, noise, extra, bandwidth):
                 bandwidth=bandwidth, **options
             )
         except ValueError as error:
-            ours = ("constant", "at least 8", "not identified", "No predictor varies")
+            ours = (
+                "constant",
+                "at least 8",
+                "not identified",
+                "No predictor varies",
+                "almost anything",
+            )
             if type(error) is ValueError and any(text in str(error) for text in ours):
                 return None
             raise

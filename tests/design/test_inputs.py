@@ -207,7 +207,7 @@ def test_subset(df):
         efm(FORMULA, df, subset=df.b)
 
 
-@pytest.mark.parametrize("name", ["hours-per-week", "x1-z", "my col", "2nd"])
+@pytest.mark.parametrize("name", ["hours-per-week", "x1-z", "my col", "2nd", "\u00b5g", "class"])
 def test_awkward_names_suggest_q(df, fit, name):
     df = df.rename(columns={"x2": name})
     with pytest.raises(ValueError, match=rf'Q\("{name}"\)'):
@@ -339,3 +339,19 @@ def test_bad_options(fit, options, message):
 def test_an_unfitted_model_says_to_fit(fit, name):
     with pytest.raises(AttributeError, match=r"Call \.fit\(\)"):
         getattr(fit.model, name)
+
+
+def test_a_series_is_not_reordered_against_data_without_labels(df):
+    mixed = df.sample(frac=1, random_state=0)
+    with pytest.raises(ValueError, match="no row labels"):
+        efm(FORMULA, mixed.to_dict("list"), offset=mixed.z)
+    with pytest.raises(ValueError, match="no row labels"):
+        SIM(mixed.y.to_numpy(), mixed[["x1", "x2"]].to_numpy(), offset=mixed.z)
+    part = df[100:]
+    expected = efm(FORMULA, part, offset="z").fit()
+    assert_same_fit(efm(FORMULA, part.to_dict("list"), offset=part.z).fit(), expected)
+
+
+def test_an_id_as_a_factor_is_named(df):
+    with pytest.raises(ValueError, match=r"C\(id\) has 299 columns for 300 rows"):
+        efm("y ~ x1 + C(id)", df.assign(id=df.index)).fit()

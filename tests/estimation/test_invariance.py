@@ -41,10 +41,11 @@ def test_row_order_and_coding_change_nothing_on_adult(adult, adult_fit):
     assert_same_answers(adult_fit, efm(formula, shuffled, Binomial()).fit(), ["sex", "occupation"])
 
 
-@pytest.mark.parametrize("value", [1e3, -1e9])
-def test_a_wild_outlier_does_not_flatten_the_curve(df, fit, value):
-    df.loc[0, "x1"] = value
-    with pytest.warns(DataWarning, match="x1 has wild values in 1 row"):
+@pytest.mark.parametrize("value", [999, -1e9])
+@pytest.mark.parametrize("name", ["x1", "x2"])
+def test_a_wild_outlier_does_not_flatten_the_curve(df, fit, value, name):
+    df.loc[0, name] = value
+    with pytest.warns(DataWarning, match=f"{name} has wild values in 1 row"):
         results = efm(FORMULA, df).fit()
     assert results.converged
     assert (results.fittedvalues - fit.fittedvalues)[1:].std() < 0.05

@@ -126,3 +126,33 @@ def test_effects_are_differences_of_predictions(df):
     given = results.get_margeff({"x1": 0.5}).summary_frame()["dy/dx"]
     assert given["g[T.b]"] == pytest.approx(average(g="b", x1=0.5) - average(g="a", x1=0.5))
     assert "g[T.b]" in str(results.get_margeff())
+
+
+@pytest.mark.parametrize(
+    "term", ["I((w >= 3) * 1)", "np.where(z > 0, 1, 0)", "np.floor(z)", "C(w) + w:x2"]
+)
+def test_a_step_gets_changes_and_not_a_derivative(df, term):
+    df["y"] += (df.w >= 3) + (df.z > 0)
+    results, name = efm(f"y ~ x1 + {term}", df).fit(bandwidth=2), "z" if "z" in term else "w"
+    high, low = (
+        results.predict(df.assign(**{name: v})).mean() for v in (df[name].max(), df[name].min())
+    )
+    effects = results.get_margeff().summary_frame()["dy/dx"].drop(["x1", "x2"], errors="ignore")
+    assert effects.iloc[-1] == pytest.approx(high - low)
+
+
+def test_the_effect_of_a_very_skewed_variable_through_a_log(df):
+    df["q"] = np.exp(4 * df.x2)
+    results = efm("y ~ x1 + np.log(q)", df).fit(bandwidth=1e4)
+    exact = smf.ols("y ~ x1 + np.log(q)", df).fit().params["np.log(q)"] * (1 / df.q).mean()
+    assert results.get_margeff().margeff[1] == pytest.approx(exact, rel=2e-3)
+
+
+def test_leaving_the_links_range_is_never_silent():
+    df = family_data("gamma")
+    results = efm("y ~ x1 + x2", df, PAIRS["gamma"], linear="x3").fit(bandwidth=2)
+    with pytest.warns(ExtrapolationWarning, match="prediction for 2 rows is unbounded"):
+        results.predict(df[:2].assign(x3=100))
+    effects = results.get_margeff({"x3": 100})
+    assert np.isnan(effects.margeff).all()
+    assert "log link" in effects.notes[0]

@@ -290,3 +290,42 @@ def test_only_long_runs_show_progress(fit, capsys, monkeypatch):
     shown = capsys.readouterr().err
     assert "Fitting" in shown
     assert "Bootstrap" in shown
+
+
+def test_a_dominant_coefficient_is_covered_when_the_others_are_noise():
+    hits = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(200, 10))
+        results = sim_efm.SIM(x[:, 0] + 0.5 * rng.normal(size=200), x).fit(bandwidth=4)
+        hits.append(results.conf_int().loc["x1", 1] == 1)
+    assert np.mean(hits) > 0.9
+
+
+def test_misread_weights_thin_levels_and_few_clusters_are_noted(df):
+    assert "numbers of trials" in " ".join(
+        efm("b ~ x1 + x2", df, Binomial(), var_weights="w").fit().notes
+    )
+    df.loc[0, "g"] = "rare"
+    results = efm("np.exp(y) ~ x1 + x2", df, PAIRS["gamma-log"], linear="g").fit(bandwidth=2)
+    with pytest.warns(sim_efm.ConvergenceWarning, match="lacked a level"):
+        assert "Fewer than 5 rows determine 'g[T.rare]'" in results.bootstrap(30).notes[0]
+    clustered = efm("y ~ x1 + x2", df).fit(cov_type="cluster", cov_kwds={"groups": df.index % 4})
+    assert "only 4 clusters" in " ".join(clustered.wald("x2").notes)
+
+
+def test_noise_and_a_narrow_bandwidth_are_noted(df, fit):
+    assert "could be noise" in " ".join(efm("z ~ x1 + x2 + g", df).fit().notes)
+    assert "largely noise" in " ".join(fit.model.fit(bandwidth=0.05).notes)
+
+
+def test_a_reference_scale_refuses_contradictions(fit):
+    for hypothesis in ("x1 = 2", "x2 = 0.5, x2 = 0.6"):
+        with pytest.raises(ValueError, match="contradicts"):
+            fit.rescale(reference="x1").wald(hypothesis)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_increasing_sign_with_a_huge_exposure(df, sign):
+    results = efm("k ~ x1 + x2", df.assign(x1=sign * df.x1), Poisson(), exposure=1e9 * df.w).fit()
+    assert np.sign(results.rescale(sign="increasing").params["x1"]) == sign

@@ -31,7 +31,7 @@ def test_the_summary_says_what_is_modelled_and_how(adult_fit):
     assert isinstance(summary, Summary)
     for part in (
         "P(income = 1)",
-        "unit norm, with sex[T.Male] positive",
+        "unit norm, positive for sex[T.Male]",
         "mean rises",
         "coef / std err",
     ):
