@@ -14,7 +14,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from benchmarks import adult, ppr
-from benchmarks.harness import Run, markdown, pyplot
+from benchmarks.harness import Run, fit_example, markdown, pyplot
 from sim_efm import Binomial, Gaussian, datasets, efm
 
 _TEN_MILLION = """
@@ -97,6 +97,9 @@ def _other_work(run: Run) -> list[list[str]]:
     results, ours = fit(), _seconds(fit, repeats)
     glm = _seconds(lambda: smf.glm(adult.FULL, data, family=Binomial()).fit(), repeats)
     qlr = _seconds(lambda: results.qlr_test("sex"), repeats)
+    small = partial(fit_example, {"example": 1}, run.seed)
+    example, quick = small()[0], _seconds(small, repeats)
+    tests = {name: _seconds(partial(example.qlr_test, name), repeats) for name in ("x5", "x1")}
     rows = np.random.default_rng(run.seed).integers(
         len(data), size=10_000 if run.quick else 1_000_000
     )

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -10,12 +11,18 @@ from sim_efm import Binomial, efm
 from sim_efm.sklearn import SingleIndexClassifier, SingleIndexRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-EXPECTED_FAILURES = {}
+
+
+def expected_failures(estimator):
+    if isinstance(estimator, SingleIndexClassifier) and sklearn.__version__.startswith("1.6."):
+        reason = "scikit-learn 1.6 makes its two samples binary separately, which swaps the classes"
+        return {"check_sample_weight_equivalence_on_dense_data": reason}
+    return {}
 
 
 @parametrize_with_checks(
     [SingleIndexRegressor(), SingleIndexClassifier()],
-    expected_failed_checks=lambda _: EXPECTED_FAILURES,
+    expected_failed_checks=expected_failures,
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

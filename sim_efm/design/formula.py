@@ -1,5 +1,6 @@
 """A formula's terms, and where each name in it comes from."""
 
+import itertools
 import keyword
 import re
 import unicodedata
@@ -67,24 +68,32 @@ def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ..
     if not isinstance(text, str):
         raise TypeError(f"{what} must be a string, not {type(text).__name__}. For arrays use SIM.")
     _check_quoting(text, table)
-    left, tilde, right = text.rpartition("~")
-    names = [name.strip() for name in right.split("+")]
-    if "." in names:
+    if "." in map(str.strip, re.split("[~+]", text)):
         raise ValueError("R's '.' is not supported. Name the columns: 'y ~ ' + ' + '.join(names).")
     try:
-        if len(names) > 50 and all(name.isidentifier() for name in names):
-            # patsy's parser recurses once for each term, and fails near a thousand of them.
-            terms = patsy.ModelDesc.from_formula(f"{left}{tilde} 1").lhs_termlist
-            return [_codes(terms), tuple((name,) for name in dict.fromkeys(names))]
-        description = patsy.ModelDesc.from_formula(text)
+        parts = [patsy.ModelDesc.from_formula(piece) for piece in _pieces(text)]
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot read the {what}: {error}") from None
     except RecursionError:
         raise ValueError(
-            "The formula has too many terms for patsy. Compute any transforms as columns and "
-            "join their plain names with +, or pass arrays to SIM."
+            f"The {what} is too long for patsy. Write it as a sum, without brackets or minus signs."
         ) from None
-    return [_codes(description.lhs_termlist), _codes(description.rhs_termlist)]
+    terms = dict.fromkeys(term for part in parts for term in part.rhs_termlist)
+    return [_codes(parts[0].lhs_termlist), _codes(list(terms))]
+
+
+def _pieces(text: str) -> list[str]:
+    """Cut a long sum into short ones, since patsy's parser recurses once for each term."""
+    depth, cuts = 0, []
+    for match in re.finditer(r"\"[^\"]*\"|'[^']*'|-\s*1\b(?![.\w])|[-+~()\[\]{}]", text):
+        token = match[0]
+        depth += (token in "([{") - (token in ")]}")
+        if not depth and token == "-":  # It removes an earlier term, so the sum must stay whole.
+            return [text]
+        if not depth and token in "+~":
+            cuts = [*cuts, match.start()] if token == "+" else []
+    bounds = [-1, *cuts[50::50], len(text)]
+    return [text[start + 1 : stop] for start, stop in itertools.pairwise(bounds)]
 
 
 def _codes(terms: list[Any]) -> tuple[tuple[str, ...], ...]:

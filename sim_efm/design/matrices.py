@@ -1,5 +1,6 @@
 """Arrays as a table and a formula, so that they take the same path as a frame."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,6 +36,16 @@ def _named_columns(values: Any, prefix: str, what: str) -> tuple[dict[str, Any],
     return {f"{prefix}{j + 1}": column for j, column in enumerate(array.T)}, None
 
 
+def _has_names(values: Any) -> bool:
+    if isinstance(values, pd.DataFrame):
+        return any(isinstance(name, str) for name in values.columns)
+    return (
+        isinstance(values, Mapping)
+        or hasattr(values, "columns")
+        or bool(getattr(values, "name", ""))
+    )
+
+
 def column_code(name: str) -> str:
     return name if is_plain_name(name) else f"Q({name!r})"
 
@@ -55,6 +66,13 @@ def from_arrays(
     if list(response) == ["y1"]:
         response = {"y": response["y1"]}
     index, labels = _named_columns(exog, "x", "exog")
+    if not _has_names(exog):
+        # As in statsmodels, a constant takes no number, so that x1 is the same with or without it.
+        numbers = itertools.count(1)
+        index = {
+            f"const_{name}" if _is_intercept(name, values) else f"x{next(numbers)}": values
+            for name, values in index.items()
+        }
     linear = {} if exog_linear is None else _named_columns(exog_linear, "z", "exog_linear")[0]
     size = len(next(iter(index.values()), ()))
     labelled = labels is not None or endog_index is not None
@@ -107,7 +125,7 @@ def new_table(spec: Specification, data: Any, exog_linear: Any) -> Table:
 
 def _by_position(values: Any, names: list[str], prefix: str, used: list[str]) -> dict[str, Any]:
     what = "data" if prefix == "x" else "exog_linear"
-    if isinstance(values, Mapping) or hasattr(values, "columns"):
+    if _has_names(values) and not isinstance(values, pd.Series):
         return _named_columns(values, prefix, what)[0]
     varying = [name for name in names if name in used]
     if np.ndim(values) == 1 and len(names) > 1 and len(values) in (len(names), len(varying)):

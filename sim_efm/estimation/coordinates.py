@@ -71,13 +71,17 @@ def _weighted_moments(
 
 def _trust(values: Array, count: Array) -> Array:
     """1 for ordinary values. A wild one gets the weight that brings it to the bulk's edge."""
+    trust = np.ones(len(values))
+    if len(values) > 20_000:  # Most skewed columns can be cleared without a full sort.
+        low, high = np.quantile(values[:: len(values) // 5000], [0.03, 0.97])
+        if count.min() == count.max() and np.ptp(values) < _WILD * (high - low):
+            return trust
     order = np.argsort(values)
     running = count[order].cumsum()
     tail = max(0.01 * running[-1], 1.0) + 0.5
     ends = np.minimum(running.searchsorted([tail, running[-1] - tail + 1]), len(values) - 1)
     low, high = values[order[ends]]
     beyond = np.maximum(low - values, values - high)
-    trust = np.ones(len(values))
     if high > low:
         wild = beyond > _WILD * (high - low)
         trust[wild] = (0.5 * (high - low) / beyond[wild]) ** 2

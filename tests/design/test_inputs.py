@@ -229,7 +229,9 @@ def test_the_intercept_makes_no_difference(df, fit):
     x = np.asarray(patsy.dmatrix("x1 + x2 + g", df))
     results = SIM(df.y, x).fit()
     assert_same_fit(results, fit)
-    assert_allclose(results.predict(x), fit.fittedvalues, atol=1e-6)
+    assert list(results.params.index) == ["x1", "x2", "x3", "x4"]
+    for new in (x, x[:, 1:], pd.DataFrame(x)):
+        assert_allclose(results.predict(new), fit.fittedvalues, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -355,3 +357,10 @@ def test_a_series_is_not_reordered_against_data_without_labels(df):
 def test_an_id_as_a_factor_is_named(df):
     with pytest.raises(ValueError, match=r"C\(id\) has 299 columns for 300 rows"):
         efm("y ~ x1 + C(id)", df.assign(id=df.index)).fit()
+
+
+def test_a_formula_of_a_thousand_terms(df):
+    names = [f"v{j}" for j in range(1000)]
+    wide = pd.concat([df, pd.DataFrame(np.eye(len(df), 1000), columns=names)], axis=1)
+    model = efm("y ~ " + " + ".join([*names, "C(g)", "I(x1 - x2)", "v3"]) + " - 1", wide)
+    assert model.exog_names == ["C(g)[T.b]", "C(g)[T.c]", *names, "I(x1 - x2)"]
