@@ -121,6 +121,14 @@ def _other_work(run: Run) -> list[list[str]]:
             f"{ours / glm:.2f} × `smf.glm`",
         ],
         ['`qlr_test("sex")` on that fit', f"{qlr:.3f} s", f"{qlr / ours:.2f} × the fit"],
+        *(
+            [
+                f'`qlr_test("{name}")` in Example 1: {role}',
+                f"{tests[name]:.3f} s",
+                f"{tests[name] / quick:.2f} × the fit",
+            ]
+            for name, role in (("x5", "a null column"), ("x1", "most of the index"))
+        ),
         [f"Formula to design, {len(rows):,} rows, strings in `C()`", f"{design:.2f} s", ""],
         [
             "Start Python and `import sim_efm`",
@@ -139,8 +147,8 @@ def run(run: Run) -> str:
     sizes = (3000, 30_000) if run.quick else (3000, 10_000, 30_000, 100_000, 1_000_000)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
+        other = _other_work(run)  # First, since a child process inherits our peak memory.
         races = [_race(run, 1, 400, 10), *(_race(run, 2, n, 40) for n in sizes)]
-        other = _other_work(run)
     rows = [
         [
             "Example 1 A" if race["n"] == 400 else "Example 2 C",

@@ -84,7 +84,8 @@ def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ..
 
 def _pieces(text: str) -> list[str]:
     """Cut a long sum into short ones, since patsy's parser recurses once for each term."""
-    depth, cuts = 0, []
+    depth = 0
+    cuts: list[int] = []
     for match in re.finditer(r"\"[^\"]*\"|'[^']*'|-\s*1\b(?![.\w])|[-+~()\[\]{}]", text):
         token = match[0]
         depth += (token in "([{") - (token in ")]}")
