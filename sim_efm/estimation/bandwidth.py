@@ -165,7 +165,7 @@ def _search(
             break
     assert chart is not None
     scored = [rung for rung in rungs if np.isfinite(rung.criterion)]
-    bandwidth = _average(problem, scored) if scored else rungs[-1].bandwidth
+    bandwidth = _average(problem, scored, judge) if scored else rungs[-1].bandwidth
     if stop == "narrowest" and bandwidth > 1.3 * rungs[-1].bandwidth:
         stop = ""
     if bandwidth * problem.kernel.spread >= 0.97 * WIDEST:
@@ -199,7 +199,7 @@ def _has_turned(problem: Problem, rungs: list[_Rung]) -> bool:
     return bool(cost[-1] > max(cost.min() + 1.5, cost[-2]))
 
 
-def _average(problem: Problem, rungs: list[_Rung]) -> float:
+def _average(problem: Problem, rungs: list[_Rung], judge: object) -> float:
     """Average the log bandwidths by their support, unless the near-line is as good as any.
 
     The criterion is flat and noisy near its minimum. Its least value often falls where ĝ′
@@ -207,7 +207,11 @@ def _average(problem: Problem, rungs: list[_Rung]) -> float:
     """
     excess, cost = _costs(problem, rungs)
     few = _FEW_ROWS / problem.observations
-    if rungs[0].bandwidth * problem.kernel.spread >= 0.99 * WIDEST and excess[0] < 0.5 + few**2:
+    gain, best = excess[0], rungs[int(excess.argmin())]
+    if few > 1 and isinstance(judge, criteria.RefittedFolds):  # One row is no evidence of a bend.
+        luck = judge.largest_gain(rungs[0].bandwidth, best.bandwidth)
+        gain -= luck / problem.dispersion(best.criterion)
+    if rungs[0].bandwidth * problem.kernel.spread >= 0.99 * WIDEST and gain < 0.5 + few**2:
         return rungs[0].bandwidth * max(few, 1.0)
     weights = np.exp(cost.min() - cost)
     return float(np.exp(weights @ np.log([rung.bandwidth for rung in rungs]) / weights.sum()))

@@ -32,16 +32,23 @@ class RefittedFolds:
     def __init__(self, problem: Problem) -> None:
         self._splits = splits(problem, problem.folds(FOLDS))
         self._thetas: list[Array] = []
+        self._losses: dict[float, list[Array]] = {}
 
     def __call__(self, state: State, chart: Chart, previous: Array) -> float:
         self._thetas = self._thetas or [previous] * len(self._splits)
-        total, chart = 0.0, chart.scaled(1 - 1 / FOLDS)
+        losses, chart = [], chart.scaled(1 - 1 / FOLDS)
         for k, (train, test) in enumerate(self._splits):
             fit = evaluate(train, self._thetas[k], state.bandwidth, state.curve, rough=True)
             fit = descend(fit, 3, 1.5, chart)[0]
             self._thetas[k] = fit.theta
-            total += held_out_deviance(test, fit.theta, fit.curve).sum()
-        return total if self._splits else state.deviance
+            losses.append(held_out_deviance(test, fit.theta, fit.curve))
+        self._losses[state.bandwidth] = losses
+        return sum(part.sum() for part in losses) if losses else state.deviance
+
+    def largest_gain(self, wide: float, narrow: float) -> float:
+        """The most that a single observation gains from one bandwidth to another."""
+        folds = zip(self._losses[wide], self._losses[narrow], self._splits, strict=True)
+        return max((((a - b) / test.count).max() for a, b, (_, test) in folds), default=0.0)
 
 
 class CurveFolds:
