@@ -133,8 +133,6 @@ def fit_null(null: Problem, theta: Array, width: float, thorough: bool = False) 
     ``thorough`` fit searches afresh as well.
     """
     left = float(np.linalg.norm(theta[: null.index_size]))
-    if left < 1e-8:
-        theta = np.append(np.ones(null.index_size), theta[null.index_size :])
     solutions = [solve(null, null.normalised(theta), width, tol=1e-3)]
     if thorough and (left < 0.8 or not solutions[0].converged):
         solutions.append(estimate(null, Controls(bandwidth=width, tol=1e-3)).solution)

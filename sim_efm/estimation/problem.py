@@ -127,7 +127,9 @@ class Problem:
         return replace(self, kernel=kernel)
 
     def normalised(self, theta: Array) -> Array:
+        """Put b on the unit sphere. With no direction at all, take an arbitrary one."""
         b = theta[: self.index_size]
+        b = np.ones(len(b)) if b @ b == 0 else b
         return np.concatenate((b / np.sqrt(b @ b), theta[self.index_size :]))
 
     def cosine(self, first: Array, second: Array) -> float:

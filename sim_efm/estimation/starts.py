@@ -35,8 +35,7 @@ class Start:
 
 def glm_start(problem: Problem) -> Array:
     """One least-squares step towards the ordinary GLM."""
-    quasi, size = problem.quasi, problem.index_size
-    y = problem.y
+    quasi, y = problem.quasi, problem.y
     if not quasi.linear:
         ends = quasi.link((np.array([0.0, 1.0]) + problem.mean_response) / 2)
         halfway = (y + problem.mean_response) / 2
@@ -49,10 +48,7 @@ def glm_start(problem: Problem) -> Array:
     weighted = design.T * share
     gram = weighted @ design
     gram += np.diag(1e-8 * np.diag(gram) + 1e-12 * np.diag(gram).max() + 1e-300)
-    theta = np.linalg.solve(gram, weighted @ y)
-    if not np.linalg.norm(theta[:size]) > 0:
-        theta[:size] = 1.0
-    return problem.normalised(theta)
+    return problem.normalised(np.linalg.solve(gram, weighted @ y))
 
 
 def screen(indices: Array, residual: Array, share: Array) -> Array:

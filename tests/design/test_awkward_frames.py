@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from sim_efm import efm
@@ -88,6 +88,16 @@ def exercise(seed, n, kinds, exponent, name, noise, extra, bandwidth):
 
 
 @settings(max_examples=100)
+@example(
+    seed=1487,
+    n=8,
+    kinds=["outlier", "constant", "spike", "normal", "spike"],
+    exponent=8,
+    name="logit",
+    noise=0.5,
+    extra="factor",
+    bandwidth="cv",
+)
 @given(
     seed=st.integers(0, 10**6),
     n=st.sampled_from([5, 8, 9, 12, 20, 40, 80]),
