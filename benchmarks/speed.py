@@ -112,7 +112,16 @@ def _other_work(run: Run) -> list[list[str]]:
         for name in ("sim_efm", "statsmodels.api")
     )
     n = 50_000 if run.quick else 10_000_000
-    seconds, peak = map(float, _python(_TEN_MILLION.format(n=n, seed=run.seed)).split())
+    (before, less), (seconds, peak) = (
+        np.median(
+            [
+                np.loadtxt([_python(_TEN_MILLION.format(n=size, seed=run.seed))])
+                for _ in range(min(repeats, 3))
+            ],
+            axis=0,
+        )
+        for size in (n // 10, n)
+    )
     gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
     return [
         [
@@ -139,6 +148,12 @@ def _other_work(run: Run) -> list[list[str]]:
             f"Example 2 C, n = {n:,}, d = 20, from arrays",
             f"{seconds:.1f} s",
             f"{gigabytes:.1f} GB for the whole process",
+        ],
+        [
+            "The same with a tenth of the rows",
+            f"{before:.1f} s",
+            f"ten times the rows take {seconds / before:.1f} × the time and {peak / less:.1f} × "
+            "the memory",
         ],
     ]
 

@@ -15,6 +15,7 @@ from sim_efm.estimation.starts import PILOT, WIDEST, Start, find_start, glm_dire
 
 _START_ROWS = 2500
 _SEARCH_ROWS = 40_000
+_MOST_SEARCH_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,12 @@ def _bandwidth(
     problem: Problem, sample: Problem, start: Start, rule: str | float, tick: Tick
 ) -> tuple[Search, Array, Chart | None]:
     if rule in ("cv", "gcv"):
-        return bandwidth.choose(problem, sample, start, str(rule), tick)
+        many = problem.sample(_MOST_SEARCH_ROWS)
+        search, theta, chart = bandwidth.choose(many, sample, start, str(rule), tick)
+        ratio = problem.w.sum() / many.w.sum()
+        if many is not problem and not search.stop:  # The best bandwidth falls as n^(−1/5).
+            search = replace(search, bandwidth=float(f"{search.bandwidth * ratio**-0.2:.2g}"))
+        return search, theta, chart.scaled(ratio)
     spread = problem.kernel.spread
     if rule == "rot":
         thumb = criteria.rule_of_thumb(evaluate(problem, start.theta, PILOT / spread, rough=True))

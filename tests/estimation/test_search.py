@@ -154,3 +154,13 @@ def test_one_row_of_a_small_sample_is_no_evidence_of_a_bend():
             > 4
         )
     assert sum(wide) >= 8
+
+
+def test_past_the_largest_search_the_bandwidth_is_scaled(monkeypatch):
+    df = datasets.make_example(4, n=200_000, d=3)
+    model = efm(df.attrs["formula"], df)
+    searched = model.fit()
+    monkeypatch.setattr("sim_efm.estimation.fit._MOST_SEARCH_ROWS", 60_000)
+    scaled = model.fit()
+    assert scaled.bandwidth == pytest.approx(searched.bandwidth, rel=0.4)
+    assert np.abs((scaled.params - searched.params) / searched.bse).max() < 0.2
