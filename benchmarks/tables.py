@@ -81,10 +81,11 @@ def run(run: Run) -> str:
         "Fixed point",
         "ppr",
     ]
-    ours, scheme, peer = np.exp(np.log(ratios).mean(axis=0))
+    means = np.exp(np.log(ratios).mean(axis=0))
+    names = ("sim_efm", "the fixed-point scheme at its own stopping point", "ppr")
+    found = [f"{m:#.3g} for {name}" for m, name in zip(means, names, strict=True) if m > 0]
     return (
         f"{markdown(header, rows)}\n\nOver the {len(ratios)} cells with d < n, the geometric mean "
-        f"of the error over the paper's EFM error is **{ours:.3f}** for sim_efm, {scheme:.2f} for "
-        f"the fixed-point scheme at its own stopping point, and {peer:.2f} for ppr. Fits that did "
-        f"not converge: {failures}."
+        f"of the error over the paper's EFM error is {', '.join(found)}. Fits that did not "
+        f"converge: {failures}."
     )
