@@ -135,15 +135,10 @@ def read_data(
         for name, value in extras.given().items()
         if name in ("offset", "exposure")
     }
-    used = {name for code in design.factors for name in _other_names(code, variables)}
+    used = {name for code in design.factors for name in expressions.syntax(code, variables).others}
     design = replace(design, namespace={k: v for k, v in namespace.items() if k in used})
     spec = Specification(None, None, family, design, response.name, response.outcome, offsets)
     return spec, rows, notes + level_notes
-
-
-def _other_names(code: str, variables: Mapping[str, Any]) -> tuple[str, ...]:
-    used = tuple(name for name in expressions.value_names(code) if name in variables)
-    return expressions.syntax(code, used).others
 
 
 def _complete_rows(

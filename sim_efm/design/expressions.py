@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -119,8 +119,13 @@ class _Rename(ast.NodeTransformer):
         return node
 
 
+def syntax(code: str, columns: Container[str]) -> Syntax:
+    """Read a factor, taking as its variables the names that are among ``columns``."""
+    return _syntax(code, tuple(name for name in value_names(code) if name in columns))
+
+
 @lru_cache(maxsize=4096)
-def syntax(code: str, variables: tuple[str, ...]) -> Syntax:
+def _syntax(code: str, variables: tuple[str, ...]) -> Syntax:
     values, called = _tree_names(code)
     others = tuple(dict.fromkeys([*called, *(name for name in values if name not in variables)]))
     tree = _Rename(variables).visit(ast.parse(code, mode="eval"))
@@ -141,7 +146,7 @@ def evaluate(
 
     With ``learned`` None, those transforms learn from these rows.
     """
-    parsed = syntax(code, tuple(name for name in value_names(code) if name in variables))
+    parsed = syntax(code, variables)
     if parsed.bare:
         return variables[parsed.variables[0]], {}
     data = {

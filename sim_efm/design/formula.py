@@ -139,9 +139,9 @@ def resolve(
                 columns[name] = table.column(name)
             elif name in environment and _is_column(environment[name], table):
                 columns[name] = table.aligned(environment[name], name)
-        used = tuple(name for name in expressions.value_names(code) if name in columns)
-        for name in expressions.syntax(code, used).others:
-            _capture(name, code, bool(used), table, environment, namespace)
+        parsed = expressions.syntax(code, columns)
+        for name in parsed.others:
+            _capture(name, code, bool(parsed.variables), table, environment, namespace)
     return columns, namespace
 
 

@@ -218,7 +218,7 @@ def _learn_factor(
     code: str, variables: Mapping[str, Any], namespace: dict[str, Any], rows: int
 ) -> tuple[Factor, Array, Any]:
     values, learned = expressions.evaluate(code, variables, namespace, None)
-    used = tuple(name for name in expressions.value_names(code) if name in variables)
+    used = expressions.syntax(code, variables).variables
     marked = values if isinstance(values, Marked) else None
     values = values if marked is None else marked.values
     if len(values) != rows or not used:

@@ -53,6 +53,11 @@ class _Rung:
     noise: float
 
 
+def rounded(bandwidth: float) -> float:
+    """Two significant digits, so that rounding error in a search does not change the fit."""
+    return float(f"{bandwidth:.2g}")
+
+
 def _ladder(problem: Problem, start: Start) -> tuple[Array, Array, float]:
     """The bandwidths to walk, the first θ, and the deviance past which a fit is hopeless.
 
@@ -171,9 +176,7 @@ def _search(
     if bandwidth * problem.kernel.spread >= 0.97 * WIDEST:
         stop = stop if stop == "overlap" else "widest"
     values = np.array([rung.criterion for rung in scored]) / problem.observations
-    search = Search(
-        float(f"{bandwidth:.2g}"), np.array([r.bandwidth for r in scored]), values, stop
-    )
+    search = Search(rounded(bandwidth), np.array([r.bandwidth for r in scored]), values, stop)
     wider = [rung for rung in rungs if rung.bandwidth >= 0.999 * bandwidth] or rungs[:1]
     return search, wider[-1].theta, chart
 

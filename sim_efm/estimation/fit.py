@@ -6,7 +6,7 @@ import numpy as np
 
 from sim_efm.arrays import Array
 from sim_efm.estimation import bandwidth, criteria, fixed_point
-from sim_efm.estimation.bandwidth import Search, Tick
+from sim_efm.estimation.bandwidth import Search, Tick, rounded
 from sim_efm.estimation.equation import evaluate
 from sim_efm.estimation.overlap import Guard
 from sim_efm.estimation.problem import Problem
@@ -45,7 +45,7 @@ def estimate(
     bulk = problem.bulk()
     few = bulk.sample(max(_START_ROWS, 30 * problem.size))
     start = find_start(few) if theta is None else Start(theta, theta, False)
-    sample = bulk.sample(max(_SEARCH_ROWS, 200 * problem.size))
+    sample = _search_sample(bulk)
     if start.from_glm and few is not sample:  # So few rows misplace the rare levels.
         start = replace(start, line=glm_direction(sample).theta)
     search, near, chart = _bandwidth(bulk, sample, start, controls.bandwidth, tick)
@@ -56,6 +56,10 @@ def estimate(
     return result
 
 
+def _search_sample(problem: Problem) -> Problem:
+    return problem.sample(max(_SEARCH_ROWS, 200 * problem.size))
+
+
 def _bandwidth(
     problem: Problem, sample: Problem, start: Start, rule: str | float, tick: Tick
 ) -> tuple[Search, Array, Chart | None]:
@@ -64,12 +68,12 @@ def _bandwidth(
         search, theta, chart = bandwidth.choose(many, sample, start, str(rule), tick)
         ratio = problem.w.sum() / many.w.sum()
         if many is not problem and not search.stop:  # The best bandwidth falls as n^(−1/5).
-            search = replace(search, bandwidth=float(f"{search.bandwidth * ratio**-0.2:.2g}"))
+            search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
         return search, theta, chart.scaled(ratio)
     spread = problem.kernel.spread
     if rule == "rot":
         thumb = criteria.rule_of_thumb(evaluate(problem, start.theta, PILOT / spread, rough=True))
-        target = float(f"{np.clip(thumb, 0.05, WIDEST) / spread:.2g}")
+        target = rounded(np.clip(thumb, 0.05, WIDEST) / spread)
     else:
         target = float(rule)
     search, theta, chart = bandwidth.reach(sample, start, target, rule == "rot", tick)
@@ -99,7 +103,7 @@ def _solve_or_widen(
     if reason and isinstance(controls.bandwidth, str):
         for factor in (1.2, 1.5, 2.0, 4.0):
             tick()
-            wider = float(f"{factor * search.bandwidth:.2g}")
+            wider = rounded(factor * search.bandwidth)
             solution = solve(problem, theta, wider, controls.maxiter, controls.tol)
             if solution.converged and not fault(solution):
                 return solution, replace(search, bandwidth=wider, stop=reason)
@@ -128,18 +132,18 @@ def _by_fixed_point(
 
 def fit_glm(problem: Problem) -> Solution:
     """The ordinary GLM, as the limit of an infinite bandwidth."""
-    theta = glm_direction(problem.sample(max(_SEARCH_ROWS, 200 * problem.size))).theta
+    theta = glm_direction(_search_sample(problem)).theta
     return solve(problem, theta, 1e9)
 
 
-def fit_null(null: Problem, theta: Array, width: float, thorough: bool = False) -> Solution:
+def fit_null(null: Problem, theta: Array, width: float) -> Solution:
     """Fit a restricted problem from the full fit's θ, given in the null's coordinates.
 
-    If the restriction removes most of the index, what is left is a poor start, and a
-    ``thorough`` fit searches afresh as well.
+    If the restriction removes most of the index, what is left is a poor start, so it
+    searches afresh as well.
     """
     left = float(np.linalg.norm(theta[: null.index_size]))
     solutions = [solve(null, null.normalised(theta), width, tol=1e-3)]
-    if thorough and (left < 0.8 or not solutions[0].converged):
+    if left < 0.8 or not solutions[0].converged:
         solutions.append(estimate(null, Controls(bandwidth=width, tol=1e-3)).solution)
     return min(solutions, key=lambda s: (not s.converged, s.state.deviance))

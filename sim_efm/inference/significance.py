@@ -116,7 +116,7 @@ def qlr(
         if plan is not None:
             raise ValueError("H0 leaves no index, so there is no null model to bootstrap from.")
         return _against_flat_curve(fitted, restriction, problem, notes)
-    solution = fit_null(problem, state.theta @ null.subspace, state.bandwidth, thorough=True)
+    solution = fit_null(problem, state.theta @ null.subspace, state.bandwidth)
     statistic = (solution.state.deviance - state.deviance) / fit.statistics.scale
     if not continuous_span(problem.basis[:, : null.index_size], problem.discrete).size:
         notes.append(
