@@ -176,3 +176,25 @@ def test_version_1_files_still_open():
     penalised = sim_efm.load(FIXTURES / "version_1_penalised.efm")
     assert_allclose(penalised.predict(expected["new"]), expected["penalised"])
     assert "scad" in str(penalised.summary())
+
+
+VERSION_1 = json.loads((FIXTURES / "version_1" / "expected.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", VERSION_1)
+def test_every_kind_of_version_1_file_gives_the_same_numbers(name, path):
+    expected, namespace = VERSION_1[name], {"squash": lambda x: x / (1 + abs(x))}
+    old = sim_efm.load(FIXTURES / "version_1" / f"{name}.efm", namespace)
+    new = np.array(expected["new"]) if name == "arrays" else expected["new"]
+    for loaded in (old, reloaded(old, path, namespace=namespace)):
+        assert list(loaded.params.index) == expected["names"]
+        assert_allclose([loaded.params, loaded.bse], [expected["params"], expected["bse"]])
+        assert loaded.deviance == expected["deviance"]
+        assert_allclose(loaded.predict(new), expected["predictions"])
+        assert loaded.wald(expected["term"]).statistic == pytest.approx(expected["wald"])
+        assert expected["names"][0] in str(loaded.summary())
+        if name != "removed":
+            qlr = loaded.qlr_test(expected["term"])
+            assert qlr.statistic == pytest.approx(expected["qlr"], rel=2e-3, abs=2e-3)
+            assert_allclose(loaded.get_prediction(new).se_mean, expected["se_mean"], rtol=1e-3)
