@@ -10,11 +10,13 @@ from benchmarks import (
     calibration,
     designs,
     extensions,
+    hard_cases,
     intervals,
     power,
     real_data,
     speed,
     tables,
+    textbook,
 )
 from benchmarks.harness import Run
 
@@ -22,6 +24,9 @@ ROOT = Path(__file__).parents[1]
 BENCHMARKS = {
     "tables": tables.run,
     "calibration": calibration.run,
+    "hard": hard_cases.run,
+    "textbook": textbook.run,
+    "further": textbook.run_further,
     "bootstrap": calibration.run_bootstrap,
     "power": power.run,
     "adult": adult.run,

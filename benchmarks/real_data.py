@@ -45,9 +45,13 @@ def _load(name: str) -> Any:
 
 
 def _cross_validate(name: str, seed: Any) -> dict[str, float]:
-    (formula, family), data = SETS[name], _load(name)
-    whole = efm(formula, data, family)
-    weights = (data.NABOVE + data.NBELOW).to_numpy() if name == "star98" else np.ones(len(data))
+    return held_out(SETS[name][0], _load(name), SETS[name][1], seed)
+
+
+def held_out(formula: str, data: Any, family: Any, seed: Any) -> dict[str, float]:
+    """Our deviance and the GLM's in five-fold cross-validation, and the fits that failed."""
+    whole, response = efm(formula, data, family), formula.partition("~")[0]
+    weights = data.eval(response).to_numpy() if "+" in response else np.ones(len(data))
     folds = np.random.default_rng(seed).permutation(len(data)) % 5
     totals = {"ours": 0.0, "glm": 0.0, "failed": 0.0}
     for held in (folds == k for k in range(5)):
