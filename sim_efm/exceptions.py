@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
@@ -24,14 +23,6 @@ class IdentificationWarning(UserWarning):
 
 class ExtrapolationWarning(UserWarning):
     """A prediction lies outside the range of the fitted data."""
-
-
-@dataclass(frozen=True)
-class Note:
-    """A sentence for the summary. With a category, it is also raised as a warning."""
-
-    text: str
-    category: type[Warning] | None = None
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -23,10 +23,10 @@ from sim_efm.design.tables import Table
 from sim_efm.estimation.fit import Controls
 from sim_efm.estimation.kernels import KERNELS
 from sim_efm.estimation.solver import MAX_ITERATIONS, TOLERANCE
-from sim_efm.exceptions import Note
 from sim_efm.fitting.covariance import COV_TYPES
 from sim_efm.fitting.run import Request, run, run_penalised
 from sim_efm.messages import check_choice, check_count, check_positive
+from sim_efm.notes import Note
 from sim_efm.results import SIMResults
 from sim_efm.runtime import few_threads, progress_bar
 
@@ -201,19 +201,22 @@ class SIM:
         M: str | float | None = None,
         start_params: Any = None,
         scale: str | float | None = None,
-        cov_type: str = "nonrobust",
+        cov_type: str = "auto",
         cov_kwds: Mapping[str, Any] | None = None,
         maxiter: int = MAX_ITERATIONS,
         tol: float = TOLERANCE,
         progress: bool = True,
+        adaptive: bool | None = None,
+        variance: str = "family",
     ) -> SIMResults:
         """Fit the model by the estimating function method.
 
         Parameters
         ----------
         bandwidth : {"cv", "gcv", "rot"} or float
-            Five-fold cross-validation, generalized cross-validation, a rule of thumb, or a
-            number in standard deviations of the index.
+            Cross-validation, generalized cross-validation, a rule of thumb, or a number in
+            standard deviations of the index. The first two keep the curve straight unless the
+            data shows a bend. A number from 1e6 up gives a straight line.
         kernel : {"epanechnikov", "biweight", "gaussian"}
             The bandwidth is the half-width of the first two, and the Gaussian's SD.
         method : {"scoring", "fixed-point"}
@@ -224,7 +227,9 @@ class SIM:
             A start for the index, or for all of ``params``. It replaces the multistart.
         scale : None, "X2" or float
             σ². None means 1 for Binomial and Poisson, and Pearson's estimate otherwise.
-        cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster"}
+        cov_type : {"auto", "nonrobust", "HC0", "HC1", "HC3", "cluster"}
+            "auto" is sandwich-free where the data agrees with the family's variance, and HC3
+            where it does not. "nonrobust" is the paper's procedure, with plain χ² laws.
         cov_kwds : dict, optional
             ``{"groups": ...}`` for clusters: a column's name, a Series or an array.
         maxiter : int
@@ -233,6 +238,11 @@ class SIM:
             The fit has converged when the remaining step is below this many standard errors.
         progress : bool
             Whether a fit that takes more than three seconds shows a progress bar.
+        adaptive : bool, optional
+            Whether windows widen where the index is sparse. By default they do if the bandwidth
+            is chosen, and do not if it is given.
+        variance : {"family", "estimated"}
+            "estimated" weights the rows by a variance that is estimated along the index.
 
         Returns
         -------
@@ -248,12 +258,20 @@ class SIM:
             check_positive("M", M, ("cv",))
             if method != "fixed-point":
                 raise ValueError('M belongs to the fixed-point scheme. Add method="fixed-point".')
+        check_choice("variance", variance, ("family", "estimated"))
+        if variance == "estimated" and scale not in (None, "X2"):
+            raise ValueError('variance="estimated" estimates the scale too. Leave scale out.')
+        if not (adaptive is None or isinstance(adaptive, (bool, np.bool_))):
+            raise ValueError(f"adaptive must be True, False or None, not {adaptive!r}.")
         check_count("maxiter", maxiter, 0)
         check_positive("tol", tol)
         controls = Controls(bandwidth, method, "cv" if M is None else M, maxiter, tol)
         groups, start = self._groups(cov_type, cov_kwds), self._start(start_params)
         with self._request(controls, kernel, scale, progress) as request:
-            return SIMResults(self, run(replace(request, cov_type=cov_type, groups=groups), start))
+            request = replace(request, cov_type=cov_type, groups=groups, variance=variance)
+            if adaptive is not None:
+                request = replace(request, adaptive=bool(adaptive))
+            return SIMResults(self, run(request, start))
 
     def fit_regularized(
         self,
@@ -305,7 +323,10 @@ class SIM:
         if scale is not None:
             check_positive("scale", scale, ("X2",))
         with few_threads(self._rows.columns.size), progress_bar(progress, "Fitting") as tick:
-            yield Request(self._spec, self._rows, self._notes, controls, kernel, scale, tick)
+            chosen = isinstance(controls.bandwidth, str)
+            yield Request(
+                self._spec, self._rows, self._notes, controls, kernel, scale, tick, chosen
+            )
 
     def _groups(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Array | None:
         check_choice("cov_type", cov_type, COV_TYPES)

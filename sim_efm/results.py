@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -133,7 +132,7 @@ class SIMResults(Fields, Plots):
         SIMResults
         """
         scaling = coefficients.rescaled(self._fitted, to, reference, sign)
-        return SIMResults(self.model, replace(self._fitted, scaling=scaling))
+        return SIMResults(self.model, self._fitted.changed(scaling=scaling))
 
     def link(self, t: Any, deriv: int = 0) -> Any:
         """The link curve ĝ, or its slope.
@@ -252,7 +251,8 @@ class SIMResults(Fields, Plots):
             With ``statistic``, ``df`` and ``pvalue``.
         """
         self._fitted.covariance("A Wald test")
-        return significance.wald(self._fitted, read_hypothesis(self._fitted, hypothesis))
+        with self._threads():
+            return significance.wald(self._fitted, read_hypothesis(self._fitted, hypothesis))
 
     wald_test = wald
 
@@ -273,7 +273,8 @@ class SIMResults(Fields, Plots):
         hypothesis
             As in `wald`.
         method : {"asymptotic", "bootstrap"}
-            Take the p-value from the χ² law, or from resampling under the null.
+            Take the p-value from the fit's own law, which follows its ``cov_type``, or from
+            resampling under the null.
         reps, seed, n_jobs, progress
             As in `bootstrap`.
 
@@ -287,12 +288,28 @@ class SIMResults(Fields, Plots):
         with self._threads():
             return significance.qlr(self._fitted, read_hypothesis(self._fitted, hypothesis), plan)
 
+    def score_test(self, hypothesis: Any) -> HypothesisTest:
+        """Robust score test, at the null fit. It does not rely on the family's variance.
+
+        Parameters
+        ----------
+        hypothesis
+            As in `wald`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        self._fitted.covariance("A score test")
+        with self._threads():
+            return significance.score(self._fitted, read_hypothesis(self._fitted, hypothesis))
+
     def anova(self, test: str = "qlr") -> pd.DataFrame:
         """Test each term that no interaction contains, as R's ``drop1`` does.
 
         Parameters
         ----------
-        test : {"qlr", "wald"}
+        test : {"qlr", "wald", "score"}
 
         Returns
         -------
@@ -311,7 +328,7 @@ class SIMResults(Fields, Plots):
             Its ``details`` hold both deviances.
         """
         with self._threads():
-            return lack_of_fit.linearity(self._fitted)
+            return lack_of_fit.linearity_test(self._fitted)
 
     def bootstrap(
         self, reps: int = 499, *, seed: Any = 0, n_jobs: int | None = None, progress: bool = True
@@ -355,11 +372,11 @@ class SIMResults(Fields, Plots):
         remove_data : bool
             Leave the rows out of the file. This object keeps them.
         """
-        storage.write(path, self._fitted.without_rows() if remove_data else self._fitted)
+        storage.write(path, terms.without_rows(self._fitted) if remove_data else self._fitted)
 
     def remove_data(self) -> None:
         """Drop the fitted rows, in place. The summary, `wald` and `predict` still work."""
-        self.model, self._fitted = self.model._without_rows(), self._fitted.without_rows()
+        self.model, self._fitted = self.model._without_rows(), terms.without_rows(self._fitted)
 
 
 def anova(small: SIMResults, large: SIMResults) -> HypothesisTest:

@@ -10,6 +10,7 @@ from sim_efm.arrays import Array
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, prediction
+from sim_efm.notes import texts
 
 
 class Fields:
@@ -50,7 +51,7 @@ class Fields:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values of ``tvalues``."""
+        """Two-sided p-values for each coefficient being 0, as `wald` gives them."""
         return self._by_column(coefficients.p_values(self._fitted))
 
     @property
@@ -112,8 +113,13 @@ class Fields:
 
     @property
     def bandwidth(self) -> float:
-        """The bandwidth, in standard deviations of the index."""
+        """The bandwidth, in standard deviations of the index: 1e6 for a straight line."""
         return float(self._fitted.fit.curve.bandwidth)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the windows widen where the index is sparse."""
+        return self._fitted.fit.settings.adaptive
 
     @property
     def converged(self) -> bool:
@@ -122,12 +128,12 @@ class Fields:
 
     @property
     def cov_type(self) -> str:
-        """The kind of covariance."""
+        """The kind of covariance that was used."""
         return self._fitted.fit.settings.cov_type
 
     @property
     def use_t(self) -> bool:
-        """False: tests use the normal law."""
+        """False: ``tvalues`` are z statistics. Each test names the law of its p-value."""
         return False
 
     @property
@@ -143,7 +149,7 @@ class Fields:
     @property
     def notes(self) -> list[str]:
         """What to know before using the numbers. The summary prints these."""
-        return [*self._fitted.notes, *coefficients.scale_notes(self._fitted)]
+        return [*texts(self._fitted.notes), *coefficients.scale_notes(self._fitted)]
 
     @property
     def index(self) -> pd.Series:

@@ -18,8 +18,8 @@ from sim_efm.design.layout import Layout
 from sim_efm.design.response import Response, check_range, read_response
 from sim_efm.design.tables import Table, plain, select
 from sim_efm.estimation.quasi import has_log_link
-from sim_efm.exceptions import Note
 from sim_efm.messages import check_choice, listing, rows_phrase
+from sim_efm.notes import Kind, Note
 
 MIN_OBSERVATIONS = 8
 
@@ -99,7 +99,7 @@ def read_data(
     response, variables = _read_response(formula, columns, namespace, keep, family)
     if response.trials is not None and not response.trials.all():
         empty = response.trials == 0
-        notes.append(Note(f"Dropped {rows_phrase(int(empty.sum()))} with no trials."))
+        notes.append(Note(Kind.DATA, f"Dropped {rows_phrase(int(empty.sum()))} with no trials."))
         keep[np.flatnonzero(keep)[empty]] = False
         response, variables = _read_response(formula, columns, namespace, keep, family)
     check_range(response, family)
@@ -147,7 +147,9 @@ def _complete_rows(
     keep, notes = chosen.copy(), []
     for name in ("freq_weights", "var_weights"):
         if name in given and (zero := keep & (given[name] == 0)).any():
-            notes.append(Note(f"Dropped {rows_phrase(int(zero.sum()))} where {name} is 0."))
+            notes.append(
+                Note(Kind.DATA, f"Dropped {rows_phrase(int(zero.sum()))} where {name} is 0.")
+            )
             keep &= ~zero
     gaps = _gaps({**columns, **{k: v for k, v in given.items() if not k.endswith("weights")}}, keep)
     if gaps:
@@ -159,7 +161,7 @@ def _complete_rows(
             raise ValueError(f"The data has {found}. Fill them in, or use missing='drop'.")
         if not keep.any():
             raise ValueError(f"No row is complete: the data has {found}. Leave those columns out.")
-        notes.append(Note(f"Dropped {found}."))
+        notes.append(Note(Kind.DATA, f"Dropped {found}."))
     if not keep.any():
         raise ValueError("No rows are left to fit. Check the data, subset and weights.")
     return keep, notes

@@ -20,8 +20,8 @@ from sim_efm.arrays import Array
 from sim_efm.design import expressions, levels, limits
 from sim_efm.design.expressions import Marked
 from sim_efm.design.tables import is_numeric
-from sim_efm.exceptions import Note
 from sim_efm.messages import listing, rows_phrase
+from sim_efm.notes import Note
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.arrays import Array
-from sim_efm.exceptions import DataWarning, Note
+from sim_efm.exceptions import DataWarning
 from sim_efm.messages import listing, rows_phrase
+from sim_efm.notes import Kind, Note
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s*-?(\d[\d\s,.'’]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)-]?")
 _DATE = re.compile(
@@ -102,4 +103,4 @@ def lookalikes(name: str, levels: list[Any]) -> list[Note]:
         f"Levels of {name} differ only by case or spaces, and are fitted separately: "
         f"{listing(twins, 12)}. If they are the same, clean them with .str.strip().str.lower()."
     )
-    return [Note(text, DataWarning)]
+    return [Note(Kind.DATA, text, DataWarning)]

@@ -8,8 +8,9 @@ import numpy as np
 from sim_efm.arrays import Array
 from sim_efm.design.dataset import Rows
 from sim_efm.design.layout import Layout, Term
-from sim_efm.exceptions import Note, PerfectSeparationWarning
+from sim_efm.exceptions import PerfectSeparationWarning
 from sim_efm.messages import rows_phrase
+from sim_efm.notes import Kind, Note
 
 
 def soften(
@@ -40,7 +41,7 @@ def soften(
             "pseudo-observation keeps such a level finite: read its coefficient as a direction, "
             "not a size, or merge it with another level."
         )
-        notes.append(Note(text, PerfectSeparationWarning))
+        notes.append(Note(Kind.SEPARATION, text, PerfectSeparationWarning))
     return y, notes
 
 

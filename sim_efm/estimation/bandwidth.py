@@ -1,4 +1,8 @@
-"""The bandwidth search: a walk from wide to narrow, with warm starts."""
+"""The bandwidth search: a walk from wide to narrow, with warm starts.
+
+Each bandwidth is charged its held-out deviance, and then the curve's complexity once more.
+Held-out deviance balances the bias and the noise of ĝ, but β̂ depends on ĝ′, which is noisier.
+"""
 
 from __future__ import annotations
 
@@ -8,25 +12,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_efm.arrays import Array
-from sim_efm.estimation import criteria
 from sim_efm.estimation.equation import State, evaluate
+from sim_efm.estimation.leverage import Leverage
 from sim_efm.estimation.overlap import Guard
 from sim_efm.estimation.problem import Problem
 from sim_efm.estimation.solver import Chart, descend, solve
 from sim_efm.estimation.starts import PILOT, WIDEST, Start
 
 #: Bandwidths are for the Epanechnikov kernel; others are scaled to the same spread.
-_LADDER = WIDEST * 0.5 ** np.array([0, *np.arange(1, 7.1, 0.5)])
-#: Up to this many rows, or 50 for each coefficient, the folds refit β.
-_REFIT_ROWS = 5000
-#: Criteria are averaged with weights exp(−criterion / (_TEMPERATURE σ²)).
-_TEMPERATURE = 16.0
-#: The charge, in σ² for each coefficient, for information that is all noise in ĝ′.
-_NOISE_CHARGE = 20.0
-#: The weights lean towards the pilot bandwidth, with these log spreads below and above it.
-_LEAN = (0.75, 0.5)
-#: Below this many observations the criterion is so noisy that a bend needs more evidence.
-_FEW_ROWS = 100
+_LADDER = WIDEST * 0.5 ** np.array([0, *np.arange(1, 7.6, 0.5)])
+#: Beyond this many rows, and 50 for each coefficient, β̂ can hardly overfit.
+_MANY_ROWS = 5000
+#: A rung within this many σ² of the best is as good as it.
+_TURNED = 4.0
+#: β̂ overfits about this many times more than its variance alone suggests, since it also moves
+#: rows onto the wiggles of ĝ. Set by simulation; from 5 to 10 it makes little difference.
+_OVERFIT = 8.0
 
 Tick = Callable[[], object]
 
@@ -35,8 +36,8 @@ Tick = Callable[[], object]
 class Search:
     """The chosen bandwidth, and the criterion for each observation along the way.
 
-    ``stop`` is "overlap" if the guard ended the search or would have, "widest" or
-    "narrowest" at an end of the ladder, and otherwise empty.
+    ``stop`` is "straight" if the data shows no bend, "overlap" if the guard ended the search or
+    would have, "widest" or "narrowest" at an end of the ladder, and otherwise empty.
     """
 
     bandwidth: float
@@ -46,11 +47,24 @@ class Search:
 
 
 @dataclass(frozen=True)
-class _Rung:
-    bandwidth: float
-    theta: Array
-    criterion: float
-    noise: float
+class Rung:
+    """A rough fit at one bandwidth. ``cost`` is in units of deviance."""
+
+    leverage: Leverage
+    cost: float
+
+    @property
+    def state(self) -> State:
+        return self.leverage.state
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The outcome of a walk, with the nearest rung and its chart for the solver to start from."""
+
+    search: Search
+    rung: Rung
+    chart: Chart
 
 
 def rounded(bandwidth: float) -> float:
@@ -101,7 +115,7 @@ def _walk(
 
 
 def _is_large(problem: Problem) -> bool:
-    return len(problem.y) > max(_REFIT_ROWS, 50 * problem.size)
+    return len(problem.y) > max(_MANY_ROWS, 50 * problem.size)
 
 
 def reach(
@@ -124,20 +138,38 @@ def reach(
     return Search(float(last[0]), np.zeros(0), np.zeros(0), stop), last[1], last[2]
 
 
-def choose(
-    problem: Problem, sample: Problem, start: Start, rule: str, tick: Tick
-) -> tuple[Search, Array, Chart]:
-    """Search on the sample, and go on from there on all the rows if there are more."""
-    ladder, theta, hopeless = _ladder(sample, start)
-    search, theta, chart = _search(sample, theta, ladder, rule, hopeless, None, tick)
-    if sample is problem:
-        return search, theta, chart
-    chart = chart.scaled(problem.w.sum() / sample.w.sum())
-    if search.stop == "overlap":
-        return search, theta, chart
-    return _search(
-        problem, theta, ladder[ladder < 1.2 * search.bandwidth], rule, np.inf, chart, tick
-    )
+def judge(state: State, rule: str) -> Rung:
+    """Held-out deviance or GCV, plus the charges for the noise in ĝ′.
+
+    Where a share κ of the information is noise, β̂ varies 1 / (1 − κ)² times as much as its
+    leverage shows, and overfits by as much more.
+    """
+    problem, leverage = state.problem, Leverage(state, _is_large(state.problem))
+    held_out, free = state.deviance + leverage.held_out_rise().sum(), problem.index_size - 1
+    # What one parameter gains from noise: σ² if the variance is even, and more if it is not.
+    counted = state.edf + (0 if leverage.curve_only else problem.size - 1)
+    unit = max((held_out - state.deviance) / (2 * counted), problem.dispersion(held_out))
+    if rule == "gcv":
+        used = (state.edf + problem.size - 1) / problem.observations
+        held_out = state.deviance / max(1 - used, 0.05) ** 2
+    if not free:  # No direction to estimate: only the curve matters.
+        return Rung(leverage, held_out)
+    overfit = free * (max(1 - leverage.slope_noise(), 0.05) ** -2 - 1)
+    return Rung(leverage, held_out + unit * (2 * state.edf + _OVERFIT * overfit))
+
+
+def choose(problem: Problem, start: Start, rule: str, tick: Tick) -> Choice:
+    ladder, theta, hopeless = _ladder(problem, start)
+    return _search(problem, theta, ladder, rule, hopeless, None, tick)
+
+
+def refine(problem: Problem, choice: Choice, rule: str, tick: Tick) -> Choice:
+    """Go on from a sample's choice, on more rows."""
+    state = choice.rung.state
+    chart = choice.chart.scaled(problem.w.sum() / state.problem.w.sum())
+    ladder = _LADDER / problem.kernel.spread
+    ladder = ladder[ladder < 1.2 * choice.search.bandwidth]
+    return _search(problem, state.theta, ladder, rule, np.inf, chart, tick)
 
 
 def _search(
@@ -148,73 +180,40 @@ def _search(
     hopeless: float,
     chart: Chart | None,
     tick: Tick,
-) -> tuple[Search, Array, Chart]:
-    refits = rule == "cv" and not _is_large(problem)
-    judge: Callable[[State, Chart, Array], float] = criteria.gcv
-    if rule == "cv":
-        judge = criteria.RefittedFolds(problem) if refits else criteria.CurveFolds(problem)
-    rungs: list[_Rung] = []
-    stop = "narrowest"
+) -> Choice:
+    """Walk until the cost has clearly turned upwards, or the guard trips."""
+    widths: list[float] = []
+    costs: list[float] = []
+    best, stop = None, "narrowest"
     for state, chart, tripped in _walk(problem, theta, ladder, chart, tick):  # noqa: B020
-        value = judge(state, chart, theta) if state.deviance < hopeless else np.inf
-        if tripped and rungs:
-            tempting = not value > min(rung.criterion for rung in rungs) - 4 * state.dispersion
-            stop = "overlap" if tempting else ""
+        if state.deviance > hopeless and state.bandwidth > PILOT / problem.kernel.spread:
+            continue
+        rung = judge(state, rule)
+        if tripped and best is not None:
+            stop = "overlap" if rung.cost < best[0].cost + _TURNED * state.dispersion else ""
             break
-        # A criterion that does not refit β is blind to its overfitting, and pays for that too.
-        noise = min(criteria.slope_noise(state, chart), 0.3) * (1.0 if refits else 1.5)
-        rungs.append(_Rung(state.bandwidth, state.theta, value, noise))
-        theta = state.theta
-        if _has_turned(problem, rungs):
+        widths.append(state.bandwidth)
+        costs.append(rung.cost)
+        if best is None or rung.cost < best[0].cost:
+            best = rung, chart
+        elif state.bandwidth * problem.kernel.spread < PILOT:
             stop = ""
             break
-    assert chart is not None
-    scored = [rung for rung in rungs if np.isfinite(rung.criterion)]
-    bandwidth = _average(problem, scored, judge) if scored else rungs[-1].bandwidth
-    if stop == "narrowest" and bandwidth > 1.3 * rungs[-1].bandwidth:
+    assert best is not None
+    bandwidth = _lowest_point(np.log(widths), np.array(costs))
+    if stop == "narrowest" and bandwidth > 1.01 * widths[-1]:
         stop = ""
-    if bandwidth * problem.kernel.spread >= 0.97 * WIDEST:
-        stop = stop if stop == "overlap" else "widest"
-    values = np.array([rung.criterion for rung in scored]) / problem.observations
-    search = Search(rounded(bandwidth), np.array([r.bandwidth for r in scored]), values, stop)
-    wider = [rung for rung in rungs if rung.bandwidth >= 0.999 * bandwidth] or rungs[:1]
-    return search, wider[-1].theta, chart
+    if bandwidth * problem.kernel.spread >= 0.97 * WIDEST and stop != "overlap":
+        stop = "widest"
+    criterion = np.array(costs) / problem.observations
+    return Choice(Search(rounded(bandwidth), np.array(widths), criterion, stop), *best)
 
 
-def _costs(problem: Problem, rungs: list[_Rung]) -> tuple[Array, Array]:
-    """Each rung's criterion above the best in σ², and minus the log of its weight."""
-    values = np.array([rung.criterion for rung in rungs])
-    excess = (values - values.min()) / problem.dispersion(values.min())
-    if problem.index_size == 1:  # No direction to estimate: only the curve matters.
-        return excess, excess / 2
-    noise = _NOISE_CHARGE * problem.index_size * np.array([rung.noise for rung in rungs])
-    width = np.array([rung.bandwidth for rung in rungs]) * problem.kernel.spread
-    lean = np.log(width / PILOT) / np.where(width < PILOT, *_LEAN)
-    return excess, (excess + noise) / _TEMPERATURE + 0.5 * lean**2
-
-
-def _has_turned(problem: Problem, rungs: list[_Rung]) -> bool:
-    """Whether narrower bandwidths could no longer carry any weight."""
-    scored = [rung for rung in rungs if np.isfinite(rung.criterion)]
-    if len(scored) < 2 or scored[-1].bandwidth * problem.kernel.spread > PILOT:
-        return False
-    cost = _costs(problem, scored)[1]
-    return bool(cost[-1] > max(cost.min() + 1.5, cost[-2]))
-
-
-def _average(problem: Problem, rungs: list[_Rung], judge: object) -> float:
-    """Average the log bandwidths by their support, unless the near-line is as good as any.
-
-    The criterion is flat and noisy near its minimum. Its least value often falls where ĝ′
-    is mostly noise, which costs the curve nothing and β a great deal.
-    """
-    excess, cost = _costs(problem, rungs)
-    few = _FEW_ROWS / problem.observations
-    gain, best = excess[0], rungs[int(excess.argmin())]
-    if few > 1 and isinstance(judge, criteria.RefittedFolds):  # One row is no evidence of a bend.
-        luck = judge.largest_gain(rungs[0].bandwidth, best.bandwidth)
-        gain -= luck / problem.dispersion(best.criterion)
-    if rungs[0].bandwidth * problem.kernel.spread >= 0.99 * WIDEST and gain < 0.5 + few**2:
-        return rungs[0].bandwidth * max(few, 1.0)
-    weights = np.exp(cost.min() - cost)
-    return float(np.exp(weights @ np.log([rung.bandwidth for rung in rungs]) / weights.sum()))
+def _lowest_point(logs: Array, costs: Array) -> float:
+    """The bandwidth at the foot of a parabola through the least cost and its neighbours."""
+    k = int(costs.argmin())
+    if k in (0, len(costs) - 1):
+        return float(np.exp(logs[k]))
+    x, y = logs[k - 1 : k + 2], costs[k - 1 : k + 2]
+    slopes, middles = np.diff(y) / np.diff(x), (x[1:] + x[:-1]) / 2
+    return float(np.exp(np.interp(0.0, slopes[::-1], middles[::-1])))

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from sim_efm.arrays import Array, row_blocks
 from sim_efm.estimation.kernels import KERNELS
-from sim_efm.estimation.problem import Problem
+from sim_efm.estimation.problem import Problem, Units
 from sim_efm.estimation.quasi import Quasi
 from sim_efm.estimation.tether import find_tether, slack
 
@@ -117,6 +117,7 @@ def make_problem(
     offset: Array | None,
     quasi: Quasi,
     discrete: Array,
+    units: Units,
 ) -> Problem:
     """Assemble a problem from a block diagonal ``basis`` for the standardised columns."""
     basis = basis / np.where(stats.sd > 0, stats.sd, np.inf)[:, None]
@@ -146,6 +147,7 @@ def make_problem(
         tether=find_tether(columns, centre, basis, index_size, count, discrete)
         if stats.correlation is not None
         else slack(basis.shape[1]),
+        units=units,
     )
 
 
@@ -173,4 +175,4 @@ def as_one_index(problem: Problem) -> Problem:
     basis /= np.sqrt(((stats.correlation @ basis) * basis).sum(axis=0))
     basis = basis @ whiten(basis.T @ stats.correlation @ basis)[0]
     data = (problem.y, problem.w, problem.count, problem.offset, problem.quasi, problem.discrete)
-    return make_problem(problem.columns, len(basis), stats, basis, *data)
+    return make_problem(problem.columns, len(basis), stats, basis, *data, problem.units)

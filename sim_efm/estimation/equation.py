@@ -17,7 +17,7 @@ import numpy as np
 
 from sim_efm.arrays import Array, row_blocks
 from sim_efm.estimation.problem import Problem
-from sim_efm.estimation.smoother import Curve, Projection, Smooth, smooth
+from sim_efm.estimation.smoother import Curve, LineProjection, Projection, Smooth, smooth
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,12 @@ class State:
         return self.problem.dispersion(self.deviance)
 
     @cached_property
-    def projection(self) -> Projection:
+    def projection(self) -> Projection | LineProjection:
         return self.smooth.projection(self.weight)
 
     @cached_property
     def edf(self) -> float:
-        return float(self.projection.own_weights() @ self.projection.weight)
+        return self.projection.edf
 
     @cached_property
     def slope(self) -> Array:
@@ -98,21 +98,29 @@ class State:
         """ĥ at the nodes."""
         return self.projection.matrix() @ self.column_sums + self.problem.centre
 
-    def gradients(self, times: Array | None = None) -> Iterator[tuple[slice, Array]]:
-        """D for the columns, each row ``times`` a factor, in blocks of rows."""
-        columns, split = self.problem.columns, self.problem.index_columns
+    def departures(self) -> Iterator[tuple[slice, Array]]:
+        """The columns less ĥ, in blocks of rows."""
+        columns = self.problem.columns
         for rows in row_blocks(len(columns), columns.shape[1] // 2):
             block = self.smooth.grid.matrix(rows) @ self.column_means
-            np.subtract(columns[rows], block, out=block)
+            yield rows, np.subtract(columns[rows], block, out=block)
+
+    def gradients(self, times: Array | None = None) -> Iterator[tuple[slice, Array]]:
+        """D for the columns, each row ``times`` a factor, in blocks of rows."""
+        split = self.problem.index_columns
+        for rows, block in self.departures():
             factor = 1.0 if times is None else times[rows, None]
             block[:, :split] *= self.slope[rows, None] * factor
             block[:, split:] *= factor
             yield rows, block
 
     @cached_property
+    def column_information(self) -> Array:
+        return np.asarray(sum(part.T @ part for _, part in self.gradients(np.sqrt(self.weight))))
+
+    @cached_property
     def information(self) -> Array:
-        total = sum(block.T @ block for _, block in self.gradients(np.sqrt(self.weight)))
-        information = self.problem.basis.T @ total @ self.problem.basis
+        information = self.problem.basis.T @ self.column_information @ self.problem.basis
         return information + self.dispersion * self.tension[2] if self.tension else information
 
 

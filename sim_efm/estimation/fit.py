@@ -3,16 +3,25 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from sim_efm.arrays import Array
-from sim_efm.estimation import bandwidth, criteria, fixed_point
-from sim_efm.estimation.bandwidth import Search, Tick, rounded
-from sim_efm.estimation.equation import evaluate
+from sim_efm.estimation import bandwidth, criteria, fixed_point, linearity
+from sim_efm.estimation.bandwidth import Choice, Search, Tick, rounded
+from sim_efm.estimation.dispersion import wrong_dispersion
+from sim_efm.estimation.equation import State, evaluate
+from sim_efm.estimation.leverage import Leverage
 from sim_efm.estimation.overlap import Guard
-from sim_efm.estimation.problem import Problem
+from sim_efm.estimation.problem import Problem, Units
+from sim_efm.estimation.smoother import STRAIGHT
 from sim_efm.estimation.solver import MAX_ITERATIONS, TOLERANCE, Chart, Solution, Step, solve
-from sim_efm.estimation.starts import PILOT, WIDEST, Start, find_start, glm_direction
+from sim_efm.estimation.starts import PILOT, WIDEST, Start, find_start, glm_direction, glm_start
 
+#: The curve bends only if the test of a straight line rejects at this level. A false bend makes
+#: the tests that follow too bold, so this is well under their usual 5%.
+BEND_LEVEL = 0.025
+#: A unit with less than this share of the gain from a bend cannot be the reason for it.
+_MINOR_SHARE = 0.2
 _START_ROWS = 2500
 _SEARCH_ROWS = 40_000
 _MOST_SEARCH_ROWS = 1_000_000
@@ -42,18 +51,32 @@ def estimate(
     problem: Problem, controls: Controls, theta: Array | None = None, tick: Tick = lambda: None
 ) -> Estimate:
     """Fit from ``theta``, or from the best of several starts."""
+    if not isinstance(controls.bandwidth, str) and controls.bandwidth >= STRAIGHT:
+        search = Search(float(controls.bandwidth), np.zeros(0), np.zeros(0), "")
+        return Estimate(fit_glm(problem, theta, controls), search, ())
     bulk = problem.bulk()
-    few = bulk.sample(max(_START_ROWS, 30 * problem.size))
-    start = find_start(few) if theta is None else Start(theta, theta, False)
+    start = search_start(bulk) if theta is None else Start(theta, theta, False)
     sample = _search_sample(bulk)
-    if start.from_glm and few is not sample:  # So few rows misplace the rare levels.
-        start = replace(start, line=glm_direction(sample).theta)
     search, near, chart = _bandwidth(bulk, sample, start, controls.bandwidth, tick)
+    if search.stop == "straight":
+        return Estimate(fit_glm(problem, near, controls), search, ())
     solution, search = _solve_or_widen(problem, near, chart, search, controls, tick)
     result = Estimate(solution, search, start.tried)
     if controls.method == "fixed-point" and problem.index_size > 1:
-        return _by_fixed_point(problem, few, controls, theta, result)
+        return _by_fixed_point(problem, _start_sample(bulk), controls, theta, result)
     return result
+
+
+def search_start(problem: Problem) -> Start:
+    few = _start_sample(problem)
+    start = find_start(few)
+    if start.from_glm and few is not problem:  # So few rows misplace the rare levels.
+        start = replace(start, line=glm_direction(_search_sample(problem)).theta)
+    return start
+
+
+def _start_sample(problem: Problem) -> Problem:
+    return problem.sample(max(_START_ROWS, 30 * problem.size))
 
 
 def _search_sample(problem: Problem) -> Problem:
@@ -64,12 +87,7 @@ def _bandwidth(
     problem: Problem, sample: Problem, start: Start, rule: str | float, tick: Tick
 ) -> tuple[Search, Array, Chart | None]:
     if rule in ("cv", "gcv"):
-        many = problem.sample(_MOST_SEARCH_ROWS)
-        search, theta, chart = bandwidth.choose(many, sample, start, str(rule), tick)
-        ratio = problem.w.sum() / many.w.sum()
-        if many is not problem and not search.stop:  # The best bandwidth falls as n^(−1/5).
-            search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
-        return search, theta, chart.scaled(ratio)
+        return _searched(problem, sample, start, str(rule), tick)
     spread = problem.kernel.spread
     if rule == "rot":
         thumb = criteria.rule_of_thumb(evaluate(problem, start.theta, PILOT / spread, rough=True))
@@ -80,6 +98,84 @@ def _bandwidth(
     if rule != "rot" and not start.tried and problem.index_size > 1:
         return search, start.theta, None  # The user's own start, at the user's own bandwidth.
     return search, theta, chart.scaled(problem.w.sum() / sample.w.sum())
+
+
+def _searched(
+    problem: Problem, sample: Problem, start: Start, rule: str, tick: Tick
+) -> tuple[Search, Array, Chart | None]:
+    """Search on the sample, and go on from there on all the rows if there are more."""
+    many = problem.sample(_MOST_SEARCH_ROWS)
+    searched = with_trials(sample, start.theta)
+    choice = bandwidth.choose(searched, start, rule, tick)
+    line = _line_that_is_enough(choice, start.line, rule)
+    if sample is not many and (line is not None or choice.search.stop != "overlap"):
+        units = Units(many.w, None, True) if searched.units.trials else many.units
+        choice = bandwidth.refine(replace(many, units=units), choice, rule, tick)
+        line = None if line is None else _line_that_is_enough(choice, line.theta, rule)
+    search, state = choice.search, choice.rung.state
+    if line is not None:
+        return replace(search, bandwidth=STRAIGHT, stop="straight"), line.theta, None
+    ratio = problem.w.sum() / state.problem.w.sum()
+    if not search.stop:  # The best bandwidth falls as n^(−1/5).
+        search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
+    return search, state.theta, choice.chart.scaled(ratio)
+
+
+def with_trials(problem: Problem, theta: Array) -> Problem:
+    """Take binomial trials as independent, unless the rows vary more than that allows."""
+    if not problem.quasi.binomial or problem.units.clusters is not None:
+        return problem
+    single = (problem.w == problem.units.copies).all() and np.isin(problem.y, (0, 1)).all()
+    if not single:
+        pilot = evaluate(problem, theta, PILOT / problem.kernel.spread, rough=True)
+        if (wrong_dispersion(pilot, 1.0) or 1.0) > 1 or (problem.w < problem.units.copies).any():
+            return problem
+    return replace(problem, units=Units(problem.w, None, True))
+
+
+def _line_that_is_enough(choice: Choice, theta: Array, rule: str) -> State | None:
+    """The GLM, unless the curve both predicts better and shows a significant bend."""
+    bent = choice.rung.leverage
+    problem = bent.state.problem
+    if needs_bends(problem):
+        return None
+    line = fit_glm(problem, theta, Controls(tol=0.01)).state
+    if Guard(problem).all_discrete:
+        return line
+    own = Leverage(line, bent.curve_only)
+    if linearity.evidence(own, bent, None, BEND_LEVEL).pvalue >= BEND_LEVEL:
+        return line
+    return None if _predicts_better(own, bent) else line
+
+
+def _predicts_better(line: Leverage, bent: Leverage) -> bool:
+    """Whether the curve beats the line on held-out rows, even without its best unit."""
+    problem, gain = line.state.problem, linearity.held_out_gain(line, bent)
+    units = problem.units
+    unit = np.arange(len(gain)) if units.clusters is None else units.clusters
+    each = np.bincount(unit, gain / (units.copies if units.clusters is None else 1.0))
+    if gain.sum() <= 0 or each.max() < _MINOR_SHARE * gain.sum():
+        return bool(gain.sum() > 0)
+    times = np.where(
+        unit == each.argmax(), 0.0 if units.clusters is not None else 1 - 1 / units.copies, 1.0
+    )
+    rest = problem.take(times > 0, times[times > 0])
+    without = (
+        Leverage(solve(rest, fit.state.theta, fit.state.bandwidth, 10, 0.1).state, fit.curve_only)
+        for fit in (line, bent)
+    )
+    return bool(linearity.held_out_gain(*without).sum() > 0)
+
+
+def needs_bends(problem: Problem) -> bool:
+    """Whether the index and the linear part overlap, so that only bends tell them apart."""
+    if problem.size == problem.index_size:
+        return False
+    columns = _start_sample(problem).whitened()
+    parts = (
+        linalg.orth(part - part.mean(axis=0)) for part in np.hsplit(columns, [problem.index_size])
+    )
+    return bool(np.linalg.norm(next(parts).T @ next(parts), 2) > 1 - 1e-9)
 
 
 def _solve_or_widen(
@@ -130,10 +226,14 @@ def _by_fixed_point(
     return replace(scored, solution=solution, m=m, restarted=bool(astray))
 
 
-def fit_glm(problem: Problem) -> Solution:
-    """The ordinary GLM, as the limit of an infinite bandwidth."""
-    theta = glm_direction(_search_sample(problem)).theta
-    return solve(problem, theta, 1e9)
+def fit_glm(
+    problem: Problem, theta: Array | None = None, controls: Controls | None = None
+) -> Solution:
+    """The ordinary GLM: the fit whose curve is a straight line."""
+    controls = controls or Controls()
+    if theta is None or problem.quasi.linear:
+        theta = glm_start(_search_sample(problem))
+    return solve(problem, theta, STRAIGHT, controls.maxiter, controls.tol)
 
 
 def fit_null(null: Problem, theta: Array, width: float) -> Solution:
@@ -142,6 +242,8 @@ def fit_null(null: Problem, theta: Array, width: float) -> Solution:
     If the restriction removes most of the index, what is left is a poor start, so it
     searches afresh as well.
     """
+    if width >= STRAIGHT:
+        return fit_glm(null, null.normalised(theta), Controls(tol=1e-3))
     left = float(np.linalg.norm(theta[: null.index_size]))
     solutions = [solve(null, null.normalised(theta), width, tol=1e-3)]
     if left < 0.8 or not solutions[0].converged:

@@ -1,7 +1,7 @@
 """Smoothing kernels, each scaled to 1 at the origin."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,12 +12,16 @@ _GAUSSIAN_SUPPORT = 4.5
 
 @dataclass(frozen=True)
 class Kernel:
-    """A kernel, where it ends, and its spread relative to Epanechnikov's."""
+    """A kernel, where it ends, and its spread relative to Epanechnikov's.
+
+    ``adaptive`` windows widen where the index is sparse.
+    """
 
     name: str
     weight: Callable[[Array], Array]
     support: float
     spread: float
+    adaptive: bool = False
 
 
 def _epanechnikov(u: Array) -> Array:
@@ -41,3 +45,7 @@ KERNELS = {
         Kernel("gaussian", _gaussian, _GAUSSIAN_SUPPORT, 5**0.5),
     )
 }
+
+
+def kernel_named(name: str, adaptive: bool) -> Kernel:
+    return replace(KERNELS[name], adaptive=adaptive)

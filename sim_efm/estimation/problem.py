@@ -14,6 +14,24 @@ from sim_efm.estimation.tether import Tether
 
 
 @dataclass(frozen=True)
+class Units:
+    """What is taken to be independent: the ``copies`` that a row stands for, or ``clusters``.
+
+    With ``trials``, a row's copies are binomial trials, which need not have the same outcome.
+    """
+
+    copies: Array
+    clusters: Array | None = None
+    trials: bool = False
+
+    def take(self, rows: Array, times: Array | None) -> Units:
+        copies = self.copies[rows] if times is None else self.copies[rows] * times
+        if self.clusters is None:
+            return Units(copies, None, self.trials)
+        return Units(copies, np.unique(self.clusters[rows], return_inverse=True)[1], self.trials)
+
+
+@dataclass(frozen=True)
 class Problem:
     """Rows, family and coordinates of one fit.
 
@@ -54,6 +72,7 @@ class Problem:
     lots: Array
     wild: Array
     tether: Tether
+    units: Units
 
     @property
     def size(self) -> int:
@@ -123,6 +142,16 @@ class Problem:
             self.basis[used] / size[:, None], coefficients[used] / size, rcond=None
         )[0]
 
+    def with_clusters(self, clusters: Array | None) -> Problem:
+        """Make clusters the independent units. A cluster's rows then share one lot."""
+        if clusters is None:
+            return self
+        lots = (np.bincount(clusters, self.lots) % 1)[clusters]
+        return replace(self, units=Units(self.units.copies, clusters), lots=lots)
+
+    def weighted(self, precision: Array | None) -> Problem:
+        return self if precision is None else replace(self, w=self.w * precision)
+
     def with_kernel(self, kernel: Kernel) -> Problem:
         return replace(self, kernel=kernel)
 
@@ -149,6 +178,7 @@ class Problem:
             offset=None if self.offset is None else self.offset[rows],
             lots=self.lots[rows],
             wild=self.wild[rows],
+            units=self.units.take(rows, times),
         )
 
     def bulk(self) -> Problem:

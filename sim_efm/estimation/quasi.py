@@ -190,3 +190,8 @@ def quasi_for(family: Any, y: Array, w: Array) -> Quasi:
     margin = 1e10 if has_log_link(family) else 1e2
     anchor = smallest if y.min() <= 0 else None
     return make_quasi(family, smallest / margin**0.5 / 1e2, float(y.max()) * margin, anchor)
+
+
+def log_gamma(y: Array, w: Array) -> Quasi:
+    """The quasi-likelihood for a mean of squares."""
+    return quasi_for(families.Gamma(links.Log()), y, w)

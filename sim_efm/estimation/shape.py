@@ -32,7 +32,7 @@ def mean_runs(state: State, scale: float) -> list[int]:
     """The runs of the fitted mean that stand out from its standard error."""
     inner, quasi = central_nodes(state), state.problem.quasi
     values = state.curve.value[inner]
-    error = np.sqrt(scale * state.projection.variance()[inner])
+    error = np.sqrt(scale * state.projection.variance(state.smooth.grid, state.weight)[inner])
     sign = int(np.sign(quasi.mean_slope(values[:1])[0]))
     return [sign * run for run in runs(values, error + 1e-9 * np.ptp(values))]
 

@@ -1,5 +1,7 @@
 """Local linear quasi-likelihood, equation (2.1), solved at every grid node at once."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +18,13 @@ MIN_WINDOW = 3.0
 PRIOR_WEIGHT = 0.05
 _NODES_PER_BANDWIDTH = 7
 _OFFSET_SPACING = 0.125
+#: The index is sparse where its density is below this share of its geometric mean.
+_SPARSE = 0.5
 _NEIGHBOURS = np.arange(-12, 13)
+#: From this bandwidth up, the curve is exactly a straight line, and the fit is the GLM.
+STRAIGHT = 1e6
+#: The widenings at which a sparse window's density is measured, to interpolate between.
+_WIDENINGS = 2.0 ** np.arange(0, 4.1, 0.5)[:, None]
 
 
 @dataclass(frozen=True)
@@ -71,10 +79,22 @@ class Projection:
         own = self.level * (self.windows.node == self.windows.member)
         return self.windows.sum(own)
 
-    def variance(self, slope: bool = False) -> Array:
-        """The variance of ĝ, or of ĝ′, at each node, for σ² = 1."""
+    def leverage(self, grid: Grid) -> Array:
+        """The same for each row."""
+        return grid.read(self.own_weights())
+
+    @property
+    def edf(self) -> float:
+        return float(self.own_weights() @ self.weight)
+
+    def scatter(self, grid: Grid, variances: Array) -> sparse.csr_matrix:
+        """The covariance of the sums at the nodes, for independent rows."""
+        return sparse.diags(grid.total(variances), format="csr")
+
+    def variance(self, grid: Grid, variances: Array, slope: bool = False) -> Array:
+        """The variance of ĝ, or of ĝ′, at each node, given that of each row's score."""
         pairs = self.tilt if slope else self.level
-        return self.windows.sum(pairs * pairs * self.weight.take(self.windows.member))
+        return self.windows.sum(pairs * pairs * grid.total(variances).take(self.windows.member))
 
     def transposed(self, values: Array) -> Array:
         pairs = self.level * values.take(self.windows.node)
@@ -87,15 +107,55 @@ class Projection:
 
 
 @dataclass(frozen=True)
+class LineProjection:
+    """The same map for a straight line. Two nodes span it, so nothing is approximated."""
+
+    weight: Array
+    inverse: Array
+    spacing: float
+
+    @classmethod
+    def of(cls, grid: Grid, weights: Array) -> LineProjection:
+        total = weights.sum()
+        centre = weights @ grid.share / total
+        ends = np.array([-centre, 1 - centre])
+        spread = weights @ (grid.share - centre) ** 2 + 1e-300
+        return cls(grid.total(weights), 1 / total + np.outer(ends, ends) / spread, grid.spacing)
+
+    edf = 2.0
+
+    def leverage(self, grid: Grid) -> Array:
+        (first, both), (_, last) = self.inverse
+        return first + grid.share * (2 * (both - first) + grid.share * (first - 2 * both + last))
+
+    def scatter(self, grid: Grid, variances: Array) -> sparse.csr_matrix:
+        upper = variances * grid.share
+        return sparse.csr_matrix([grid.total(variances - upper), grid.total(upper)])
+
+    def variance(self, grid: Grid, variances: Array, slope: bool = False) -> Array:
+        matrix = self.matrix(slope)
+        return (matrix @ self.scatter(grid, variances) @ matrix.T).diagonal()
+
+    def transposed(self, values: Array) -> Array:
+        return self.inverse @ values
+
+    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+        rise = (self.inverse[1] - self.inverse[0]) / self.spacing
+        return sparse.csr_matrix([rise, rise] if slope else self.inverse)
+
+
+@dataclass(frozen=True)
 class Smooth:
     """A fitted curve, with the grid and the windows that produced it."""
 
     curve: Curve
     grid: Grid
-    windows: Windows
+    windows: Windows | None
 
-    def projection(self, row_weights: Array) -> Projection:
+    def projection(self, row_weights: Array) -> Projection | LineProjection:
         """The smoother that gives ĥ, and the first-order behaviour of ĝ."""
+        if self.windows is None:
+            return LineProjection.of(self.grid, row_weights)
         weight = np.maximum(self.grid.total(row_weights), 0.0)
         pairs = self.windows
         total, centre, centred, variance = _moments(pairs, weight, self.grid.spacing)
@@ -124,9 +184,12 @@ def smooth(
     tol: float = 1e-5,
 ) -> Smooth:
     """Fit ĝ and ĝ′ to rows with index ``t``, each standing for ``count`` observations."""
-    grid = make_grid(t, spacing_for(bandwidth, kernel))
     if offset is not None and quasi.linear:
         y, offset = y - offset, None
+    if bandwidth >= STRAIGHT:
+        rows = Cells(t, y, w, offset, np.array([0, len(t)]))
+        return _line(rows, count.sum(), quasi, bandwidth, warm, tol)
+    grid = make_grid(t, spacing_for(bandwidth, kernel))
     cells = cells_by_node(grid, y, w)
     mass = cells.w if count is w else grid.total(count)
     windows, radius = _widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
@@ -147,6 +210,22 @@ def smooth(
     value, slope = _solve_local(pairs, cells, observations, quasi, grid.spacing, start, tol)
     value, slope = value + slope * (grid.nodes - nodes), slope + np.zeros(len(grid.nodes))
     return Smooth(Curve(grid.nodes, value, slope, bandwidth), grid, windows)
+
+
+def _line(
+    rows: Cells, count: float, quasi: Quasi, bandwidth: float, warm: Curve | None, tol: float
+) -> Smooth:
+    """One window that holds every row, with equal weight."""
+    t, zero, first = rows.t, np.zeros(1), np.zeros(len(rows.t), dtype=np.intp)
+    ends = np.array([t.min(), max(t.max(), t.min() + 1e-6)])
+    grid = Grid(ends, first, (t - ends[0]) / np.ptp(ends), np.ptp(ends))
+    window = Windows(first, np.arange(len(t)), np.ones(len(t)), t, first[:1])
+    if quasi.linear:
+        value, slope = _solve_linear(window, rows, 1.0)
+    else:
+        start = None if warm is None else (warm.at(zero), warm.slope_at(zero))
+        value, slope = _solve_local(window, rows, np.array([count]), quasi, 1.0, start, tol)
+    return Smooth(Curve(ends, value + slope * ends, slope.repeat(2), bandwidth), grid, None)
 
 
 def _offset_spacing(quasi: Quasi, y: Array, w: Array) -> float:
@@ -173,13 +252,15 @@ def _widened_windows(
     which is continuous in the data. A node's mass is capped, so that tied rows alone
     cannot fill a window and leave its slope undetermined.
     """
+    radius = np.full(len(nodes), bandwidth)
+    if kernel.adaptive:
+        radius *= _widening(nodes, mass, bandwidth * kernel.spread)
     mass = np.minimum(mass, MIN_WINDOW / 2.5)
-    width = bandwidth * kernel.spread
+    width = radius * kernel.spread
     running = np.concatenate(([0.0], mass.cumsum()))
     inner = running.take(cells.t.searchsorted(nodes + 0.6 * width))
     inner -= running.take(cells.t.searchsorted(nodes - 0.6 * width))
     thin = (inner * (1 - 0.6**2) < MIN_WINDOW).nonzero()[0]
-    radius = np.full(len(nodes), bandwidth)
     if len(thin):
         near = thin[:, None] + _NEIGHBOURS
         held = mass.take(near, mode="clip") * ((near >= 0) & (near < len(nodes)))
@@ -190,8 +271,25 @@ def _widened_windows(
         needed = (((held * squared).cumsum(axis=1) + 1e-9) / excess + 1e24 * (excess <= 1e-12)).min(
             axis=1
         )
-        radius[thin] = np.maximum(np.sqrt(needed) / kernel.spread, bandwidth)
+        radius[thin] = np.maximum(np.sqrt(needed) / kernel.spread, radius[thin])
     return _windows(nodes, cells.t, cells, radius, kernel), radius
+
+
+def _widening(nodes: Array, mass: Array, width: float) -> Array:
+    """(f / f₀)^(−1/3), where the density f is below the level f₀ that counts as sparse.
+
+    The variance of ĝ′ goes as 1 / (f h³), so this stops it from growing along a tail.
+    f is measured in the widened window itself. A window in a far tail therefore stops growing
+    once it reaches the data, instead of swallowing the whole curve.
+    """
+    below = mass.cumsum() - 0.5 * mass
+    reach = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
+    ends = np.interp((nodes + reach, nodes - reach), nodes, below)
+    held = np.log(np.maximum(ends[0] - ends[1], 1e-12))
+    excess = held + 2 * np.log(_WIDENINGS) - mass @ held[0] / mass.sum() - np.log(_SPARSE)
+    # Each step in widening counts in full while the window is short, and in part as it fills.
+    steps = np.clip(excess[:-1] / (excess[:-1] - excess[1:]), 0.0, 1.0)
+    return _WIDENINGS[1] ** steps.sum(axis=0)
 
 
 def _moments(pairs: Windows, weight: Array, spacing: float) -> tuple[Array, Array, Array, Array]:

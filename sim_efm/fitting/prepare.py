@@ -10,10 +10,11 @@ from sim_efm.design import separation
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Layout
 from sim_efm.estimation.coordinates import Moments, make_problem, moments, whiten
-from sim_efm.estimation.problem import Problem
+from sim_efm.estimation.problem import Problem, Units
 from sim_efm.estimation.quasi import quasi_for
-from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning, Note
+from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning
 from sim_efm.messages import listing, rows_phrase
+from sim_efm.notes import Kind, Note
 
 #: A numeric column with no more distinct values than this behaves like a dummy.
 _FEW_VALUES = 3
@@ -23,7 +24,8 @@ _FEW_VALUES = 3
 class Prepared:
     """``estimated`` marks the columns that are neither constant nor collinear.
 
-    ``group`` gives the term of each of the index's coordinates.
+    ``group`` gives the term of each of the index's coordinates. ``separated`` is each row's
+    share of the whole if its level is separated, and otherwise 0.
     """
 
     problem: Problem
@@ -31,6 +33,7 @@ class Prepared:
     estimated: Array
     group: Array
     notes: tuple[Note, ...]
+    separated: Array
 
 
 def is_wide(spec: Specification, rows: Rows) -> bool:
@@ -85,8 +88,12 @@ def prepare(
         y, separated = separation.soften(layout, rows, w, count, discrete, quasi.binomial)
         notes += separated
     basis = linalg.block_diag(*blocks)
-    problem = make_problem(columns, split, stats, basis, y, w, count, rows.offset, quasi, discrete)
-    return Prepared(problem, stats, usable, group, tuple(notes))
+    units = Units(rows.frequencies)
+    problem = make_problem(
+        columns, split, stats, basis, y, w, count, rows.offset, quasi, discrete, units
+    )
+    shares = (y != rows.y) * (stats.weights / stats.weights.sum())
+    return Prepared(problem, stats, usable, group, tuple(notes), shares)
 
 
 def _discrete_columns(layout: Layout, columns: Array) -> Array:
@@ -115,29 +122,29 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
             "search for a start and a bandwidth, but are fitted, and can sway its coefficient. "
             "Correct them, or transform the column."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(Kind.DATA, text, DataWarning))
     if (stats.sd == 0).any():
         text = f"Constant, so left out with a NaN coefficient: {listing(names[stats.sd == 0], 10)}."
-        notes.append(Note(text, CollinearityWarning))
+        notes.append(Note(Kind.COLLINEAR, text, CollinearityWarning))
     aliased = np.flatnonzero(~usable & (stats.sd > 0))
     if len(aliased):
         text = (
             f"Collinear, so left out with a NaN coefficient: {listing(names[aliased], 10)}. "
             f"{_partners(names, stats, usable, aliased[0], split)}Drop one column of each such set."
         )
-        notes.append(Note(text, CollinearityWarning))
+        notes.append(Note(Kind.COLLINEAR, text, CollinearityWarning))
     if usable[:split].sum() > 1 and discrete[:split][usable[:split]].all():
         text = (
             "The index has no continuous predictor, so beta is not identified: many directions fit "
             "as well, each with another curve. Add a continuous predictor, or use a GLM."
         )
-        notes.append(Note(text, IdentificationWarning))
+        notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
     elif usable[:split].sum() == 1:
         text = (
             "With one predictor, beta is 1 by the normalisation and is not identified from the "
             "data: it has no standard error or z. The fit is a plain smoother."
         )
-        notes.append(Note(text, IdentificationWarning))
+        notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
     return notes
 
 

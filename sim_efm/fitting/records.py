@@ -6,31 +6,45 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from sim_efm.arrays import Array
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.estimation.bandwidth import Search
 from sim_efm.estimation.equation import State, evaluate
-from sim_efm.estimation.kernels import KERNELS
+from sim_efm.estimation.kernels import kernel_named
+from sim_efm.estimation.leverage import Leverage
 from sim_efm.estimation.problem import Problem
 from sim_efm.estimation.quasi import Quasi, make_quasi
-from sim_efm.estimation.smoother import Curve
-from sim_efm.fitting.pivot import Pivot
-from sim_efm.fitting.prepare import prepare
+from sim_efm.estimation.smoother import STRAIGHT, Curve
+from sim_efm.fitting.calibration import Calibration, unbiased_sandwich, without_noise
+from sim_efm.fitting.pivot import Pivot, make_pivot
+from sim_efm.fitting.prepare import Prepared, prepare
 from sim_efm.fitting.scaling import Scaling
+from sim_efm.notes import Kind, Note
 
 LEAST_DF = 0.5
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How the fit was asked for. ``rule`` is "cv", "gcv", "rot" or "fixed"."""
+    """How the fit was asked for. ``rule`` is "cv", "gcv", "rot" or "fixed".
+
+    ``cov_type`` is the one used. ``auto`` says that the data chose it.
+    """
 
     kernel: str
     rule: str
     method: str
     estimate_scale: bool
     cov_type: str
+    adaptive: bool = False
+    auto: bool = False
+
+    @property
+    def calibrated(self) -> bool:
+        return self.auto or self.cov_type != "nonrobust"
 
 
 @dataclass(frozen=True)
@@ -100,10 +114,8 @@ class Fit:
         Whether it also turns by amounts within its sampling error.
     trend : +1 or −1
         The sign of the correlation between the fitted mean and the index.
-    variance_doubted : bool
-        Whether the residuals contradict the family's variance function.
-    liberal : str
-        Why asymptotic tests may reject too often, or an empty string.
+    log_variance : Curve or None
+        The log of the factor by which the variance was estimated to exceed the family's.
     """
 
     coefficients: Array
@@ -125,22 +137,27 @@ class Fit:
     starts: tuple[tuple[str, float, float], ...]
     history: History
     converged: bool
-    liberal: str = ""
-    variance_doubted: bool = False
     clusters: int | None = None
     selection: Selection | None = None
+    log_variance: Curve | None = None
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fit with its model: what inference and reports work from."""
+    """A fit with its model: what inference and reports work from.
+
+    ``precision`` multiplies the rows' weights, if the variance was estimated.
+    ``kept_calibration`` stands in for the rows once they are removed.
+    """
 
     spec: Specification
     fit: Fit
     scaling: Scaling
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     kept_rows: Rows | None
     groups: Array | None
+    precision: Array | None = None
+    kept_calibration: Calibration | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -154,8 +171,33 @@ class Fitted:
             )
         return self.kept_rows
 
-    def without_rows(self) -> Fitted:
-        return replace(self, kept_rows=None, groups=None)
+    def without_rows(self, pvalues: dict[tuple[int, ...], float]) -> Fitted:
+        kept = None
+        if self.fit.covariance is not None and self.fit.settings.calibrated:
+            kept = replace(self.calibration, pvalues={**self.calibration.pvalues, **pvalues})
+        return replace(self, kept_rows=None, groups=None, precision=None, kept_calibration=kept)
+
+    def changed(self, **changes: Any) -> Fitted:
+        """A copy that keeps what was computed from the rows, for changes that do not affect it."""
+        other = replace(self, **changes)
+        vars(other).update({**vars(self), **vars(other)})
+        return other
+
+    @cached_property
+    def memory(self) -> dict[str, Any]:
+        """Results that inference has computed from this fit, and may want again."""
+        return {}
+
+    @property
+    def robust(self) -> bool:
+        return self.fit.settings.cov_type != "nonrobust"
+
+    @property
+    def straight(self) -> bool:
+        return self.fit.curve.bandwidth >= STRAIGHT
+
+    def notes_of(self, kind: Kind) -> list[Note]:
+        return [note for note in self.notes if note.kind is kind]
 
     @property
     def split(self) -> int:
@@ -170,19 +212,26 @@ class Fitted:
         return make_quasi(self.spec.family, *self.fit.mean_bounds, None)
 
     @property
-    def caveats(self) -> list[str]:
+    def caveats(self) -> list[Note]:
         """What every test or interval from this fit must repeat."""
-        notes = [] if self.fit.converged else ["The fit has not converged: do not rely on this."]
+        notes = []
+        if not self.fit.converged:
+            notes.append(Note(Kind.CONVERGENCE, "The fit has not converged: do not rely on this."))
         if self.fit.selection is not None and self.fit.covariance is not None:
-            notes.append("This ignores that the columns were selected on these same rows.")
+            text = "This ignores that the columns were selected on these same rows."
+            notes.append(Note(Kind.SELECTION, text))
         return notes + self.cluster_notes
 
     @property
-    def cluster_notes(self) -> list[str]:
+    def cluster_notes(self) -> list[Note]:
         count = self.fit.clusters
         if count is None or count >= _FEW_CLUSTERS:
             return []
-        return [f"With only {count} clusters, errors are too small and tests reject too often."]
+        text = (
+            f"With only {count} clusters, standard errors are too small. Report the intervals and "
+            "p-values, which allow for that."
+        )
+        return [Note(Kind.CLUSTERS, text)]
 
     def covariance(self, purpose: str) -> Array:
         if self.fit.covariance is None:
@@ -206,12 +255,45 @@ class Fitted:
         return self.quasi.mean(self.fit.curve.at(index) + shift)
 
     @cached_property
+    def prepared(self) -> Prepared:
+        return prepare(self.spec, self.rows, self.fit.free)
+
+    @cached_property
     def problem(self) -> Problem:
-        problem = prepare(self.spec, self.rows, self.fit.free).problem
-        return problem.with_kernel(KERNELS[self.fit.settings.kernel])
+        kernel = kernel_named(self.fit.settings.kernel, self.fit.settings.adaptive)
+        problem = self.prepared.problem.with_kernel(kernel)
+        return problem.with_clusters(self.groups).weighted(self.precision)
 
     @cached_property
     def state(self) -> State:
         """The estimating equation at the fit, rebuilt from the rows."""
         theta = self.problem.coordinates(self.fit.coefficients)
         return evaluate(self.problem, theta, self.fit.curve.bandwidth, self.fit.curve)
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        return Leverage(self.state)
+
+    @property
+    def residual_df(self) -> float:
+        """The degrees of freedom of a variance to which every unit contributes alike."""
+        fit = self.fit
+        if fit.clusters is not None:
+            return fit.clusters - 1
+        uncertain = fit.settings.calibrated and (self.robust or fit.settings.estimate_scale)
+        return fit.statistics.divisor if uncertain else np.inf
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        covariance, pivot = self.covariance("A test"), self.fit.pivot
+        assert pivot is not None
+        df = np.full(len(covariance), self.residual_df, dtype=float)
+        if self.kept_rows is None or not self.fit.settings.calibrated:
+            return self.kept_calibration or Calibration(covariance, pivot.covariance, df, 0.0)
+        if self.robust:
+            covariance, own = unbiased_sandwich(self.leverage)
+            df = np.minimum(df, own)
+        noise = self.leverage.slope_noise(None if self.robust else self.fit.statistics.scale)
+        covariance = without_noise(covariance, noise, self.split)
+        pivot = make_pivot(self.problem, self.state.theta, covariance, self.prepared.separated)
+        return Calibration(covariance, pivot.covariance, df, noise)

@@ -7,14 +7,17 @@ import numpy as np
 from sim_efm.arrays import Array
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.estimation.bandwidth import Tick
+from sim_efm.estimation.dispersion import Disagreement, disagreement, log_variance
 from sim_efm.estimation.equation import State
 from sim_efm.estimation.fit import Controls, Estimate, estimate
-from sim_efm.estimation.kernels import KERNELS
+from sim_efm.estimation.kernels import kernel_named
+from sim_efm.estimation.leverage import Leverage
 from sim_efm.estimation.penalty import fit_path, standardise
 from sim_efm.estimation.problem import Problem
 from sim_efm.estimation.shape import mean_runs, mean_trend
+from sim_efm.estimation.smoother import Curve
 from sim_efm.estimation.solver import Solution, Step
-from sim_efm.exceptions import IdentificationWarning, Note, warn
+from sim_efm.exceptions import IdentificationWarning, warn
 from sim_efm.fitting import notes as advice
 from sim_efm.fitting.covariance import Sampling
 from sim_efm.fitting.pivot import make_pivot
@@ -22,6 +25,10 @@ from sim_efm.fitting.prepare import Prepared, is_wide, prepare
 from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings
 from sim_efm.fitting.scaling import Scaling, first_positive
 from sim_efm.fitting.statistics import describe, estimates_scale
+from sim_efm.notes import Kind, Note
+
+#: The first weights come from an inefficient fit, so they are estimated once more.
+_REWEIGHTINGS = 2
 
 
 @dataclass(frozen=True)
@@ -35,8 +42,10 @@ class Request:
     kernel: str
     scale: str | float | None
     tick: Tick
-    cov_type: str = "nonrobust"
+    adaptive: bool
+    cov_type: str = "auto"
     groups: Array | None = None
+    variance: str = "family"
 
 
 def run(request: Request, start: Array | None) -> Fitted:
@@ -48,7 +57,9 @@ def run(request: Request, start: Array | None) -> Fitted:
         "degrees of freedom, so there are no standard errors or tests. The estimate is that of "
         "fit_regularized(), which assumes that few columns matter."
     )
-    request = replace(request, notes=(*request.notes, Note(text, IdentificationWarning)))
+    request = replace(
+        request, notes=(*request.notes, Note(Kind.IDENTIFICATION, text, IdentificationWarning))
+    )
     return run_penalised(
         replace(request, cov_type="nonrobust", groups=None), "scad", None, "bic", False
     )
@@ -57,31 +68,81 @@ def run(request: Request, start: Array | None) -> Fitted:
 def _unpenalised(
     request: Request, prepared: Prepared, start: Array | None, selection: Selection | None = None
 ) -> Fitted:
-    problem = prepared.problem.with_kernel(KERNELS[request.kernel])
+    kernel = kernel_named(request.kernel, request.adaptive)
+    problem = prepared.problem.with_kernel(kernel).with_clusters(request.groups)
     found = estimate(problem, request.controls, _start(problem, start), request.tick)
-    fit = _freeze(request, prepared, found, problem.basis, problem.size)
+    notes, precision, variance = list(prepared.notes), None, None
+    if request.variance == "estimated" and _is_binary(problem):
+        text = 'The mean of a 0/1 response fixes its variance, so variance="estimated" is not used.'
+        notes.append(Note(Kind.OTHER, text))
+    elif request.variance == "estimated":
+        found, precision, variance = _reweighted(problem, request, found)
+        request = replace(request, scale="X2")
     state = found.solution.state
-    sampling = Sampling(
-        state, fit.statistics, request.cov_type, request.rows.frequencies, request.groups
-    )
-    covariance, weights = sampling.coefficients(), prepared.moments.weights
-    separated = (problem.y != request.rows.y) * (weights / weights.sum())
-    pivot = make_pivot(problem, state.theta, covariance, separated)
+    fit = _freeze(request, prepared, found, problem.basis, problem.size, precision)
+    leverage = Leverage(state)
+    cov_type, wrong = _covariance_type(request, leverage, fit, variance is not None)
+    covariance = Sampling(leverage, fit.statistics, cov_type).coefficients()
     fit = replace(
         fit,
         free=np.abs(problem.basis).sum(axis=1) > 0,
         covariance=covariance,
-        pivot=pivot,
-        liberal=advice.liberal_reason(state, pivot, fit.statistics),
+        pivot=make_pivot(problem, state.theta, covariance, prepared.separated),
+        settings=replace(fit.settings, cov_type=cov_type),
         selection=selection,
+        log_variance=variance,
     )
-    notes = list(prepared.notes)
     if found.restarted:
-        text = "From its start, the fixed-point scheme led to a poorer root than scoring finds."
-        notes.append(Note(text + " The better root is reported; fit_history shows both."))
-    fitted = _finish(request, fit, state, notes)
-    vars(fitted).update(problem=problem, state=state)  # Spares the first test a rebuild.
-    return fitted
+        text = (
+            "From its start, the fixed-point scheme led to a poorer root than scoring finds. The "
+            "better root is reported; fit_history shows both."
+        )
+        notes.append(Note(Kind.OTHER, text))
+    fitted = _fitted(request, fit, precision)
+    # Spares the first test a rebuild.
+    vars(fitted).update(prepared=prepared, problem=state.problem, state=state, leverage=leverage)
+    return _finish(request, fitted, state, notes + advice.variance_notes(fitted, wrong))
+
+
+def _is_binary(problem: Problem) -> bool:
+    """Whether every row is a single binomial trial, or copies of one."""
+    if not problem.quasi.binomial:
+        return False
+    return bool((problem.w == problem.units.copies).all())
+
+
+def _reweighted(
+    problem: Problem, request: Request, found: Estimate
+) -> tuple[Estimate, Array, Curve]:
+    """Weight by the variance along the fitted index, and fit again from there."""
+    precision = np.ones(len(problem.y))
+    for _ in range(_REWEIGHTINGS):
+        state = found.solution.state
+        curve = log_variance(Leverage(state), precision)
+        precision = np.exp(-curve.at(problem.index(state.theta)))
+        found = estimate(problem.weighted(precision), request.controls, None, request.tick)
+    turn = np.sign(problem.cosine(state.theta, found.solution.state.theta)) or 1.0
+    order = slice(None, None, int(turn))
+    return (
+        found,
+        precision,
+        replace(curve, nodes=turn * curve.nodes[order], value=curve.value[order]),
+    )
+
+
+def _covariance_type(
+    request: Request, leverage: Leverage, fit: Fit, reweighted: bool
+) -> tuple[str, Disagreement | None]:
+    """The covariance to use, and how the data disagrees with the family's variance."""
+    if request.cov_type not in ("auto", "nonrobust"):
+        return request.cov_type, None
+    wrong = None
+    if not (fit.statistics.binary and _is_binary(leverage.state.problem)):
+        wrong = disagreement(
+            leverage, None if fit.settings.estimate_scale else fit.statistics.scale
+        )
+    robust = request.cov_type == "auto" and (wrong is not None or reweighted)
+    return "HC3" if robust else "nonrobust", wrong
 
 
 def _start(problem: Problem, start: Array | None) -> Array | None:
@@ -100,7 +161,7 @@ def run_penalised(
     request: Request, penalty: str, alpha: float | None, rule: str, refit: bool
 ) -> Fitted:
     prepared = prepare(request.spec, request.rows, by_term=True)
-    problem = prepared.problem.with_kernel(KERNELS[request.kernel])
+    problem = prepared.problem.with_kernel(kernel_named(request.kernel, request.adaptive))
     candidates = standardise(problem, prepared.group)
     path = fit_path(candidates, penalty, alpha, rule, request.controls.bandwidth, request.tick)
     point, coefficients = path.chosen, path.thetas @ problem.basis.T
@@ -117,7 +178,9 @@ def run_penalised(
         )
         narrowed = prepare(request.spec, request.rows, free)
         narrowed = replace(
-            narrowed, estimated=prepared.estimated, notes=(*prepared.notes, Note(text))
+            narrowed,
+            estimated=prepared.estimated,
+            notes=(*prepared.notes, Note(Kind.SELECTION, text)),
         )
         return _unpenalised(request, narrowed, chosen, selection)
     step = Step("penalised", point.theta, point.state.deviance, point.remaining)
@@ -129,15 +192,25 @@ def run_penalised(
     fit = replace(
         fit, free=free, selection=selection, settings=replace(fit.settings, method=penalty)
     )
-    return _finish(request, fit, point.state, [*prepared.notes, Note(text)])
+    notes = [*prepared.notes, Note(Kind.SELECTION, text)]
+    return _finish(request, _fitted(request, fit, None), point.state, notes)
 
 
 def _freeze(
-    request: Request, prepared: Prepared, found: Estimate, basis: Array, parameters: int
+    request: Request,
+    prepared: Prepared,
+    found: Estimate,
+    basis: Array,
+    parameters: int,
+    precision: Array | None = None,
 ) -> Fit:
     """The parts of a fit that do not depend on a covariance."""
     state, steps, controls = found.solution.state, found.solution.history, request.controls
-    statistics = describe(state, request.rows, parameters, request.scale)
+    rows = request.rows
+    if precision is not None:
+        given = 1.0 if rows.var_weights is None else rows.var_weights
+        rows = replace(rows, var_weights=given * precision)
+    statistics = describe(state, rows, parameters, request.scale)
     path = np.array([step.theta for step in steps]) @ basis.T
     t, quasi = state.smooth.grid.read(state.curve.nodes), state.problem.quasi
     return Fit(
@@ -159,7 +232,9 @@ def _freeze(
             rule=controls.bandwidth if isinstance(controls.bandwidth, str) else "fixed",
             method=controls.method,
             estimate_scale=estimates_scale(quasi.family, request.scale),
-            cov_type=request.cov_type,
+            cov_type="nonrobust",
+            adaptive=request.adaptive,
+            auto=request.cov_type == "auto",
         ),
         statistics=statistics,
         search=found.search,
@@ -176,16 +251,16 @@ def _freeze(
     )
 
 
-def _finish(request: Request, fit: Fit, state: State, notes: list[Note]) -> Fitted:
+def _fitted(request: Request, fit: Fit, precision: Array | None) -> Fitted:
     scaling = Scaling(
         "unit", np.ones(request.spec.layout.index_columns), first_positive(fit.coefficients)
     )
-    fitted = Fitted(request.spec, fit, scaling, (), request.rows, request.groups)
+    return Fitted(request.spec, fit, scaling, (), request.rows, request.groups, precision)
+
+
+def _finish(request: Request, fitted: Fitted, state: State, notes: list[Note]) -> Fitted:
     notes = [*request.notes, *notes, *advice.fit_notes(fitted, state)]
-    if (doubt := advice.variance_note(fitted, state)) is not None:
-        notes.append(doubt)
     for note in notes:
         if note.category is not None:
             warn(note.text, note.category)
-    fit = replace(fit, variance_doubted=doubt is not None)
-    return replace(fitted, fit=fit, notes=tuple(note.text for note in notes))
+    return fitted.changed(notes=tuple(notes))

@@ -101,6 +101,7 @@ def residuals(fitted: Fitted, kind: str) -> Array:
     if kind == "response":
         return raw if rows.trials is None else raw * rows.trials
     w = rows.weights(quasi.family)[0] / rows.frequencies
+    w = w if fitted.precision is None else w * fitted.precision
     if kind == "pearson":
         return raw * np.sqrt(w / quasi.variance(mu))
     return np.sign(raw) * np.sqrt(w * quasi.unit_deviance(rows.y, mu))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from statsmodels.genmod import families
 
 from sim_efm.arrays import Array
@@ -19,12 +18,13 @@ from sim_efm.estimation.problem import Problem
 from sim_efm.estimation.quasi import has_fixed_scale
 from sim_efm.estimation.solver import solve
 from sim_efm.exceptions import ConvergenceWarning, warn
-from sim_efm.fitting.covariance import fitted_sampling
 from sim_efm.fitting.notes import thin_level_note
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import pearson
 from sim_efm.inference import coefficients
+from sim_efm.inference.nulls import Null
 from sim_efm.messages import check_alpha, check_count
+from sim_efm.notes import Kind, Note, texts
 from sim_efm.runtime import replicate
 
 _TOLERANCE = 0.005
@@ -53,27 +53,6 @@ class Plan:
                 "Almost every bootstrap replicate failed. Try a wider bandwidth or fewer terms."
             )
         return np.array(kept)
-
-
-@dataclass(frozen=True)
-class Null:
-    """θ = fixed + subspace @ (something), whose first ``index_size`` entries are the index."""
-
-    subspace: Array
-    index_size: int
-    fixed: Array
-
-    def restrict(self, problem: Problem) -> Problem:
-        return problem.restrict(self.subspace, self.index_size, self.fixed)
-
-    def through(self, theta: Array, under_null: Array, size: int) -> Null:
-        """The parallel hypothesis that holds exactly at ``theta``, for resampled rows."""
-        index, b = self.subspace[:, : self.index_size], np.pad(theta[:size], (0, len(theta) - size))
-        across = index @ linalg.null_space(under_null[None, : self.index_size])
-        index = np.linalg.qr(np.column_stack((b, across)))[0]
-        linear = self.subspace[:, self.index_size :]
-        fixed = theta - b - linear @ (theta @ linear)
-        return Null(np.column_stack((index, linear)), self.index_size, fixed)
 
 
 @dataclass(frozen=True)
@@ -128,9 +107,7 @@ def _resampler(fitted: Fitted, mean: Array) -> _Resampler:
         isinstance(fitted.spec.family, families.Poisson)
         or np.allclose(problem.w, problem.w.round())
     )
-    trusted = (
-        fit.settings.cov_type == "nonrobust" and statistics.scale == 1 and not fit.variance_doubted
-    )
+    trusted = not fitted.robust and statistics.scale == 1 and not fitted.notes_of(Kind.VARIANCE)
     if has_fixed_scale(fitted.spec.family) and whole and trusted:
         scheme = "parametric"
     elif problem.quasi.linear and rows.freq_weights is None:
@@ -139,7 +116,9 @@ def _resampler(fitted: Fitted, mean: Array) -> _Resampler:
         scheme = "pairs" if fitted.groups is None else "cluster"
     spread = np.zeros(0)
     if scheme.startswith("wild"):
-        spread = (problem.y - state.mu) / np.sqrt(1 - fitted_sampling(fitted).leverage)
+        spread = (problem.y - state.mu) / np.sqrt(1 - fitted.leverage.of_rows)
+        if fitted.groups is not None:
+            spread = fitted.leverage.cluster_scores(0.5) / state.weight
     units = np.arange(len(mean)) if fitted.groups is None else fitted.groups
     return _Resampler(scheme, problem, mean, spread, units, rows.frequencies)
 
@@ -192,15 +171,15 @@ def null_statistics(fitted: Fitted, null: Null, under_null: State, plan: Plan) -
     return resampler.scheme, plan.run(task)
 
 
-def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> list[str]:
+def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> list[Note]:
     thin = None if scheme == "parametric" else thin_level_note(fitted, fitted.problem.discrete)
-    notes = [] if thin is None else [thin.text]
+    notes = [] if thin is None else [thin]
     if not failed:
         return notes
     text = f"{failed} of {reps} replicates lacked a level or did not converge, and are left out."
     if failed > 0.1 * reps:
         warn(text + " Merge rare levels, or widen the bandwidth.", ConvergenceWarning)
-    return [*notes, text]
+    return [*notes, Note(Kind.CONVERGENCE, text)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -264,4 +243,4 @@ def resample(fitted: Fitted, plan: Plan) -> Bootstrap:
     samples = pd.DataFrame(np.where(fitted.fit.free, shown, np.nan), columns=fitted.names)
     params, failed = pd.Series(coefficients.estimates(fitted), fitted.names), plan.reps - len(draws)
     notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps) + fitted.caveats
-    return Bootstrap(params, samples, resampler.scheme, plan.reps, failed, notes)
+    return Bootstrap(params, samples, resampler.scheme, plan.reps, failed, texts(notes))

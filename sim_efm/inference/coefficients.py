@@ -8,12 +8,15 @@ from scipy import special
 from sim_efm.arrays import Array
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.scaling import Scaling, first_positive
+from sim_efm.inference.hypotheses import dropping
+from sim_efm.inference.laws import wald_law
 from sim_efm.messages import check_alpha, check_choice, closest, listing
+from sim_efm.runtime import few_threads
 
 
-def critical_value(alpha: float) -> float:
+def critical_value(alpha: float, df: float = np.inf) -> float:
     check_alpha(alpha)
-    return float(-special.ndtri(alpha / 2))
+    return float(-special.stdtrit(df, alpha / 2) if df < 1e9 else -special.ndtri(alpha / 2))
 
 
 def estimates(fitted: Fitted, coefficients: Array | None = None) -> Array:
@@ -55,13 +58,45 @@ def z_values(fitted: Fitted) -> Array:
 
 
 def p_values(fitted: Fitted) -> Array:
-    return 2 * special.ndtr(-np.abs(z_values(fitted)))
+    """Each column's p-value is that of its Wald test."""
+    if "p_values" not in fitted.memory:
+        found = 2 * special.ndtr(-np.abs(z_values(fitted)))
+        with few_threads():
+            for j in np.flatnonzero(np.isfinite(found) & fitted.fit.settings.calibrated):
+                found[j] = wald_law(fitted, dropping(fitted, [j])).pvalue
+        fitted.memory["p_values"] = found
+    return fitted.memory["p_values"].copy()
+
+
+def _multipliers(fitted: Fitted, alpha: float) -> Array:
+    """How many standard errors each interval spans, so that it inverts the column's test.
+
+    The corrected Wald test gives a z for each distance from the estimate. The test that is
+    reported is known at 0, where it gives z*. In between it is taken to level off as a score
+    test does, with 1/z*² − 1/z² constant. Beyond 0 it goes on in step with z.
+    """
+    normal, covariance = critical_value(alpha), fitted.fit.covariance
+    if covariance is None:
+        return np.full(len(fitted.names), normal)
+    variance, corrected = (
+        np.abs(np.diag(c)) + 1e-300 for c in (covariance, fitted.calibration.covariance)
+    )
+    df = np.minimum(fitted.calibration.df, 1e9)
+    tails = special.stdtr(df, -np.abs(fitted.fit.coefficients) / np.sqrt(corrected))
+    z, reported = (
+        -special.ndtri(np.clip(p, 1e-300, 0.5 - 1e-12)) for p in (tails, p_values(fitted) / 2)
+    )
+    inside = normal / np.sqrt(np.maximum(1 - normal**2 * (reported**-2 - z**-2), 1e-12))
+    reach = np.nan_to_num(np.where(reported > normal, inside, z + normal - reported), nan=normal)
+    return -special.stdtrit(df, np.maximum(special.ndtr(-reach), 1e-300)) * np.sqrt(
+        corrected / variance
+    )
 
 
 def intervals(fitted: Fitted, alpha: float) -> Array:
-    """Carry the normal law of the unit-variance coefficients through the normalisation."""
-    critical, fit, scaling = critical_value(alpha), fitted.fit, fitted.scaling
-    limits = estimates(fitted)[:, None] + np.outer(errors(fitted), [-critical, critical])
+    """Carry the law of the unit-variance coefficients through the normalisation."""
+    critical, fit, scaling = _multipliers(fitted, alpha), fitted.fit, fitted.scaling
+    limits = estimates(fitted)[:, None] + np.outer(errors(fitted) * critical, [-1, 1])
     free = np.flatnonzero(fit.free[: fitted.split])
     if fit.covariance is None or len(free) == 1:
         return limits
@@ -72,18 +107,11 @@ def intervals(fitted: Fitted, alpha: float) -> Array:
     )
     for k, j in enumerate(free):
         if scaling.reference is None and scaling.kind != "index":
-            limits[j] = _on_sphere(b, variance, k, critical)
+            limits[j] = _on_sphere(b, variance, k, critical[j])
         elif scaling.reference not in (None, j):
             pair = [int(free.searchsorted(scaling.reference or 0)), k]
-            angles = _fieller(b[pair], variance[np.ix_(pair, pair)], critical)
+            angles = _fieller(b[pair], variance[np.ix_(pair, pair)], critical[j])
             limits[j] = np.tan(angles) if (np.abs(angles) < np.pi / 2).all() else (-np.inf, np.inf)
-    # z is a little more cautious than these limits about a dominant column: follow it.
-    unsure = p_values(fitted) > alpha
-    if scaling.reference is not None:
-        unsure[scaling.reference] = False
-    limits[unsure] = np.column_stack(
-        (np.minimum(limits[unsure, 0], 0), np.maximum(limits[unsure, 1], 0))
-    )
     return limits
 
 

@@ -17,10 +17,11 @@ from scipy import special
 from sim_efm.arrays import Array
 from sim_efm.display import Displayed, Table, format_number
 from sim_efm.fitting.records import Fitted
+from sim_efm.inference.bands import Band
 from sim_efm.inference.coefficients import critical_value
-from sim_efm.inference.prediction import mean_limits
 from sim_efm.inference.scenario import FEW_VALUES, Scenario
 from sim_efm.messages import check_choice
+from sim_efm.notes import texts
 
 _MOST_LEVELS = 200
 
@@ -43,6 +44,7 @@ class MarginalEffects(Displayed):
     names: list[str]
     description: str
     notes: list[str]
+    _df: float = np.inf
 
     @property
     def tvalues(self) -> Array:
@@ -51,12 +53,14 @@ class MarginalEffects(Displayed):
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided normal p-values."""
-        return 2 * special.ndtr(-np.abs(self.tvalues))
+        """Two-sided p-values."""
+        return 2 * special.stdtr(min(self._df, 1e12), -np.abs(self.tvalues))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        return self.margeff[:, None] + np.outer(self.margeff_se, [-1, 1]) * critical_value(alpha)
+        return self.margeff[:, None] + np.outer(self.margeff_se, [-1, 1]) * critical_value(
+            alpha, self._df
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table with statsmodels' column names, its spelling of "Cont. Int. Hi." included."""
@@ -91,7 +95,7 @@ def marginal_effects(fitted: Fitted, at: Any, atexog: Any, dummy: bool) -> Margi
     check_choice("at", at, ("overall", "mean", "median"))
     if atexog is not None and not isinstance(atexog, Mapping):
         raise TypeError('atexog must map variables to values, such as {"age": 40}.')
-    scenario, notes = Scenario(fitted, at, atexog or {}), fitted.caveats
+    scenario, notes = Scenario(fitted, at, atexog or {}), texts(fitted.caveats)
     found = {
         label: scenario.with_error(change)
         for name in scenario.observed
@@ -116,6 +120,7 @@ def marginal_effects(fitted: Fitted, at: Any, atexog: Any, dummy: bool) -> Margi
         list(found),
         f"Marginal effects on {fitted.spec.outcome}, {where}{given}",
         notes,
+        fitted.residual_df,
     )
 
 
@@ -173,5 +178,6 @@ def profile(fitted: Fitted, name: str, alpha: float) -> pd.DataFrame:
     ]
     mean, error = np.array(found).T
     eta = fitted.quasi.link(mean)
-    limits = mean_limits(fitted.quasi, eta, error / np.abs(fitted.quasi.mean_slope(eta)), alpha)
+    band = Band(fitted.quasi, eta, error / np.abs(fitted.quasi.mean_slope(eta)))
+    limits = band.on_mean(critical_value(alpha, fitted.residual_df))
     return pd.DataFrame({"mean": mean, "lower": limits[:, 0], "upper": limits[:, 1]}, labels)

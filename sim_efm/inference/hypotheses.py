@@ -1,5 +1,6 @@
 """Every way of writing a hypothesis, reduced to independent linear restrictions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from sim_efm.arrays import Array
 from sim_efm.design.formula import linear_constraints
 from sim_efm.fitting.records import Fitted
 from sim_efm.messages import closest, listing
+from sim_efm.notes import Kind, Note
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,33 @@ class Restriction:
     linear: Array
     values: Array
     text: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def df(self) -> int:
         return len(self.index) + len(self.linear)
+
+    @property
+    def matrix(self) -> Array:
+        return np.vstack((self.index, self.linear))
+
+    @property
+    def columns(self) -> Array:
+        return np.flatnonzero(self.matrix.any(axis=0))
+
+    @property
+    def zeroes(self) -> tuple[int, ...]:
+        """The columns that it sets to 0, if that is all it does."""
+        plain = len(self.columns) == self.df and not self.values.any()
+        return tuple(self.columns.tolist()) if plain else ()
+
+
+def dropping(fitted: Fitted, columns: Sequence[int], text: str = "") -> Restriction:
+    """The restriction that some of the fit's own columns are 0."""
+    matrix = np.zeros((len(columns), len(fitted.names)))
+    matrix[np.arange(len(columns)), list(columns)] = 1.0
+    linear = np.array(columns) >= fitted.split
+    return Restriction(matrix[~linear], matrix[linear], np.zeros(linear.sum()), text)
 
 
 def read_hypothesis(fitted: Fitted, hypothesis: Any) -> Restriction:
@@ -118,7 +142,7 @@ def _from_matrix(fitted: Fitted, matrix: Any) -> tuple[Array, Array, str]:
 
 
 def restriction(
-    fitted: Fitted, matrix: Array, values: Array, text: str, notes: tuple[str, ...] = ()
+    fitted: Fitted, matrix: Array, values: Array, text: str, notes: tuple[Note, ...] = ()
 ) -> Restriction:
     """Check restrictions on the shown coefficients, and restate them for the fit's own."""
     split, scaling, matrix, values = fitted.split, fitted.scaling, matrix.copy(), values.copy()
@@ -165,7 +189,7 @@ def _independent(matrix: Array) -> Array:
     return np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10)])
 
 
-def _marginality_notes(fitted: Fitted, matrix: Array) -> tuple[str, ...]:
+def _marginality_notes(fitted: Fitted, matrix: Array) -> tuple[Note, ...]:
     """Say so when a tested term's variables stay in the model through other terms."""
     layout, touched = fitted.spec.layout, np.abs(matrix).sum(axis=0)
     tested = [term for term in layout.terms if touched[term.start : term.stop].any()]
@@ -178,6 +202,7 @@ def _marginality_notes(fitted: Fitted, matrix: Array) -> tuple[str, ...]:
     ]
     if not rest:
         return ()
-    return (
-        f"H0 leaves {listing(rest)} in the model. To test the whole effect, list those terms too.",
+    text = (
+        f"H0 leaves {listing(rest)} in the model. To test the whole effect, list those terms too."
     )
+    return (Note(Kind.MARGINALITY, text),)

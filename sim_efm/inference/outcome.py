@@ -1,8 +1,17 @@
 """The result of a test."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from sim_efm.display import Displayed, Table, format_number, format_p
+from sim_efm.estimation.score import f_tail
+from sim_efm.inference.laws import Law
+from sim_efm.notes import Kind, Note
+
+_PLAIN = "plain p-value"
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,7 +26,10 @@ class HypothesisTest(Displayed):
     notes : list of str
         Reasons to doubt the p-value.
     details : dict
-        Further figures, such as the two deviances or the failed replicates.
+        Further figures, such as the two deviances or the failed replicates. Where the χ² law
+        is corrected or replaced, ``"plain p-value"`` is what it would give.
+    law : str
+        Where the p-value comes from, if not from the plain χ² law.
     """
 
     method: str
@@ -26,10 +38,36 @@ class HypothesisTest(Displayed):
     df: float
     pvalue: float
     notes: list[str]
-    details: dict[str, float]
+    details: dict[str, Any]
+    law: str = ""
+    _kinds: tuple[Kind, ...] = ()
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
-        header = ["chi2", "df", "p-value", *self.details]
+        shown = {key: value for key, value in self.details.items() if np.isscalar(value)}
         row = [f"{self.statistic:.2f}", f"{self.df:.4g}", format_p(self.pvalue)]
-        row += [format_number(value, 7) for value in self.details.values()]
-        return [self.method, f"H0: {self.hypothesis}"], Table([row], header), self.notes
+        row += [format_p(v) if key == _PLAIN else format_number(v, 7) for key, v in shown.items()]
+        headings = [self.method, f"H0: {self.hypothesis}"]
+        headings += [f"The p-value is from {self.law}."] if self.law else []
+        return headings, Table([row], ["chi2", "df", "p-value", *shown]), self.notes
+
+
+def tested(
+    method: str,
+    hypothesis: str,
+    statistic: float,
+    df: float,
+    law: Law,
+    notes: Sequence[Note],
+    details: dict[str, Any] | None = None,
+) -> HypothesisTest:
+    details = dict(details or {})
+    if law.source:
+        details = {_PLAIN: f_tail(statistic, df, np.inf), **details}
+    texts, kinds = [note.text for note in notes], tuple(note.kind for note in notes)
+    return HypothesisTest(
+        method, hypothesis, float(statistic), df, law.pvalue, texts, details, law.source, kinds
+    )
+
+
+def short_notes(test: HypothesisTest) -> str:
+    return "; ".join(dict.fromkeys(kind.value for kind in test._kinds))

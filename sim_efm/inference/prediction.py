@@ -16,6 +16,7 @@ from sim_efm.estimation.quasi import Quasi
 from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.notes import capped_text
 from sim_efm.fitting.records import Fitted
+from sim_efm.inference.bands import Band
 from sim_efm.inference.coefficients import critical_value
 from sim_efm.inference.uncertainty import Uncertainty
 from sim_efm.messages import check_choice, rows_phrase
@@ -53,6 +54,14 @@ def curve_level(fitted: Fitted) -> float:
     return float(fitted.fit.centre[fitted.split :] @ fitted.fit.coefficients[fitted.split :])
 
 
+def mean_shift(fitted: Fitted) -> float:
+    """The average row's offset and linear part."""
+    rows = fitted.rows
+    return float(
+        np.average(fitted.parts(rows.columns, rows.offset)[1], weights=fitted.problem.count)
+    )
+
+
 def link_curve(fitted: Fitted, index: Any, deriv: int) -> Any:
     if deriv not in (0, 1):
         raise ValueError(f"deriv must be 0 or 1, not {deriv!r}.")
@@ -68,10 +77,11 @@ def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
     low, high = fitted.fit.index_range
     outside = np.count_nonzero((t < low - 1e-6 * (1 - low)) | (t > high + 1e-6 * (1 + high)))
     if outside:
+        beyond = "follows its end slope for one bandwidth, and is then held level"
+        beyond = "is carried on as a straight line" if fitted.straight else beyond
         warn(
             f"In {rows_phrase(outside)} of {len(new.labels):,}, the index lies beyond its fitted "
-            "range. There the curve follows its end slope for one bandwidth, and is then held "
-            "level.",
+            f"range. There the curve {beyond}.",
             ExtrapolationWarning,
         )
     eta = fitted.quasi.clip(fitted.fit.curve.at(t) + shift)
@@ -95,12 +105,6 @@ def predict(fitted: Fitted, data: NewData, which: str) -> pd.Series:
     return pd.Series(new.spread(values), new.labels)
 
 
-def mean_limits(quasi: Quasi, eta: Array, error: Array, alpha: float) -> Array:
-    """An interval on the link scale, mapped to the mean so that it stays in range."""
-    ends = eta[:, None] + np.outer(error, [-1, 1]) * critical_value(alpha)
-    return np.sort(quasi.mean(ends), axis=1)
-
-
 class Prediction:
     """Predicted means with their uncertainty, one for each row asked for.
 
@@ -111,13 +115,11 @@ class Prediction:
     row_labels : pandas.Index
     """
 
-    def __init__(
-        self, quasi: Quasi, eta: Array, error: Array, noise: Array | None, labels: pd.Index
-    ) -> None:
-        self._quasi, self._eta, self._error, self._noise = quasi, eta, error, noise
+    def __init__(self, band: Band, noise: Array | None, labels: pd.Index, df: float) -> None:
+        self._band, self._noise, self._df = band, noise, df
         self.row_labels = labels
-        self.predicted_mean = quasi.mean(eta)
-        self.se_mean = np.abs(quasi.mean_slope(eta)) * error
+        self.predicted_mean = band.quasi.mean(band.eta)
+        self.se_mean = np.abs(band.quasi.mean_slope(band.eta)) * band.error
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
         """Intervals for the mean or, with ``obs``, for a new Gaussian observation.
@@ -134,12 +136,12 @@ class Prediction:
             Lower and upper limits, in two columns.
         """
         if not obs:
-            limits = mean_limits(self._quasi, self._eta, self._error, alpha)
-            _warn_if_capped(self._quasi, limits[:, 1], "the upper limit")
+            limits = self._band.on_mean(critical_value(alpha, self._df))
+            _warn_if_capped(self._band.quasi, limits[:, 1], "the upper limit")
             return limits
         if self._noise is None:
             raise ValueError("Prediction intervals are given for the Gaussian family only.")
-        half = critical_value(alpha) * np.sqrt(self.se_mean**2 + self._noise)
+        half = critical_value(alpha, self._df) * np.sqrt(self.se_mean**2 + self._noise)
         return self.predicted_mean[:, None] + np.outer(half, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -173,15 +175,21 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any) -> Predictio
     fitted.covariance("get_prediction()")
     uncertainty, new = Uncertainty.of(fitted), data.read(fitted)
     eta, error = _linear_predictor(fitted, new), np.sqrt(uncertainty.row_variance(new.columns))
-    noise = None
+    t, shift = fitted.parts(new.columns, new.offset)
+    support, shift = uncertainty.support(t), new.spread(shift - mean_shift(fitted))
+    support = None if support is None else new.spread(support)
+    band, noise = Band(fitted.quasi, new.spread(eta), new.spread(error), support, shift), None
     if isinstance(fitted.spec.family, families.Gaussian):
         weights = fitted.rows.var_weights if data.data is None else None
         if var_weights is not None:
             table = Table(pd.DataFrame(index=new.labels))
             if data.data is not None:
                 table = new_table(fitted.spec, data.data, data.exog_linear)
-            weights = read_extra("var_weights", var_weights, table, new.complete)
+            weights = read_extra("var_weights", var_weights, table, new.complete)[new.complete]
         noise = fitted.fit.statistics.scale / np.maximum(
             1.0 if weights is None else weights, 1e-300
         )
-    return Prediction(fitted.quasi, new.spread(eta), new.spread(error), noise, new.labels)
+        if fitted.fit.log_variance is not None:
+            noise = noise * np.exp(fitted.fit.log_variance.at(t))
+        noise = new.spread(noise)
+    return Prediction(band, noise, new.labels, fitted.residual_df)

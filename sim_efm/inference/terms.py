@@ -7,23 +7,13 @@ from scipy import linalg
 from sim_efm.arrays import Array
 from sim_efm.design.layout import Layout, Term
 from sim_efm.fitting.records import Fitted
-from sim_efm.inference.hypotheses import Restriction, restriction
-from sim_efm.inference.outcome import HypothesisTest
-from sim_efm.inference.significance import empties_index, qlr, wald
+from sim_efm.inference.hypotheses import Restriction, dropping
+from sim_efm.inference.laws import empties_index, needs_null_fit, wald_law
+from sim_efm.inference.outcome import HypothesisTest, short_notes
+from sim_efm.inference.significance import qlr, score, wald
 from sim_efm.messages import check_choice, listing
 
-_SHORT_NOTES = {
-    "liberal": "may be liberal",
-    "theorem": "outside the theorem",
-    "converge": "not converged",
-    "fits better": "null fits better",
-    "disagrees": "Wald disagrees",
-    "Collinear": "collinear columns left out",
-    "clusters": "few clusters",
-    "selected": "ignores selection",
-    "variance function": "variance looks wrong",
-    "ignores cov_type": "not robust",
-}
+_TESTS = {"qlr": qlr, "wald": wald, "score": score}
 
 
 def _droppable(layout: Layout) -> list[Term]:
@@ -40,7 +30,7 @@ def _droppable(layout: Layout) -> list[Term]:
 
 
 def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
-    check_choice("test", test, ("qlr", "wald"))
+    check_choice("test", test, list(_TESTS))
     fitted.covariance("anova()")
     rows: dict[str, tuple[float, float, float, str]] = {}
     for term in _droppable(fitted.spec.layout):
@@ -48,20 +38,12 @@ def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
         if not columns:
             rows[term.name] = (0, np.nan, np.nan, "not in the fit")
             continue
-        matrix = np.eye(len(fitted.names))[columns]
-        hypothesis = restriction(fitted, matrix, np.zeros(len(columns)), term.name)
+        hypothesis = dropping(fitted, columns, term.name)
         if test == "wald" and empties_index(fitted, hypothesis):
             rows[term.name] = (len(columns), np.nan, np.nan, "the whole index: use qlr")
             continue
-        found = (wald if test == "wald" else qlr)(fitted, hypothesis)
-        notes = [
-            next(
-                (short for key, short in _SHORT_NOTES.items() if key in note),
-                "see the test's notes",
-            )
-            for note in found.notes
-        ]
-        rows[term.name] = (found.df, found.statistic, found.pvalue, "; ".join(notes))
+        found = _TESTS[test](fitted, hypothesis)
+        rows[term.name] = (found.df, found.statistic, found.pvalue, short_notes(found))
     table = pd.DataFrame(list(rows.values()), list(rows), ["df", "statistic", "pvalue", "note"])
     return table if (table["note"] != "").any() else table.drop(columns="note")
 
@@ -132,3 +114,23 @@ def _left_out(small: Fitted, large: Fitted, linear: bool) -> Array:
     matrix = np.zeros((len(rows), len(large.names)))
     matrix[:, outer] = rows * large.fit.sd[outer]
     return matrix
+
+
+def without_rows(fitted: Fitted) -> Fitted:
+    """Drop the rows, but first run the tests of each column, term and variable that need them."""
+    layout, pvalues = fitted.spec.layout, {}
+    if fitted.kept_rows is None:
+        return fitted
+    groups = [[j] for j in range(len(fitted.names))] + [list(t.columns) for t in layout.terms]
+    groups += [
+        [j for term in layout.terms if name in layout.variables_of(term) for j in term.columns]
+        for name in layout.variables
+    ]
+    for group in groups if fitted.fit.covariance is not None else ():
+        columns = tuple(j for j in group if fitted.fit.free[j])
+        if not columns or columns in pvalues:
+            continue
+        hypothesis = dropping(fitted, columns)
+        if not empties_index(fitted, hypothesis) and needs_null_fit(fitted, hypothesis):
+            pvalues[columns] = wald_law(fitted, hypothesis).pvalue
+    return fitted.without_rows(pvalues)

@@ -68,6 +68,18 @@ class Uncertainty:
                 total += weights[:, i] * weights[:, j] * pairs
         return np.maximum(total, 0.0)
 
+    def support(self, t: Array) -> Array | None:
+        """The effective number of observations at each t, over σ². None if none can separate."""
+        state, statistics = self.fitted.state, self.fitted.fit.statistics
+        if state.problem.quasi.anchor is None or self.fitted.straight:
+            return None
+        w, scale = (
+            state.problem.w,
+            max(statistics.pearson_chi2 / statistics.divisor, statistics.scale),
+        )
+        variance = state.smooth.projection(w).variance(state.smooth.grid, w)
+        return 1 / (scale * np.interp(t, state.curve.nodes, variance) + 1e-300)
+
     def row_variance(self, columns: Array) -> Array:
         """The mean squared error of the linear predictor at each row."""
         fitted, total = self.fitted, np.empty(len(columns))

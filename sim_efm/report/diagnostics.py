@@ -12,13 +12,13 @@ import pandas as pd
 from sim_efm.design import levels
 from sim_efm.design.tables import is_numeric
 from sim_efm.display import WIDTH, format_p
+from sim_efm.estimation.linearity import added_terms, bends
 from sim_efm.estimation.solver import solve
 from sim_efm.estimation.starts import AGREE
-from sim_efm.fitting.covariance import fitted_sampling
-from sim_efm.fitting.notes import bandwidth_note, variance_note
+from sim_efm.fitting.notes import bandwidth_note
 from sim_efm.fitting.records import Fitted
-from sim_efm.inference.lack_of_fit import added_terms, bends
 from sim_efm.messages import listing
+from sim_efm.notes import Kind, texts
 
 #: The chance of wrongly flagging any predictor's residuals.
 _LEVEL = 0.01
@@ -104,7 +104,7 @@ def _starts(fitted: Fitted) -> _Check:
     starts = fitted.fit.starts
     if not starts:
         return _Check(
-            "Starts", "only one start was tried, since it was given or the index has one column."
+            "Starts", "one start was enough: it was given, or the fit is a line or has one column."
         )
     agreeing = sum(correlation > AGREE for _, _, correlation in starts)
     finding = f"{agreeing} of {len(starts)} starts reached this direction"
@@ -125,6 +125,8 @@ def _bandwidth(fitted: Fitted) -> _Check:
     value = f"{search.bandwidth:g}"
     if note is not None:
         return _Check("Bandwidth", f"{value} is limited by the stability of the fit.", note.text)
+    if search.stop == "straight":
+        return _Check("Bandwidth", "the data shows no bend, so the fit is the GLM.")
     if search.stop == "widest":
         advice = "A GLM may be enough: see linearity_test()."
         return _Check(
@@ -168,10 +170,7 @@ def _identification(fitted: Fitted) -> _Check:
     assert fit.pivot is not None
     angle = min(np.degrees(np.sqrt(max(fit.pivot.turn, 0.0))), 90)
     finding = f"the index's direction has a standard error of {angle:.1f} degrees"
-    if not fit.liberal:
-        return _Check(name, finding + ".")
-    advice = 'Tests may be liberal. Check them with qlr_test(..., method="bootstrap").'
-    return _Check(name, f"{finding}, and {fit.liberal}.", advice)
+    return _Check(name, finding + ".", " ".join(texts(fitted.notes_of(Kind.LIBERAL))))
 
 
 def _dispersion(fitted: Fitted) -> _Check:
@@ -182,17 +181,12 @@ def _dispersion(fitted: Fitted) -> _Check:
     finding = f"Pearson chi2 / df is {ratio:.3g}, and the scale is {statistics.scale:.3g}."
     if settings.cov_type != "nonrobust":
         return _Check("Dispersion", finding + " The robust covariance does not rely on it.")
-    note = variance_note(fitted, fitted.state)
-    if note is None and ratio < 0.6 * statistics.scale and statistics.df_resid > 30:
-        return _Check(
-            "Dispersion", finding, 'Underdispersion makes the errors too large: try scale="X2".'
-        )
-    return _Check("Dispersion", finding, "" if note is None else note.text)
+    return _Check("Dispersion", finding, " ".join(texts(fitted.notes_of(Kind.VARIANCE))))
 
 
 def _residuals(fitted: Fitted) -> Iterator[_Check]:
     """Score tests for a bend in each numeric variable, or a shift for each level."""
-    sampling, variables, layout = fitted_sampling(fitted), fitted.rows.values(), fitted.spec.layout
+    variables, layout = fitted.rows.values(), fitted.spec.layout
     for name, values in variables.items():
         terms = [term for term in layout.terms if name in layout.variables_of(term)]
         if (
@@ -200,7 +194,7 @@ def _residuals(fitted: Fitted) -> Iterator[_Check]:
             and len(np.unique(values)) > 3
             and not all(map(layout.is_categorical, terms))
         ):
-            extra, problem = bends(values.astype(float)), "acts non-linearly"
+            extra, problem = bends(values.astype(float), fitted.problem.count), "acts non-linearly"
             advice = f"Try bs({name}, df=4) in the formula, or a transform of {name}."
         else:
             codes, found = levels.factorize(values)
@@ -211,7 +205,7 @@ def _residuals(fitted: Fitted) -> Iterator[_Check]:
                 "shifts the curve up or down",
             )
             advice = f"Try {name} in linear=, or in an interaction."
-        statistic, df, pvalue = added_terms(sampling, extra)
+        statistic, df, pvalue = added_terms(fitted.leverage, extra, fitted.robust)
         if not df:  # The fit already spans these terms.
             continue
         evidence = f"(chi2 = {statistic:.1f} on {df} df, p = {format_p(pvalue)})."

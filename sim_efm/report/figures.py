@@ -12,7 +12,8 @@ from sim_efm.estimation.quasi import has_log_link
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, effects
-from sim_efm.inference.prediction import curve_level, mean_limits, shown_index
+from sim_efm.inference.bands import Band
+from sim_efm.inference.prediction import curve_level, mean_shift, shown_index
 from sim_efm.inference.uncertainty import Uncertainty
 from sim_efm.messages import check_choice, closest
 
@@ -91,7 +92,7 @@ def link(fitted: Fitted, ax: Any, scale: str, alpha: float) -> Any:
     t, shift = fitted.parts(rows.columns, rows.offset)
     w, count = rows.weights(quasi.family)
     grid = np.linspace(*_view(t), 200)
-    level = count @ shift / count.sum() if scale == "response" else -curve_level(fitted)
+    level = mean_shift(fitted) if scale == "response" else -curve_level(fitted)
     x, eta, ax = shown_index(fitted, grid), fit.curve.at(grid) + level, _axes(ax)
     ax.plot(
         x,
@@ -102,9 +103,11 @@ def link(fitted: Fitted, ax: Any, scale: str, alpha: float) -> Any:
         zorder=3,
     )
     if fit.covariance is not None:
-        error = np.sqrt(Uncertainty.of(fitted).curve_variance(grid))
-        band = eta[:, None] + np.outer(error, [-1, 1]) * coefficients.critical_value(alpha)
-        band = mean_limits(quasi, eta, error, alpha) if scale == "response" else band
+        uncertainty = Uncertainty.of(fitted)
+        error, support = np.sqrt(uncertainty.curve_variance(grid)), uncertainty.support(grid)
+        errors = Band(quasi, eta, error, support, level - mean_shift(fitted))
+        critical = coefficients.critical_value(alpha, fitted.residual_df)
+        band = errors.on_mean(critical) if scale == "response" else errors.on_link(critical)
         # A window of zeros has a band without end: show it only near the curve.
         curve = ax.lines[-1].get_ydata()
         room = max(0.5 * np.ptp(curve), 2 * np.median(np.ptp(band, axis=1)))
@@ -226,7 +229,10 @@ def bandwidth(fitted: Fitted, ax: Any) -> Any:
         )
     ax = _axes(ax)
     ax.plot(search.tried, search.criterion, "o-", color=_LINE, ms=4)
-    ax.axvline(search.bandwidth, color=_ACCENT, ls="--", label=f"chosen: {search.bandwidth:g}")
+    if fitted.straight:
+        ax.plot([], [], " ", label="chosen: a straight line, as no bend is significant")
+    else:
+        ax.axvline(search.bandwidth, color=_ACCENT, ls="--", label=f"chosen: {search.bandwidth:g}")
     if search.stop == "overlap":
         edge = min(search.tried.min(), search.bandwidth)
         ax.axvspan(edge / 1.4, edge, color="0.9", lw=0, label="groups cease to overlap")
@@ -234,7 +240,7 @@ def bandwidth(fitted: Fitted, ax: Any) -> Any:
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(
         xlabel="bandwidth, in SDs of the index",
-        ylabel="held-out mean deviance" if rule == "cv" else "GCV",
+        ylabel=("held-out mean deviance" if rule == "cv" else "GCV") + ", with charges",
     )
     ax.legend(frameon=False, fontsize="small")
     return ax.figure

@@ -7,6 +7,8 @@ from statsmodels.iolib.summary import Summary
 from sim_efm import display
 from sim_efm.display import Table, format_number
 from sim_efm.fitting.records import Fitted
+from sim_efm.inference.hypotheses import dropping
+from sim_efm.inference.laws import needs_null_fit
 
 
 class SIMSummary(Summary):
@@ -50,22 +52,32 @@ def summarise(
     if fitted.fit.covariance is not None and fitted.fit.free[: fitted.split].sum() > 1:
         reading.append(
             "In the index, z is computed where the index has unit variance, so that no column's "
-            "units can change it. It need not equal coef / std err."
+            "units can change it. It need not equal coef / std err." + _laws(fitted)
         )
     shown, tested = tidy[~hidden], fitted.fit.covariance is not None
     return SIMSummary([*tables, *_coefficients(shown, alpha, tested)], reading + notes)
 
 
+def _laws(fitted: Fitted) -> str:
+    if not fitted.fit.settings.calibrated:
+        return ""
+    index = np.flatnonzero(fitted.fit.free[: fitted.split])
+    if any(needs_null_fit(fitted, dropping(fitted, [j])) for j in index):
+        return " P-values and intervals come from score tests where z is not near enough normal."
+    return " P-values and intervals allow for the error in std err itself."
+
+
 def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     fit, spec = fitted.fit, fitted.spec
     statistics, settings = fit.statistics, fit.settings
+    width = "straight" if fitted.straight else f"{fit.curve.bandwidth:.4g}"
     left = {
         "Dep. Variable": spec.response,
         "Family": type(spec.family).__name__,
         "Family link": type(spec.family.link).__name__,
         "Method": f"EFM, {settings.method}",
         "Kernel": settings.kernel,
-        "Bandwidth": f"{fit.curve.bandwidth:.4g} ({settings.rule})",
+        "Bandwidth": f"{width} ({settings.rule}{', adaptive' * (settings.adaptive and not fitted.straight)})",
         "Link curve df": f"{statistics.edf:.2f}",
         "Converged": "yes" if fit.converged else "NO",
         "Covariance Type": "none" if fit.covariance is None else settings.cov_type,
@@ -139,9 +151,11 @@ def _outcome(fitted: Fitted) -> str:
     parts += [
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
+    curve = "is a straight line, as in a GLM" if fitted.straight else "is estimated"
+    curve += ": the data shows no bend" * (fitted.fit.search.stop == "straight")
     return (
         f"The model is for {fitted.spec.outcome}. On the {type(fitted.spec.family.link).__name__} "
-        f"scale it is {' + '.join(parts)}, where the link curve g is estimated."
+        f"scale it is {' + '.join(parts)}, where the link curve g {curve}."
     )
 
 

@@ -22,15 +22,17 @@ from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.estimation.bandwidth import Search
 from sim_efm.estimation.smoother import Curve
+from sim_efm.fitting.calibration import Calibration
 from sim_efm.fitting.pivot import Pivot
 from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling
+from sim_efm.notes import Kind, Note
 
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         Block, Curve, Factor, Fit, Fitted, History, Layout, Pivot, Rows, Scaling, Search, Selection,
-        Settings, Specification, Statistics, Term,
+        Settings, Specification, Statistics, Term, Calibration, Note,
     )
 }  # fmt: skip
 #: Modules and functions from these libraries are stored by name.
@@ -70,6 +72,8 @@ class Encoder:
         return {"type": kind, "value": content}
 
     def _describe(self, value: Any) -> tuple[str, Any]:
+        if isinstance(value, Kind):
+            return "kind", value.name
         if isinstance(value, float):
             return "float", repr(value)
         if isinstance(value, (tuple, set, frozenset)):
@@ -84,6 +88,7 @@ class Encoder:
             return "array", len(self.arrays) - 1
         if _RECORDS.get(type(value).__name__) is type(value):
             fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+            fields.pop("category", None)
             namespace = fields.pop("namespace", None)
             fields = {name: self.encode(item) for name, item in fields.items()}
             if namespace is not None:
@@ -167,7 +172,15 @@ class Decoder:
             return value
         kind, content = value["type"], value["value"]
         if kind in _RECORDS:
-            return _RECORDS[kind](**{name: self.decode(item) for name, item in content.items()})
+            fields = {name: self.decode(item) for name, item in content.items()}
+            if kind == "Fit":
+                fields.pop("liberal", None), fields.pop("variance_doubted", None)
+            if kind == "Fitted":
+                notes = fields["notes"]
+                fields["notes"] = tuple(
+                    Note(Kind.OTHER, n) if isinstance(n, str) else n for n in notes
+                )
+            return _RECORDS[kind](**fields)
         if kind == "array":
             return self._array(content)
         if kind == "supplied":
@@ -214,6 +227,7 @@ def _statsmodels(home: Any, base: type, parts: list[Any]) -> Any:
 
 _BUILDERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
+    "kind": Kind.__getitem__,
     "tuple": tuple,
     "set": set,
     "dict": dict,

@@ -43,7 +43,7 @@ def test_weights_offset_and_linear_part_match_the_plain_equations(name):
     w, offset = rng.integers(1, 4, len(df)), 0.4 * rng.normal(size=len(df))
     model = efm(FORMULA, df, PAIRS[name], linear="z", var_weights=w, offset=offset)
     reference = Reference(df[COLUMNS], df.y, PAIRS[name], 1.5, w=w, offset=offset, z=df[["z"]])
-    assert_matches(model.fit(bandwidth=1.5), reference)
+    assert_matches(model.fit(bandwidth=1.5, cov_type="nonrobust"), reference)
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
@@ -69,7 +69,9 @@ def test_a_very_wide_bandwidth_gives_the_glm(name):
 def test_likelihood_and_residuals_are_the_glms_in_the_limit(name):
     df, rng = family_data(name), np.random.default_rng(0)
     extras = {"freq_weights": rng.integers(1, 4, len(df)), "offset": rng.normal(size=len(df)) / 3}
-    ours = efm(FORMULA, df, PAIRS[name], linear="z", **extras).fit(bandwidth=1e4)
+    ours = efm(FORMULA, df, PAIRS[name], linear="z", **extras).fit(
+        bandwidth=1e4, cov_type="nonrobust"
+    )
     glm = smf.glm(FORMULA + " + z", df, family=PAIRS[name], **extras).fit()
     for field in ("llf", "aic", "deviance", "null_deviance", "nobs", "df_resid"):
         assert getattr(ours, field) == pytest.approx(getattr(glm, field), rel=1e-3), field

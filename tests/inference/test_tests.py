@@ -15,7 +15,7 @@ from tests.data import FORMULA, PAIRS, family_data, survey
 
 @pytest.mark.parametrize("test", ["wald", "qlr_test"])
 def test_every_form_of_a_hypothesis_agrees(df, test):
-    run = getattr(efm("y ~ C(g) + x1 + x2", df).fit(), test)
+    run = getattr(efm("y ~ C(g) + x1 + x2", df).fit(cov_type="nonrobust"), test)
     forms = [
         "C(g)",
         "g",
@@ -32,7 +32,7 @@ def test_every_form_of_a_hypothesis_agrees(df, test):
 
 
 def test_a_constraint_equals_the_test_of_a_reparameterised_column(df, fit):
-    other = efm("y ~ I(x1 - x2 / 2) + x2 + g", df).fit(bandwidth=fit.bandwidth)
+    other = efm("y ~ I(x1 - x2 / 2) + x2 + g", df).fit(bandwidth=fit.bandwidth, adaptive=True)
     for test in ("wald", "qlr_test"):
         expected = getattr(other, test)("x2").statistic
         assert getattr(fit, test)("x1 = -2*x2").statistic == pytest.approx(expected, rel=1e-3)
@@ -42,7 +42,7 @@ def test_a_constraint_equals_the_test_of_a_reparameterised_column(df, fit):
 
 
 def test_qlr_is_the_scaled_difference_of_two_fits(df, fit):
-    small = efm("y ~ x1 + x2", df).fit(bandwidth=fit.bandwidth)
+    small = efm("y ~ x1 + x2", df).fit(bandwidth=fit.bandwidth, adaptive=True)
     expected = (small.deviance - fit.deviance) / fit.scale
     assert fit.qlr_test("g").statistic == pytest.approx(expected, rel=1e-3)
     assert sim_efm.anova(small, fit).statistic == pytest.approx(expected, rel=1e-3)
@@ -73,7 +73,8 @@ def test_meaningless_hypotheses_say_why(fit, hypothesis, message):
         fit.wald(hypothesis)
 
 
-def test_nulls_outside_the_theorem_say_so(fit):
+def test_the_plain_law_says_where_it_does_not_hold(fit):
+    fit = fit.model.fit(cov_type="nonrobust")
     assert "no continuous column" in " ".join(fit.qlr_test(["x1", "x2"]).notes)
     flat = fit.qlr_test(["x1", "x2", "g"])
     assert "no column" in " ".join(flat.notes)
@@ -84,7 +85,9 @@ def test_a_liberal_test_names_the_bootstrap(fit):
     for example, family in (({"example": 2}, Binomial()), ({"example": 1, "d": 50}, None)):
         df = datasets.make_example(**example)
         assert 'method="bootstrap"' in str(
-            efm(df.attrs["formula"], df, family).fit().qlr_test("x4")
+            efm(df.attrs["formula"], df, family)
+            .fit(bandwidth=0.5, cov_type="nonrobust")
+            .qlr_test("x4")
         )
     assert fit.qlr_test("g").notes == []
 
@@ -124,8 +127,8 @@ def test_a_wrong_variance_function_points_to_the_remedy(df, fit):
         "Heteroscedasticity" in note and "HC3" in note for note in efm(FORMULA, noisy).fit().notes
     )
     model = efm("I(5 * k) ~ x1 + x2", df, Poisson(), exposure="w")
-    plain, quasi = model.fit(), model.fit(scale="X2")
-    assert any("Overdispersion" in note and "X2" in note for note in plain.notes)
+    plain, quasi = model.fit(cov_type="nonrobust"), model.fit(scale="X2")
+    assert any("Overdispersion" in note and "HC3" in note for note in plain.notes)
     assert_allclose(quasi.bse, plain.bse * quasi.scale**0.5)
     assert fit.notes == quasi.notes == []
 
@@ -315,7 +318,7 @@ def test_misread_weights_thin_levels_and_few_clusters_are_noted(df):
 
 
 def test_noise_and_a_narrow_bandwidth_are_noted(df, fit):
-    assert "could be noise" in " ".join(efm("z ~ x1 + x2 + g", df).fit().notes)
+    assert "barely determined" in " ".join(efm("z ~ x1 + x2 + g", df).fit().notes)
     assert "largely noise" in " ".join(fit.model.fit(bandwidth=0.05).notes)
 
 
