@@ -17,6 +17,8 @@ from sim_efm.estimation.smoother import Curve, smooth
 
 #: A variance that is wrong by less than this factor moves a 5% test by under a point.
 _MATERIAL = 1.08
+#: The size of fault that a test of a hundred rows tends to miss.
+_MILD = 0.2
 #: The chances of a false alarm. Most goes to the fault that makes every test too bold.
 _OVERALL, _BY_COLUMN, _ALONG_INDEX, _DISPERSION = 0.025, 0.005, 0.005, 0.01
 #: The variance is smoothed over this share of the ranks on each side. A noisy weight costs more
@@ -112,6 +114,24 @@ def disagreement(leverage: Leverage, scale: float | None) -> Disagreement | None
     if tails.min() < _BY_COLUMN / state.problem.size:
         return Disagreement("column", float(ratios[tails.argmin()]), int(tails.argmin()))
     return _along_index(state, spread)
+
+
+def likely_excess(leverage: Leverage) -> float:
+    """The variance in the rows that determine the coefficients, over the average variance.
+
+    This is for data that passed `disagreement`, which a small sample can do with a mild fault.
+    The estimate is shrunk towards 1, as a Bayesian would who expects faults of size `_MILD`.
+    """
+    spread, weights = (
+        Spread.of(_without_bias(leverage), leverage.state),
+        leverage.through_coefficients,
+    )
+    if not weights.any():
+        return 1.0
+    noise = spread.variance * (
+        weights @ (weights / spread.copies) / weights.sum() ** 2 - 1 / spread.copies.sum()
+    )
+    return max(1 + (spread.where(weights)[0] - 1) * _MILD**2 / (_MILD**2 + max(noise, 0.0)), 1.0)
 
 
 def _without_bias(leverage: Leverage) -> Array:

@@ -107,11 +107,11 @@ def _searched(
     many = problem.sample(_MOST_SEARCH_ROWS)
     searched = with_trials(sample, start.theta)
     choice = bandwidth.choose(searched, start, rule, tick)
-    line = _line_that_is_enough(choice, start.line, rule)
+    line = _line_that_is_enough(choice, start.line)
     if sample is not many and (line is not None or choice.search.stop != "overlap"):
         units = Units(many.w, None, True) if searched.units.trials else many.units
         choice = bandwidth.refine(replace(many, units=units), choice, rule, tick)
-        line = None if line is None else _line_that_is_enough(choice, line.theta, rule)
+        line = None if line is None else _line_that_is_enough(choice, line.theta)
     search, state = choice.search, choice.rung.state
     if line is not None:
         return replace(search, bandwidth=STRAIGHT, stop="straight"), line.theta, None
@@ -133,8 +133,8 @@ def with_trials(problem: Problem, theta: Array) -> Problem:
     return replace(problem, units=Units(problem.w, None, True))
 
 
-def _line_that_is_enough(choice: Choice, theta: Array, rule: str) -> State | None:
-    """The GLM, unless the curve both predicts better and shows a significant bend."""
+def _line_that_is_enough(choice: Choice, theta: Array) -> State | None:
+    """The GLM, unless the data shows a significant bend that does not rest on one unit."""
     bent = choice.rung.leverage
     problem = bent.state.problem
     if needs_bends(problem):
@@ -143,19 +143,25 @@ def _line_that_is_enough(choice: Choice, theta: Array, rule: str) -> State | Non
     if Guard(problem).all_discrete:
         return line
     own = Leverage(line, bent.curve_only)
-    if linearity.evidence(own, bent, None, BEND_LEVEL).pvalue >= BEND_LEVEL:
-        return line
-    return None if _predicts_better(own, bent) else line
+    if linearity.evidence(own, bent, None, BEND_LEVEL).pvalue < BEND_LEVEL and _predicts_better(
+        own, bent
+    ):
+        return None
+    # Where a few noisy rows decide the deviance, only the robust test can see the bend. No single
+    # unit can make it reject, so it needs no second opinion.
+    robust = not problem.units.trials and linearity.spline_test(own, True).pvalue < BEND_LEVEL
+    return None if robust else line
 
 
 def _predicts_better(line: Leverage, bent: Leverage) -> bool:
-    """Whether the curve beats the line on held-out rows, even without its best unit."""
+    """Whether the curve beats the line by the search's own cost, even without its best unit."""
     problem, gain = line.state.problem, linearity.held_out_gain(line, bent)
     units = problem.units
     unit = np.arange(len(gain)) if units.clusters is None else units.clusters
     each = np.bincount(unit, gain / (units.copies if units.clusters is None else 1.0))
-    if gain.sum() <= 0 or each.max() < _MINOR_SHARE * gain.sum():
-        return bool(gain.sum() > 0)
+    charge = 2 * (bent.state.edf - 2) * bent.state.dispersion
+    if gain.sum() <= charge or each.max() < _MINOR_SHARE * gain.sum():
+        return bool(gain.sum() > charge)
     times = np.where(
         unit == each.argmax(), 0.0 if units.clusters is not None else 1 - 1 / units.copies, 1.0
     )
@@ -164,7 +170,7 @@ def _predicts_better(line: Leverage, bent: Leverage) -> bool:
         Leverage(solve(rest, fit.state.theta, fit.state.bandwidth, 10, 0.1).state, fit.curve_only)
         for fit in (line, bent)
     )
-    return bool(linearity.held_out_gain(*without).sum() > 0)
+    return bool(linearity.held_out_gain(*without).sum() > charge)
 
 
 def needs_bends(problem: Problem) -> bool:

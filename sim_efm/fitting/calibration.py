@@ -22,7 +22,8 @@ _MOST_NOISE = 0.75
 class Calibration:
     """The corrected covariance, on the fit's scale and on the pivot's.
 
-    ``df`` has the degrees of freedom of each column's variance, and ``noise`` is κ.
+    ``df`` has the degrees of freedom of each column's variance, and ``noise`` is κ. A
+    sandwich-free covariance has also been multiplied by ``excess``, for an uneven variance.
     ``pvalues`` keeps those that need the rows, by their columns, for when the rows are gone.
     """
 
@@ -30,6 +31,7 @@ class Calibration:
     pivot_covariance: Array
     df: Array
     noise: float
+    excess: float = 1.0
     pvalues: dict[tuple[int, ...], float] = field(default_factory=dict)
 
 

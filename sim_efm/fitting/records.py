@@ -11,6 +11,7 @@ import numpy as np
 from sim_efm.arrays import Array
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.estimation.bandwidth import Search
+from sim_efm.estimation.dispersion import likely_excess
 from sim_efm.estimation.equation import State, evaluate
 from sim_efm.estimation.kernels import kernel_named
 from sim_efm.estimation.leverage import Leverage
@@ -294,6 +295,8 @@ class Fitted:
             covariance, own = unbiased_sandwich(self.leverage)
             df = np.minimum(df, own)
         noise = self.leverage.slope_noise(None if self.robust else self.fit.statistics.scale)
-        covariance = without_noise(covariance, noise, self.split)
+        uneven = self.fit.settings.estimate_scale and not (self.robust or self.straight)
+        excess = likely_excess(self.leverage) if uneven else 1.0
+        covariance = without_noise(excess * covariance, noise, self.split)
         pivot = make_pivot(self.problem, self.state.theta, covariance, self.prepared.separated)
-        return Calibration(covariance, pivot.covariance, df, noise)
+        return Calibration(covariance, pivot.covariance, df, noise, excess)

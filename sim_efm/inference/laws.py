@@ -76,14 +76,14 @@ def _corrected_wald(fitted: Fitted, restriction: Restriction, caution: float = 1
         law = _f_law(restriction.df, max(df - restriction.df + 1, 1.0))
         source = f"{law}, for the robust Wald test corrected for leverage"
         return Law(hotelling_tail(statistic, restriction.df, df), source)
-    return _scaled_law(statistic, restriction.df, df, (1 - noise) ** 2)
+    return _scaled_law(statistic, restriction.df, df, (1 - noise) ** 2 / fitted.calibration.excess)
 
 
 def _scaled_law(statistic: float, df: float, residual_df: float, factor: float) -> Law:
     """The law of a sandwich-free statistic that has been multiplied by ``factor``."""
     source = "" if residual_df > 1e9 and factor == 1 else _f_law(df, residual_df)
     if factor < 1:
-        source += f", for {factor:.3f} times the statistic, as the curve's slope is estimated"
+        source += f", for {factor:.3f} times the statistic, which allows for the estimated curve"
     return Law(f_tail(statistic, df, residual_df), source)
 
 
@@ -111,7 +111,9 @@ def score_law(fitted: Fitted, restriction: Restriction, found: Score, robust: bo
             state = found.leverage.state
             left = state.residual**2 @ (1 / (state.weight + 1e-300)) - found.drop
             scale = max(left, 1e-12 * found.drop, 1e-300) / statistics.divisor
-        pvalue = f_tail(found.drop / scale, found.df, _df(fitted, restriction))
+        pvalue = f_tail(
+            found.drop / (scale * fitted.calibration.excess), found.df, _df(fitted, restriction)
+        )
     law = Law(pvalue, f"the {'robust ' * robust}score test at the null fit")
     if fitted.straight or empties_index(fitted, restriction):
         return law
@@ -153,4 +155,5 @@ def qlr_law(fitted: Fitted, restriction: Restriction, statistic: float, null: Nu
     if fitted.robust or needs_null_fit(fitted, restriction):
         return wald_law(fitted, restriction, null)
     factor = 1 - fitted.calibration.noise * bool(len(restriction.index))
+    factor /= fitted.calibration.excess
     return _scaled_law(statistic * factor, restriction.df, _df(fitted, restriction), factor)

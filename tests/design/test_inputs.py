@@ -54,12 +54,18 @@ def test_counts_and_proportions_equal_the_expanded_rows(df):
     df["f"], family = df.w - df.s, Binomial()
     long = df.loc[df.index.repeat(df.w)]
     long = long.assign(b=1 * (long.groupby(level=0).cumcount() < long.s))
-    expected, before = efm(BINARY, long, family).fit(bandwidth=1.0), dict(vars(family))
+    expected, before = (
+        efm(BINARY, long, family).fit(bandwidth=1.0, cov_type="nonrobust"),
+        dict(vars(family)),
+    )
     padded = pd.concat([df, df[:3].assign(s=0, f=0, g="empty")], ignore_index=True)
-    counts = efm("s + f ~ x1 + x2 + g", padded, family).fit(bandwidth=1.0)
+    counts = efm("s + f ~ x1 + x2 + g", padded, family).fit(bandwidth=1.0, cov_type="nonrobust")
     assert_same_fit(counts, expected)
     assert_same_fit(
-        efm("I(s / w) ~ x1 + x2 + g", df, family, var_weights="w").fit(bandwidth=1.0), expected
+        efm("I(s / w) ~ x1 + x2 + g", df, family, var_weights="w").fit(
+            bandwidth=1.0, cov_type="nonrobust"
+        ),
+        expected,
     )
     assert counts.qlr_test("g").statistic == pytest.approx(
         expected.qlr_test("g").statistic, abs=1e-2
