@@ -29,26 +29,25 @@ def _draw(example: dict[str, Any], cov_type: str, seed: Any) -> dict[str, Any]:
         "covered": covered(results, beta),
         "wald": wald.pvalue < 0.05,
         "qlr": results.qlr_test(NULL).pvalue < 0.05,
-        "noted": bool(wald.notes),
+        "robust": results.cov_type != "nonrobust",
     }
 
 
 def run(run: Run) -> str:
-    cases = [(name, "nonrobust") for name in SETTINGS] + [("3, heteroscedastic", "HC3")]
+    cases = [(name, "auto") for name in SETTINGS] + [("3, heteroscedastic", "HC3")]
     rows = []
     for name, cov_type in cases:
         draws = run.repeat(name, 1000, _draw, SETTINGS[name], cov_type)
         each = np.array(draws.covered.tolist()).mean(axis=0)
-        qlr = percent(draws.qlr) if cov_type == "nonrobust" else ""
-        label = name if cov_type == "nonrobust" else f"{name}, {cov_type}"
+        label = name if cov_type == "auto" else f"{name}, {cov_type}"
         rows.append(
             [
                 label,
                 percent(each),
                 percent(each.min()),
                 percent(draws.wald),
-                qlr,
-                percent(draws.noted),
+                percent(draws.qlr),
+                percent(draws.robust),
             ]
         )
     header = [
@@ -57,7 +56,7 @@ def run(run: Run) -> str:
         "Worst coefficient",
         "Wald rejects",
         "QLR rejects",
-        "Test carries a note",
+        "Robust covariance",
     ]
     return markdown(header, rows)
 

@@ -184,11 +184,13 @@ def _search(
     """Walk until the cost has clearly turned upwards, or the guard trips."""
     widths: list[float] = []
     costs: list[float] = []
-    best, stop = None, "narrowest"
+    best, last, luck, stop = None, None, 0.0, "narrowest"
     for state, chart, tripped in _walk(problem, theta, ladder, chart, tick):  # noqa: B020
         if state.deviance > hopeless and state.bandwidth > PILOT / problem.kernel.spread:
             continue
         rung = judge(state, rule)
+        luck += 0.0 if last is None else _luck(rung, last)
+        rung = last = Rung(rung.leverage, rung.cost + luck)
         if tripped and best is not None:
             stop = "overlap" if rung.cost < best[0].cost + _TURNED * state.dispersion else ""
             break
@@ -207,6 +209,17 @@ def _search(
         stop = "widest"
     criterion = np.array(costs) / problem.observations
     return Choice(Search(rounded(bandwidth), np.array(widths), criterion, stop), *best)
+
+
+def _luck(rung: Rung, wider: Rung) -> float:
+    """What the unit that gains most from a narrower bandwidth gains beyond the runner-up.
+
+    β̂ can move an outlier to where the curve is free to fit it, which no leverage reveals.
+    """
+    gains, units = rung.leverage.gains_over(wider.leverage), rung.state.problem.units
+    if len(gains) < 2 or (units.clusters is None and units.copies[gains.argmax()] >= 2):
+        return 0.0
+    return float(np.ptp(np.partition(gains, -2)[-2:]))
 
 
 def _lowest_point(logs: Array, costs: Array) -> float:

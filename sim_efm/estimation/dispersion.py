@@ -24,6 +24,8 @@ _OVERALL, _BY_COLUMN, _ALONG_INDEX, _DISPERSION = 0.025, 0.005, 0.005, 0.01
 #: The variance is smoothed over this share of the ranks on each side. A noisy weight costs more
 #: than a slightly wrong one.
 _VARIANCE_WINDOW = 0.4
+#: The first weights come from an inefficient fit, so they are estimated once more.
+REWEIGHTINGS = 2
 
 
 @dataclass(frozen=True)

@@ -155,10 +155,9 @@ def _line_that_is_enough(choice: Choice, theta: Array) -> State | None:
 
 def _predicts_better(line: Leverage, bent: Leverage) -> bool:
     """Whether the curve beats the line by the search's own cost, even without its best unit."""
-    problem, gain = line.state.problem, linearity.held_out_gain(line, bent)
-    units = problem.units
+    problem, each = line.state.problem, bent.gains_over(line)
+    units, gain = problem.units, line.held_out - bent.held_out
     unit = np.arange(len(gain)) if units.clusters is None else units.clusters
-    each = np.bincount(unit, gain / (units.copies if units.clusters is None else 1.0))
     charge = 2 * (bent.state.edf - 2) * bent.state.dispersion
     if gain.sum() <= charge or each.max() < _MINOR_SHARE * gain.sum():
         return bool(gain.sum() > charge)
@@ -166,11 +165,11 @@ def _predicts_better(line: Leverage, bent: Leverage) -> bool:
         unit == each.argmax(), 0.0 if units.clusters is not None else 1 - 1 / units.copies, 1.0
     )
     rest = problem.take(times > 0, times[times > 0])
-    without = (
+    line, bent = (
         Leverage(solve(rest, fit.state.theta, fit.state.bandwidth, 10, 0.1).state, fit.curve_only)
         for fit in (line, bent)
     )
-    return bool(linearity.held_out_gain(*without).sum() > charge)
+    return bool((line.held_out - bent.held_out).sum() > charge)
 
 
 def needs_bends(problem: Problem) -> bool:

@@ -133,6 +133,17 @@ class Leverage:
             rise = self.cluster_scores(1.0) ** 2 - state.residual**2
         return rise / (state.weight + 1e-300)
 
+    @cached_property
+    def held_out(self) -> Array:
+        """Each row's held-out deviance."""
+        state, problem = self.state, self.state.problem
+        return self.held_out_rise() + problem.w * problem.quasi.unit_deviance(problem.y, state.mu)
+
+    def gains_over(self, other: Leverage) -> Array:
+        """How much better than another fit this one predicts each unit: a copy, or a cluster."""
+        gain, units = other.held_out - self.held_out, self.state.problem.units
+        return gain / units.copies if units.clusters is None else np.bincount(units.clusters, gain)
+
     def _slope_variance(self, scale: float | None) -> Array:
         state, grid, clusters = (
             self.state,

@@ -92,13 +92,14 @@ def spline_test(line: Leverage, robust: bool | None) -> Evidence:
     """Test for a bow and for the rest of a spline, and join the two by Fisher's rule.
 
     A bow is the commonest bend, and with a degree of freedom to itself a small sample can see it.
+    A robust test stays whole: it does better to seek out the rows with little noise.
     """
     state = line.state
     t = state.problem.index(state.theta)
     found = score.for_terms(line, bends(t, state.problem.count))
     variance = _variance(found, robust)
     statistic, df, pvalue = _tested(found, variance)
-    if df > 1:
+    if df > 1 and variance is not None:
         axes = found.gradients @ linalg.qr(((state.weight * t * t) @ found.gradients)[:, None])[0]
         parts = [_tested(score.Score(line, part), variance)[2] for part in np.hsplit(axes, [1])]
         pvalue = score.f_tail(-2 * np.log(np.maximum(parts, 1e-300)).sum(), 4, np.inf)
@@ -133,12 +134,3 @@ def evidence(line: Leverage, bent: Leverage, robust: bool | None, enough: float 
     spline = spline_test(line, robust)
     spline = replace(spline, pvalue=min(spline.pvalue / (1 - _DROP), 1.0))
     return min(spline, drop, key=lambda found: found.pvalue)
-
-
-def held_out_gain(line: Leverage, bent: Leverage) -> Array:
-    """How much better the curve predicts each row, when that row's unit is left out."""
-    problem = line.state.problem
-    gain = line.held_out_rise() - bent.held_out_rise()
-    for sign, fit in ((1, line), (-1, bent)):
-        gain += sign * problem.w * problem.quasi.unit_deviance(problem.y, fit.state.mu)
-    return gain

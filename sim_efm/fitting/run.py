@@ -7,7 +7,7 @@ import numpy as np
 from sim_efm.arrays import Array
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.estimation.bandwidth import Tick
-from sim_efm.estimation.dispersion import Disagreement, disagreement, log_variance
+from sim_efm.estimation.dispersion import REWEIGHTINGS, Disagreement, disagreement, log_variance
 from sim_efm.estimation.equation import State
 from sim_efm.estimation.fit import Controls, Estimate, estimate
 from sim_efm.estimation.kernels import kernel_named
@@ -26,9 +26,6 @@ from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings
 from sim_efm.fitting.scaling import Scaling, first_positive
 from sim_efm.fitting.statistics import describe, estimates_scale
 from sim_efm.notes import Kind, Note
-
-#: The first weights come from an inefficient fit, so they are estimated once more.
-_REWEIGHTINGS = 2
 
 
 @dataclass(frozen=True)
@@ -116,7 +113,7 @@ def _reweighted(
 ) -> tuple[Estimate, Array, Curve]:
     """Weight by the variance along the fitted index, and fit again from there."""
     precision = np.ones(len(problem.y))
-    for _ in range(_REWEIGHTINGS):
+    for _ in range(REWEIGHTINGS):
         state = found.solution.state
         curve = log_variance(Leverage(state), precision)
         precision = np.exp(-curve.at(problem.index(state.theta)))

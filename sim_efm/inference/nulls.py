@@ -9,11 +9,12 @@ from scipy import linalg
 
 from sim_efm.arrays import Array
 from sim_efm.estimation import score
+from sim_efm.estimation.dispersion import REWEIGHTINGS, log_variance
 from sim_efm.estimation.fit import fit_null
 from sim_efm.estimation.leverage import Leverage
 from sim_efm.estimation.problem import Problem
 from sim_efm.estimation.smoother import STRAIGHT
-from sim_efm.estimation.solver import Solution
+from sim_efm.estimation.solver import Solution, solve
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction
 
@@ -72,7 +73,14 @@ class NullFit:
 
     def score(self) -> score.Score:
         """The score for the directions that H₀ rules out."""
-        state = self.solution.state
+        state, precision = self.solution.state, self.fitted.precision
+        # Weights along the full fit's index would carry the tested columns' luck into the test.
+        for _ in range(0 if precision is None or not self.null.index_size else REWEIGHTINGS):
+            assert precision is not None
+            t, before = state.problem.index(state.theta), precision
+            precision = np.exp(-log_variance(Leverage(state), before).at(t))
+            problem = state.problem.weighted(precision / before)
+            state = solve(problem, state.theta, state.bandwidth, tol=1e-3).state
         directions = self.fitted.problem.basis @ linalg.null_space(self.null.subspace.T)
         if not self.null.index_size:  # A flat curve has no slope, so try a straight one.
             return score.for_terms(Leverage(state), state.problem.columns @ directions)

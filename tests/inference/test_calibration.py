@@ -15,7 +15,6 @@ import sim_efm
 from benchmarks import hard_cases
 from benchmarks.harness import error
 from sim_efm import SIM, Binomial, Poisson, efm
-from sim_efm.estimation.linearity import held_out_gain
 from tests.data import FORMULA, PAIRS, assert_same_fit, family_data, survey
 
 STRAIGHT = 1e6
@@ -86,8 +85,7 @@ def test_held_out_errors_are_those_of_refitting(df):
     model = efm("y ~ x1 + x2", df)
     leverage = model.fit(bandwidth=STRAIGHT)._fitted.leverage
     press = smf.ols("y ~ x1 + x2", df).fit().get_influence().resid_press
-    assert_allclose(leverage.held_out_rise() + leverage.state.residual**2, press**2, rtol=1e-5)
-    assert not held_out_gain(leverage, leverage).any()
+    assert_allclose(leverage.held_out, press**2, rtol=1e-5)
     groups = df.index // 5
     options = {"bandwidth": STRAIGHT, "cov_type": "cluster", "cov_kwds": {"groups": groups}}
     leverage = model.fit(**options)._fitted.leverage
