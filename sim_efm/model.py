@@ -10,16 +10,16 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sim_efm import storage
 from sim_efm.arrays import Array, read_only
 from sim_efm.design import formula as formulas
 from sim_efm.design.dataset import Rows, Specification, read_data
 from sim_efm.design.extras import Extras, read_groups
-from sim_efm.design.matrices import from_arrays
+from sim_efm.design.matrices import column_labels, from_arrays
+from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family
-from sim_efm.design.tables import Table
+from sim_efm.design.tables import Table, by_name
 from sim_efm.estimation.fit import Controls
 from sim_efm.estimation.kernels import KERNELS
 from sim_efm.estimation.solver import MAX_ITERATIONS, TOLERANCE
@@ -81,7 +81,7 @@ def efm(
     >>> efm("y ~ x1 + x2 + x3", data).fit().converged
     True
     """
-    environment, table = formulas.caller_environment(eval_env), Table(data)
+    environment, table = caller_environment(eval_env), Table(data).frozen()
     extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset)
     parsed = formulas.parse(formula, linear, table)
     spec, rows, notes = read_data(parsed, table, environment, own_family(family), extras)
@@ -126,12 +126,18 @@ class SIM:
         formula, table, *names = from_arrays(endog, exog, exog_linear)
         extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset)
         spec, rows, notes = read_data(formula, table, {}, own_family(family), extras)
-        self._hold(replace(spec, matrices=(names[0], names[1])), rows, notes, table)
+        labels = column_labels(exog), column_labels(exog_linear)
+        self._hold(
+            replace(spec, matrices=(names[0], names[1]), matrix_labels=labels),
+            rows,
+            notes,
+            table.frozen(),
+        )
 
     def _hold(
         self, spec: Specification, rows: Rows | None, notes: list[Note], table: Table | None
     ) -> SIM:
-        # The user's table is kept, not copied, only so that groups can name a column.
+        # The user's table is kept only so that groups can name a column.
         self._spec, self._kept_rows, self._notes, self._table = spec, rows, tuple(notes), table
         return self
 
@@ -336,15 +342,19 @@ class SIM:
             )
         if not cov_kwds:
             return None
-        return read_groups(cov_kwds["groups"], self._table, self._rows.labels, self._rows.kept)
+        return read_groups(
+            cov_kwds["groups"],
+            self._table,
+            self._rows.labels,
+            self._rows.kept,
+            self._spec.layout.variables,
+        )
 
     def _start(self, start_params: Any) -> Array | None:
         if start_params is None:
             return None
         names, split = self.exog_names, self._spec.layout.index_columns
-        if isinstance(start_params, pd.Series) and set(start_params.index) <= set(names):
-            start_params = start_params.reindex(names).fillna(0.0)
-        start = np.asarray(start_params, dtype=float)
+        start = np.asarray(by_name(start_params, names, "start_params"), dtype=float)
         if start.shape not in ((split,), (len(names),)) or not np.isfinite(start).all():
             raise ValueError(
                 f"start_params needs {len(names)} finite numbers, one for each of exog_names."

@@ -43,10 +43,20 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
         self.penalty = penalty
         self.alpha = alpha
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "results_")
+
+    def _forget(self) -> None:
+        """Drop an earlier fit, so that one that fails leaves nothing stale."""
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+
     def _fit(self, X: Array, y: Array, sample_weight: Any, family: Any) -> None:
         if sample_weight is not None:
             sample_weight = check_array(
-                np.atleast_1d(np.asarray(sample_weight)),
+                np.full(len(y), sample_weight)
+                if np.isscalar(sample_weight)
+                else np.atleast_1d(np.asarray(sample_weight)),
                 ensure_2d=False,
                 input_name="sample_weight",
             )
@@ -97,6 +107,16 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The name of `transform`'s one column, "index"."""
         check_is_fitted(self)
+        if input_features is not None:
+            if not np.array_equal(
+                input_features, getattr(self, "feature_names_in_", input_features)
+            ):
+                raise ValueError("input_features is not equal to feature_names_in_")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to number of features "
+                    f"({self.n_features_in_}), got {len(input_features)}"
+                )
         return np.array(["index"], dtype=object)
 
 
@@ -141,6 +161,7 @@ class SingleIndexRegressor(RegressorMixin, _SingleIndex):
         -------
         self
         """
+        self._forget()
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self._fit(X, y, sample_weight, self.family)
         return self
@@ -185,6 +206,7 @@ class SingleIndexClassifier(ClassifierMixin, _SingleIndex):
         -------
         self
         """
+        self._forget()
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
         if type_of_target(y) != "binary":

@@ -13,8 +13,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "_version", "arrays", "exceptions", "notes", "messages", "display", "runtime", "datasets", "estimation",
-    "design", "fitting", "inference", "report", "storage", "results_fields", "results", "model",
+    "_version", "arrays", "exceptions", "notes", "messages", "display", "runtime", 
+    "datasets", "estimation", "design",
+     "fitting", "inference", "report", "storage", "results_fields", "results", "model",
     "sklearn", "__init__", "__main__",
 ]  # fmt: skip
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -46,3 +47,15 @@ def test_pipelines_and_searches(df):
     )
     assert search.best_params_ == {"singleindexregressor__bandwidth": 0.7}
     assert SingleIndexRegressor(penalty="scad").fit(x, df.y).coef_[2] == 0
+
+
+def test_scikit_learns_conventions_for_awkward_calls(df):
+    X, model = df[["x1", "x2"]], SingleIndexRegressor(bandwidth=1.0)
+    expected = model.fit(X, df.y).predict(X)
+    assert model.fit(X, df.y, sample_weight=0.5).predict(X) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="input_features is not equal"):
+        model.get_feature_names_out(["a", "b"])
+    with pytest.raises(ValueError, match="constant"):
+        model.fit(X, 0 * df.y)
+    with pytest.raises(NotFittedError):
+        model.predict(X)

@@ -1,9 +1,12 @@
+import collections
 import copy
 import io
 import json
 import pickle
+import re
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -198,3 +201,71 @@ def test_every_kind_of_version_1_file_gives_the_same_numbers(name, path):
             qlr = loaded.qlr_test(expected["term"])
             assert qlr.statistic == pytest.approx(expected["qlr"], rel=2e-3, abs=2e-3)
             assert_allclose(loaded.get_prediction(new).se_mean, expected["se_mean"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "thing"),
+    [
+        ("I(z * thing.size)", collections.namedtuple("Thing", "size")(2.0)),
+        ("w.map(thing)", collections.Counter({1: 3})),
+        ("w.map(thing[0])", [collections.defaultdict(float, {1: 3})]),
+    ],
+)
+def test_an_object_that_saving_would_change_is_asked_for(df, path, term, thing):
+    results = efm(f"y ~ x1 + {term}", df).fit()
+    with pytest.raises(ValueError, match="your own 'thing'"):
+        reloaded(results, path)
+    assert_allclose(sim_efm.load(path, {"thing": thing}).predict(df), results.fittedvalues)
+
+
+def test_a_family_with_another_variance_is_asked_for(df, path):
+    family = sim_efm.Poisson()
+    family.variance = sim_efm.Gamma().variance
+    results = efm("I(k + 1) ~ x1 + x2", df, family).fit(bandwidth=2)
+    with pytest.raises(ValueError, match="your own 'family'"):
+        reloaded(results, path)
+    assert_allclose(sim_efm.load(path, {"family": family}).resid_pearson, results.resid_pearson)
+
+
+def test_saving_keeps_a_files_permissions(fit, path):
+    path.touch(0o600)
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def npy_header(text):
+    return b"\x93NUMPY\x01\x00" + len(text).to_bytes(2, "little") + text.encode()
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("0.npy", npy_header("{'descr': '<f8', 'fortran_order': False, 'shape': (99999999999,)}")),
+        ("0.npy", npy_header("{'descr': '<f8', 'fortran_order': False, 'shape': ((")),
+        ("0.npy", None),
+        ("results.json", None),
+    ],
+)
+def test_an_absurd_member_is_refused_before_it_is_unpacked(fit, path, name, content):
+    fit.save(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {n: archive.read(n) for n in archive.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for key, value in {**members, name: content or bytes(60_000_000)}.items():
+            archive.writestr(key, value)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="damaged"):
+        sim_efm.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+
+
+def test_the_file_has_the_documented_entries_and_none_of_patsys(df, path):
+    efm("y ~ center(x1) + bs(x2, df=4) + cr(z, df=3, constraints='center')", df).fit().save(path)
+    with zipfile.ZipFile(path) as archive:
+        text = archive.read("results.json").decode()
+    manual = (Path(__file__).parents[1] / "docs" / "saving.md").read_text(encoding="utf-8")
+    assert json.loads(text)["version"] == 2
+    keys = set(re.findall(r'"(\w+)": ', text))
+    assert sorted(key for key in keys if f"`{key}`" not in manual) == []

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from sim_efm.arrays import Array
-from sim_efm.design import expressions, layout
+from sim_efm.design import expressions, learning, names
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
-from sim_efm.design.formula import Formula, resolve
+from sim_efm.design.formula import Formula
 from sim_efm.design.layout import Layout
 from sim_efm.design.response import Response, check_range, read_response
-from sim_efm.design.tables import Table, plain, select
+from sim_efm.design.syntax import syntax
+from sim_efm.design.tables import Table, complete, plain, select
 from sim_efm.estimation.quasi import has_log_link
 from sim_efm.messages import check_choice, listing, rows_phrase
 from sim_efm.notes import Kind, Note
@@ -30,6 +31,7 @@ class Specification:
 
     ``offsets`` maps "offset" and "exposure", if used, to their column's name or None.
     ``matrices`` names the columns of exog and exog_linear, for a model built from arrays.
+    ``matrix_labels`` has their labels, if they came as frames whose labels are not text.
     """
 
     formula: str | None
@@ -40,6 +42,7 @@ class Specification:
     outcome: str
     offsets: dict[str, str | None]
     matrices: tuple[list[str], list[str]] | None = None
+    matrix_labels: tuple[list[Any] | None, ...] = (None, None)
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class Rows:
     offset: Array | None
 
     def values(self) -> dict[str, Any]:
+        """The variables that are one column each, in plain types."""
+        return {n: expressions.as_plain(v, n) for n, v in self.inputs().items() if np.ndim(v) == 1}
+
+    def inputs(self) -> dict[str, Any]:
+        """The variables as the formula's expressions saw them."""
         return {
             name: self.columns[:, values] if isinstance(values, int) else values
             for name, values in self.variables.items()
@@ -92,7 +100,7 @@ def read_data(
     check_choice("missing", extras.missing, ("drop", "raise"))
     if extras.exposure is not None and not has_log_link(family):
         raise ValueError("exposure needs a family with a log link. With other links use offset.")
-    columns, namespace = resolve(formula, table, environment)
+    columns, namespace = names.resolve(formula.codes, table, environment)
     chosen = subset_mask(extras.subset, table)
     given = {name: read_extra(name, value, table, chosen) for name, value in extras.given().items()}
     keep, notes = _complete_rows(columns, given, chosen, extras.missing)
@@ -105,8 +113,8 @@ def read_data(
     check_range(response, family)
 
     size = int(keep.sum())
-    design, matrix, level_notes = layout.learn(
-        formula.index, formula.linear, variables, namespace, size
+    design, matrix, level_notes = learning.learn(
+        formula.index, formula.linear, learning.Source(columns, chosen, keep, variables, namespace)
     )
     vectors = {name: values[keep] for name, values in given.items()}
     rows = Rows(
@@ -135,8 +143,6 @@ def read_data(
         for name, value in extras.given().items()
         if name in ("offset", "exposure")
     }
-    used = {name for code in design.factors for name in expressions.syntax(code, variables).others}
-    design = replace(design, namespace={k: v for k, v in namespace.items() if k in used})
     spec = Specification(None, None, family, design, response.name, response.outcome, offsets)
     return spec, rows, notes + level_notes
 
@@ -168,19 +174,27 @@ def _complete_rows(
 
 
 def _gaps(columns: Mapping[str, Any], rows: Array) -> dict[str, Array]:
-    """Where each incomplete column is missing. Arrow's NaN counts, as well as its null."""
+    """Where each incomplete column is missing."""
     gaps = {}
     for name, column in columns.items():
-        if column.dtype.kind == "f" and isinstance(column, pd.Series):
-            column = column.to_numpy(dtype=float, na_value=np.nan)
-        gap = np.asarray(pd.isna(column)) & rows
+        gap = ~complete(column) & rows
         if gap.any():
             gaps[name] = gap
     return gaps
 
 
-def _plain_columns(columns: Mapping[str, pd.Series], keep: Array) -> dict[str, Any]:
-    return {name: plain(select(column, keep), name) for name, column in columns.items()}
+def _variables(codes: Iterable[str], columns: Mapping[str, Any], keep: Array) -> dict[str, Any]:
+    """The kept rows: as they are where an expression will see them, and otherwise plain."""
+    parsed = [syntax(code, columns) for code in codes]
+    seen = {name for p in parsed if not (p.bare or p.marked) for name in p.variables}
+    kept = {name: select(column, keep) for name, column in columns.items()}
+    for name, values in kept.items():
+        if np.ndim(values) == 1 and name not in seen:
+            kept[name] = plain(values, name)
+        elif np.ndim(values) == 1 and values.dtype == object:  # Numbers in a list have no type yet.
+            typed = plain(values, name)
+            kept[name] = pd.Series(typed, values.index, typed.dtype, name)
+    return kept
 
 
 def _read_response(
@@ -192,7 +206,7 @@ def _read_response(
 ) -> tuple[Response, dict[str, Any]]:
     if not keep.any():
         raise ValueError("No row has any trials. Check the counts of successes and failures.")
-    variables = _plain_columns(columns, keep)
+    variables = _variables(formula.codes, columns, keep)
     parts = {
         code: expressions.evaluate(code, variables, namespace, None)[0] for code in formula.response
     }
@@ -205,9 +219,14 @@ def _keep_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, A
     for term in design.terms:
         factor = design.factors[term.factors[0]]
         alone = len(term.factors) == 1 and factor.levels is None
-        if alone and expressions.syntax(factor.code, factor.variables).bare:
+        if alone and syntax(factor.code, factor.variables).bare and len(term.columns) == 1:
             kept[factor.variables[0]] = term.start
-    shared = {v for f in design.factors.values() if f.levels is not None for v in f.variables}
+    own = {
+        name
+        for name, values in variables.items()
+        if np.ndim(values) > 1 or isinstance(values, pd.Series)
+    }
+    shared = own | {v for f in design.factors.values() if f.levels is not None for v in f.variables}
     return {
         name: kept[name] if name in kept and name not in shared else variables[name].copy()
         for name in design.variables
@@ -230,12 +249,21 @@ class NewRows:
         return out
 
 
-def read_new(spec: Specification, table: Table, offsets: Mapping[str, Any] | None) -> NewRows:
+def read_new(
+    spec: Specification, table: Table, offsets: Mapping[str, Any] | None, fitted: Rows | None
+) -> NewRows:
     """Read rows for prediction. ``offsets`` is None if only the index is wanted."""
     everything = np.ones(len(table), dtype=bool)
     absent = [name for name in spec.layout.variables if name not in table.names]
     if absent:
-        raise ValueError(f"The new data lacks {listing(absent)}, which the model uses. Add it.")
+        raise ValueError(
+            f"The new data lacks {listing(absent)}, which the model uses. Add it under that name"
+            + (
+                ", though it came from outside the data."
+                if "[" in absent[0] or "." in absent[0]
+                else "."
+            )
+        )
     columns = {name: table.column(name) for name in spec.layout.variables}
     given = {}
     for name, value in (offsets or {}).items():
@@ -248,13 +276,17 @@ def read_new(spec: Specification, table: Table, offsets: Mapping[str, Any] | Non
             if name == "exposure" and not has_log_link(spec.family):
                 raise ValueError("exposure needs a family with a log link. Use offset.")
             given[name] = read_extra(name, value, table, everything)
-    complete = everything
+    whole = everything
     for gap in _gaps({**columns, **given}, everything).values():
-        complete = complete & ~gap
-    size = int(complete.sum())
+        whole = whole & ~gap
+    size = int(whole.sum())
     matrix = np.empty((0, len(spec.layout.names)))
     if size:
-        matrix = spec.layout.matrix(_plain_columns(columns, complete), size)
-    vectors = {name: values[complete] for name, values in given.items()}
+        matrix = spec.layout.matrix(
+            _variables(spec.layout.factors, columns, whole),
+            size,
+            None if fitted is None else fitted.inputs(),
+        )
+    vectors = {name: values[whole] for name, values in given.items()}
     offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
-    return NewRows(matrix, offset, table.index, complete)
+    return NewRows(matrix, offset, table.index, whole)

@@ -1,22 +1,25 @@
-"""One factor of a formula: the names it uses, and its values on some rows."""
+"""The values of one factor on some rows.
+
+An expression sees the user's own columns, with their labels and types. A variable that is held
+as a Series is such a column. One that is held as an array has been made plain already.
+"""
 
 from __future__ import annotations
 
-import ast
 import builtins
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 import patsy.builtins
-from patsy.splines import BS
 
+from sim_efm.design import arithmetic, transforms
+from sim_efm.design.arithmetic import RefusalError
+from sim_efm.design.syntax import CALL, COLUMN, OPERATE, Syntax, syntax
 from sim_efm.design.tables import as_series, plain
-from sim_efm.exceptions import ExtrapolationWarning, warn
+from sim_efm.design.transforms import Learned
 from sim_efm.messages import rows_phrase
 
 
@@ -29,185 +32,154 @@ class Marked:
     levels: Any = None
 
 
-def _mark(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
-    return Marked(data.values if isinstance(data, Marked) else data, contrast, levels)
-
-
-class _BoundedSpline(BS):
-    """patsy's ``bs``, held level beyond its outer knots, where patsy would refuse."""
-
-    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        values = np.asarray(x, dtype=float)
-        inside = np.clip(values, self._all_knots[0], self._all_knots[-1])
-        outside = np.count_nonzero(np.abs(inside - values) > 0)
-        if outside:
-            warn(
-                f"In {rows_phrase(outside)}, {getattr(x, 'name', None) or 'the variable'} lies "
-                "beyond the outer knots of bs(), and is taken at the nearest one.",
-                ExtrapolationWarning,
-            )
-        return super().transform(inside, *args, **kwargs)
+def mark(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
+    if isinstance(data, Marked):
+        contrast = data.contrast if contrast is None else contrast
+        data, levels = data.values, data.levels if levels is None else levels
+    return Marked(data, contrast, levels)
 
 
 #: Names that every formula may use without an import.
 BUILTINS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    "C": _mark,
-    "bs": patsy.stateful_transform(_BoundedSpline),
     "np": np,
 }
-_COLUMN = "_column_"
-
-
-@dataclass(frozen=True)
-class Syntax:
-    """A factor's code with each variable renamed, so that a column can be called ``C``."""
-
-    code: str
-    variables: tuple[str, ...]
-    others: tuple[str, ...]
-
-    @property
-    def bare(self) -> bool:
-        return self.code == f"{_COLUMN}0"
-
-
-def _quoted(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and node.args:
-        name = getattr(node.args[0], "value", None)
-        return name if isinstance(name, str) else None
-    return None
-
-
-@lru_cache(maxsize=4096)
-def _tree_names(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The names that a factor uses as values, and those that it calls."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        raise ValueError(
-            f'Cannot read {code!r} in the formula. If it is a column\'s name, write Q("{code}").'
-        ) from None
-    called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
-    names = [n for n in nodes if isinstance(n, ast.Name)]
-    local = {n.id for n in names if isinstance(n.ctx, ast.Store)}
-    local |= {n.arg for n in nodes if isinstance(n, ast.arg)}
-    values = [n.id for n in names if n not in called and n.id not in local]
-    values += [name for name in map(_quoted, nodes) if name is not None]
-    return tuple(dict.fromkeys(values)), tuple(dict.fromkeys(n.id for n in called))
-
-
-def value_names(code: str) -> tuple[str, ...]:
-    return _tree_names(code)[0]
-
-
-class _Rename(ast.NodeTransformer):
-    def __init__(self, variables: tuple[str, ...]) -> None:
-        self.names = {name: f"{_COLUMN}{i}" for i, name in enumerate(variables)}
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        return ast.Name(self.names.get(node.id, node.id), node.ctx)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = _quoted(node)
-        if name in self.names:
-            return ast.Name(self.names[name], ast.Load())
-        function = node.func
-        self.generic_visit(node)
-        if isinstance(function, ast.Name):
-            node.func = function
-        return node
-
-
-def syntax(code: str, columns: Container[str]) -> Syntax:
-    """Read a factor, taking as its variables the names that are among ``columns``."""
-    return _syntax(code, tuple(name for name in value_names(code) if name in columns))
-
-
-@lru_cache(maxsize=4096)
-def _syntax(code: str, variables: tuple[str, ...]) -> Syntax:
-    values, called = _tree_names(code)
-    others = tuple(dict.fromkeys([*called, *(name for name in values if name not in variables)]))
-    tree = _Rename(variables).visit(ast.parse(code, mode="eval"))
-    return Syntax(ast.unparse(tree), variables, others)
+_REFUSING = {"BitXor": arithmetic.exclusive_or, "BitOr": arithmetic.bar}
 
 
 def is_builtin(name: str) -> bool:
     return name in BUILTINS or hasattr(builtins, name)
 
 
+def as_plain(values: Any, name: str) -> Any:
+    return plain(values, name) if isinstance(values, pd.Series) else values
+
+
+def take(variables: Mapping[str, Any], rows: Any) -> dict[str, Any]:
+    """Some of the rows, by position."""
+    return {name: getattr(values, "iloc", values)[rows] for name, values in variables.items()}
+
+
+def run(
+    parsed: Syntax,
+    columns: list[Any],
+    namespace: Mapping[str, Any],
+    call: Callable[[int, Any], Any],
+    operate: Callable[..., Any],
+) -> Any:
+    scope = {**BUILTINS, **namespace, CALL: call, OPERATE: operate}
+    scope.update({f"{COLUMN}{i}": column for i, column in enumerate(columns)})
+    with np.errstate(all="ignore"):  # Values that are not finite get their own error.
+        return eval(parsed.program, scope)
+
+
+def _operate(name: str, *operands: Any) -> Any:
+    if name in _REFUSING:
+        return _REFUSING[name](*operands)
+    return arithmetic.exact(arithmetic.OPERATORS[name], operands, {})
+
+
+class _Calls:
+    """Makes an expression's calls. Stateful transforms take their turns in ``learned``."""
+
+    def __init__(self, learned: list[Learned] | None) -> None:
+        self._given, self._turns = learned, dict[int, int]()
+        self.learned: dict[int, Learned] = {}
+
+    def __call__(self, number: int, function: Any) -> Any:
+        if function is patsy.builtins.C or function is patsy.builtins.I:
+            return mark if function is patsy.builtins.C else function
+        if not transforms.is_stateful(function):
+            return lambda *args, **kwargs: arithmetic.exact(function, args, kwargs)
+        turn = self._turns.setdefault(number, len(self._turns))
+
+        def transform(*args: Any, **kwargs: Any) -> Any:
+            known = None if self._given is None else self._given[turn]
+            values, self.learned[turn] = transforms.apply(function, known, args, kwargs)
+            return values
+
+        return transform
+
+
 def evaluate(
     code: str,
     variables: Mapping[str, Any],
     namespace: Mapping[str, Any],
-    learned: dict[str, dict[str, Any]] | None,
-) -> tuple[Any, dict[str, dict[str, Any]]]:
+    learned: list[Learned] | None,
+) -> tuple[Any, list[Learned]]:
     """Evaluate a factor. Return its values, and what ``center``, ``bs`` and the like learned.
 
     With ``learned`` None, those transforms learn from these rows.
     """
     parsed = syntax(code, variables)
-    if parsed.bare:
-        return variables[parsed.variables[0]], {}
-    data = {
-        f"{_COLUMN}{i}": _series(variables[name], name, "*" in code and not code.startswith("C("))
-        for i, name in enumerate(parsed.variables)
-    }
-    factor = patsy.EvalFactor(parsed.code)
-    state: dict[str, Any] = {}
+    if parsed.bare or (parsed.marked and "C" not in namespace):
+        values = variables[parsed.variables[0]]
+        values = as_plain(values, code) if np.ndim(values) == 1 else _matrix(values)
+        return values if parsed.bare else Marked(values), []
+    given = [variables[name] for name in parsed.variables]
+    labelled = (v.index for v in given if isinstance(v, (pd.Series, pd.DataFrame)))
+    labels = next(labelled, pd.RangeIndex(len(given[0]) if given else 0))
+    columns = [_own_copy(v, name, labels) for name, v in zip(parsed.variables, given, strict=True)]
+    calls = _Calls(learned)
     try:
-        with np.errstate(all="ignore"):  # Values that are not finite get their own error.
-            environment = patsy.EvalEnvironment([dict(namespace), BUILTINS])
-            passes = factor.memorize_passes_needed(state, environment)
-            transforms = [state["transforms"][key] for key in sorted(state["transforms"])]
-            if learned is None:
-                for which in range(passes):
-                    factor.memorize_chunk(state, which, data)
-                    factor.memorize_finish(state, which)
-                learned = {str(i): _learned(item) for i, item in enumerate(transforms)}
-            for i, item in enumerate(transforms):
-                vars(item).update(learned[str(i)])
-            return _tidy(factor.eval(state, data), code), learned
+        values = run(parsed, columns, namespace, calls, _operate)
     except Warning:
         raise
+    except RefusalError as error:
+        raise ValueError(f"Cannot use {code}. {error}") from None
     except Exception as error:
-        cause = (
-            error.__cause__ if isinstance(error, patsy.PatsyError) and error.__cause__ else error
-        )
-        if isinstance(cause, Warning):
-            raise cause from None
-        text = [name for name in parsed.variables if variables[name].dtype == object]
-        hint = f" {text[0]!r} is text: convert it with pd.to_numeric." if text else ""
+        text = [n for n, v in zip(parsed.variables, given, strict=True) if _is_text(v)]
+        hint = f" {text[0]!r} is text: if it holds numbers, use pd.to_numeric." if text else ""
         raise ValueError(
-            f"Cannot evaluate {code}: {type(cause).__name__}: {cause}.{hint}"
+            f"Cannot evaluate {code}: {type(error).__name__}: {error}.{hint}"
         ) from error
+    return _tidy(values, code, labels), [calls.learned[turn] for turn in sorted(calls.learned)]
 
 
-def _series(values: Any, name: str, multiplied: bool) -> pd.Series:
-    # Products and powers of integers would wrap round silently.
-    if multiplied and values.dtype == np.int64:
-        values = values.astype(float)
-    return pd.Series(values, name=name, dtype=values.dtype, copy=True)
+def _is_text(values: Any) -> bool:
+    return np.ndim(values) == 1 and pd.api.types.is_string_dtype(values.dtype)
 
 
-def _learned(transform: Any) -> dict[str, Any]:
-    """A transform's state in double precision, which every platform can store."""
-    state = {}
-    for key, value in vars(transform).items():
-        if isinstance(value, (np.ndarray, np.floating)) and value.dtype == np.longdouble:
-            value = value.astype(np.float64)
-        state[key] = value
-    return state
+def _own_copy(values: Any, name: str, labels: pd.Index) -> Any:
+    if isinstance(values, (pd.Series, pd.DataFrame)) or np.ndim(values) > 1:
+        return values.copy()
+    return pd.Series(values, labels, values.dtype, name, copy=True)
 
 
-def _tidy(values: Any, code: str) -> Any:
-    if type(values).__name__ == "_CategoricalBox":  # patsy's own C, imported by the user.
-        values = Marked(values.data, values.contrast, values.levels)
+def _matrix(values: Any) -> Any:
+    return np.asarray(values, dtype=float)
+
+
+def _tidy(values: Any, code: str, labels: pd.Index) -> Any:
     if isinstance(values, Marked):
-        return Marked(_tidy(values.values, code), values.contrast, values.levels)
+        inner = (
+            np.squeeze(values.values, 1) if np.shape(values.values)[1:] == (1,) else values.values
+        )
+        return Marked(_tidy(inner, code, labels), values.contrast, values.levels)
+    if isinstance(values, (pd.Series, pd.DataFrame)) and not values.index.equals(labels):
+        values = _in_order(values, code, labels)
     if np.ndim(values) == 2:
-        return np.asarray(values, dtype=float)
+        return _matrix(values)
     series = as_series(values, code)
+    if series.dtype.kind not in "fiu" and (gaps := int(series.isna().sum())):
+        raise ValueError(
+            f"{code} is missing in {rows_phrase(gaps)}, as when a value lies outside the bins of "
+            "pd.cut or is absent from a lookup table. Widen the bins or the table, or leave those "
+            "rows out."
+        )
     if series.dtype.kind != "f" and series.isna().any():
-        return np.where(series.isna(), np.nan, 0.0)
+        return series.to_numpy(dtype=float, na_value=np.nan)
     return plain(series, code)
+
+
+def _in_order(values: Any, code: str, labels: pd.Index) -> Any:
+    """A result with other labels than the rows'. A fresh 0, 1, 2, … is no label at all."""
+    own = values.index
+    matches = own.is_unique and labels.is_unique and bool(labels.isin(own).all())
+    fresh = own.equals(pd.RangeIndex(len(labels)))
+    if matches != fresh:
+        return values.reindex(labels) if matches else values
+    raise ValueError(
+        f"{code} comes back with other row labels than the data's, and could be matched to the "
+        "rows in more than one way. Keep the labels, or end it with .to_numpy() to go by position."
+    )

@@ -1,5 +1,6 @@
 """Weights, offsets, subsets and cluster labels: values that go with the rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,7 @@ import pandas as pd
 
 from sim_efm.arrays import Array
 from sim_efm.design import levels
-from sim_efm.design.layout import check_finite
-from sim_efm.design.tables import Table, align, as_series, is_numeric, plain
+from sim_efm.design.tables import Table, as_series, check_finite, is_numeric, labelled, plain
 from sim_efm.messages import listing, rows_phrase
 
 
@@ -82,18 +82,22 @@ def total_offset(offset: Array | None, exposure: Array | None) -> Array | None:
     return np.log(exposure) if offset is None else offset + np.log(exposure)
 
 
-def read_groups(groups: Any, table: Table | None, labels: pd.Index, kept: Array) -> Array:
+def read_groups(
+    groups: Any, table: Table | None, labels: pd.Index, kept: Array, witnesses: Iterable[str]
+) -> Array:
     """Cluster numbers for the fitted rows, from a column name, a Series or an array."""
     if isinstance(groups, str):
         if table is None:
             raise ValueError(f"This model no longer has the column {groups!r}. Pass its values.")
-        groups = table.column(groups).set_axis(table.index)
-    elif table is not None and not table.labelled and len(groups) == len(table):
-        groups = table.aligned(groups, "groups").array
-    series = as_series(groups, "groups")
-    if isinstance(groups, pd.Series) and not series.index.equals(labels):
-        whole = len(series) == len(kept) and series.index[kept].equals(labels)
-        series = series[kept] if whole else align(series, labels, "groups")
+        groups = table.later_column(groups, witnesses).array
+    groups = labelled(groups)
+    series, used = as_series(groups, "groups"), Table(pd.DataFrame(index=labels))
+    if isinstance(groups, pd.Series):
+        if table is not None and not table.labelled and len(series) == len(table):
+            series = table.aligned(series, "groups")
+        if len(series) == len(kept) and series.index[kept].equals(labels):
+            series = series[kept]
+        series = used.aligned(series, "groups")
     elif len(series) == len(kept):
         series = series[kept]
     elif len(series) != len(labels):

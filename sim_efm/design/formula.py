@@ -1,20 +1,16 @@
-"""A formula's terms, and where each name in it comes from."""
+"""A formula's terms."""
 
 import itertools
 import keyword
 import re
 import unicodedata
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import patsy
 
-from sim_efm.design import expressions
+from sim_efm.design import outline
 from sim_efm.design.tables import Table
-from sim_efm.messages import closest
 
 
 @dataclass(frozen=True)
@@ -29,15 +25,6 @@ class Formula:
     def codes(self) -> list[str]:
         terms = (self.response, *self.index, *self.linear)
         return list(dict.fromkeys(code for term in terms for code in term))
-
-
-def caller_environment(eval_env: Any) -> Mapping[str, Any]:
-    """The names seen by the code that called this function's caller."""
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if isinstance(eval_env, int) and eval_env < 0:
-        return {}
-    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
 
 
 def parse(formula: str, linear: str | None, table: Table) -> Formula:
@@ -68,8 +55,7 @@ def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ..
     if not isinstance(text, str):
         raise TypeError(f"{what} must be a string, not {type(text).__name__}. For arrays use SIM.")
     _check_quoting(text, table)
-    if "." in map(str.strip, re.split("[~+]", text)):
-        raise ValueError("R's '.' is not supported. Name the columns: 'y ~ ' + ' + '.join(names).")
+    outline.check(text)
     try:
         parts = [patsy.ModelDesc.from_formula(piece) for piece in _pieces(text)]
     except patsy.PatsyError as error:
@@ -119,62 +105,16 @@ def _check_quoting(text: str, table: Table) -> None:
         )
         if is_call or in_code or not re.search(r"[^\W\d]", name) or name != name.strip():
             continue
-        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted):
+        searched = unquoted
+        pieces = re.split("[-+*/:]", name)
+        if len(pieces) > 1 and all(piece.strip() in table.names for piece in pieces):
+            # It is a formula of other columns too. Only as a term's - or / would it be a slip.
+            searched = outline.outline(text) if re.search("[-/]", name) else ""
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", searched):
             raise ValueError(
                 f'The column {name!r} is not a valid name in a formula. Write Q("{name}"), or '
                 "rename the column."
             )
-
-
-def resolve(
-    formula: Formula, table: Table, environment: Mapping[str, Any]
-) -> tuple[dict[str, pd.Series], dict[str, Any]]:
-    """Split the formula's names into columns of values and other objects."""
-    columns: dict[str, pd.Series] = {}
-    namespace: dict[str, Any] = {}
-    present = set(table.names)
-    for code in formula.codes:
-        for name in expressions.value_names(code):
-            if name in present:
-                columns[name] = table.column(name)
-            elif name in environment and _is_column(environment[name], table):
-                columns[name] = table.aligned(environment[name], name)
-        parsed = expressions.syntax(code, columns)
-        for name in parsed.others:
-            _capture(name, code, bool(parsed.variables), table, environment, namespace)
-    return columns, namespace
-
-
-def _capture(
-    name: str,
-    code: str,
-    has_column: bool,
-    table: Table,
-    environment: Mapping[str, Any],
-    namespace: dict[str, Any],
-) -> None:
-    is_value = name in expressions.value_names(code) and name != "np"
-    known = name in environment or expressions.is_builtin(name)
-    if not known or (is_value and not has_column):
-        if is_value:
-            raise ValueError(f"The data has no column {name!r}. {closest(name, table.names)}")
-        hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
-        hint = " Pass offset= or exposure= to efm instead." if name == "offset" else hint
-        raise ValueError(f"The function {name!r} in {code} is not defined.{hint}")
-    if name not in environment:
-        return
-    value = environment[name]
-    # A variable of the user's called C or center does not hide the function.
-    hides = name in expressions.BUILTINS and not is_value and (name == "np" or not callable(value))
-    if not hides and value is not getattr(patsy.builtins, name, namespace):
-        namespace[name] = value.copy() if isinstance(value, (np.ndarray, list, dict)) else value
-
-
-def _is_column(value: Any, table: Table) -> bool:
-    if isinstance(value, pd.Series):
-        return len(value) >= len(table)
-    flat = isinstance(value, (list, pd.Categorical)) or getattr(value, "ndim", 0) == 1
-    return flat and len(value) == len(table)
 
 
 def linear_constraints(text: str, names: list[str]) -> tuple[Any, Any, str | None]:

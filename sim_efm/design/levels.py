@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -39,21 +40,35 @@ def factorize(values: Any) -> tuple[Array, list[Any]]:
 
 def storable(level: Any) -> Any:
     """A level as plain data. Intervals and dates go by their text."""
+    level = pd.Timestamp(level) if isinstance(level, np.datetime64) else level
     level = level.item() if isinstance(level, np.generic) else level
     return level if isinstance(level, (str, bool, int, float)) else str(level)
 
 
+def position(level: Any, levels: list[Any]) -> int | None:
+    """Where a level stands among others. 0.2 is the same level in single and double precision."""
+    level = storable(level)
+    if level in levels:
+        return levels.index(level)
+    for k, other in enumerate(levels if isinstance(level, float) else ()):
+        if isinstance(other, float) and max(abs(level), abs(other)) < 1e38:
+            single = float(np.float32(level))
+            if single == float(np.float32(other)) and single in (level, other):
+                return k
+    return None
+
+
 def recode(codes: Array, found: list[Any], levels: list[Any], name: str) -> Array:
     """Turn codes for ``found`` into codes for the fitted ``levels``."""
-    position = {level: i for i, level in enumerate(levels)}
-    found = [storable(level) for level in found]
-    unseen = [level for level in found if level not in position]
+    found, known = [storable(level) for level in found], {v: i for i, v in enumerate(levels)}
+    positions = [known[level] if level in known else position(level, levels) for level in found]
+    unseen = [level for level, k in zip(found, positions, strict=True) if k is None]
     if unseen:
         raise ValueError(
             f"{name} has the level {listing(unseen)}, which is not among the model's levels "
             f"({listing(levels, 10)}). Recode or drop those rows."
         )
-    return np.array([position[level] for level in found], dtype=np.intp)[codes]
+    return np.array(positions, dtype=np.intp)[codes]
 
 
 def check_text(name: str, codes: Array, levels: list[Any], remedy: str | None = None) -> None:
@@ -91,16 +106,23 @@ def _parses(text: str) -> bool:
     return True
 
 
+def appearance(level: Any) -> str:
+    """What a reader sees, whatever the case, the spacing, or the encoding of accents."""
+    text = unicodedata.normalize("NFKC", str(level))
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").casefold().split())
+
+
 def lookalikes(name: str, levels: list[Any]) -> list[Note]:
-    """Warn of levels that differ only by case or outer spaces."""
+    """Warn of levels that differ only in ways that a reader would miss."""
     groups: dict[str, list[Any]] = {}
     for level in levels:
-        groups.setdefault(str(level).strip().casefold(), []).append(level)
+        groups.setdefault(appearance(level), []).append(level)
     twins = [level for group in groups.values() if len(group) > 1 for level in group]
     if not twins:
         return []
     text = (
-        f"Levels of {name} differ only by case or spaces, and are fitted separately: "
-        f"{listing(twins, 12)}. If they are the same, clean them with .str.strip().str.lower()."
+        f"Levels of {name} differ only by case or spaces, or in how a character is encoded, and "
+        f"are fitted separately: {', '.join(map(ascii, twins[:12]))}. If they are the same, clean "
+        'them with .str.normalize("NFKC").str.strip().str.lower().'
     )
     return [Note(Kind.DATA, text, DataWarning)]

@@ -11,6 +11,7 @@ from sim_efm.design.dataset import Specification
 from sim_efm.design.formula import Formula, is_plain_name
 from sim_efm.design.limits import check_size
 from sim_efm.design.tables import Table, as_series, plain
+from sim_efm.messages import listing
 
 
 def _named_columns(values: Any, prefix: str, what: str) -> tuple[dict[str, Any], pd.Index | None]:
@@ -81,7 +82,6 @@ def from_arrays(
     columns: dict[str, pd.Series] = {}
     for name, values in (*index.items(), *linear.items(), *response.items()):
         series = frame.aligned(values, name)
-        series = pd.Series(series.array, index=labels, copy=False)
         if name in columns and (name in response or not columns[name].equals(series)):
             raise ValueError(f"Two different columns are both named {name!r}. Rename one.")
         columns[name] = series
@@ -101,8 +101,8 @@ def from_arrays(
 
 def new_table(spec: Specification, data: Any, exog_linear: Any) -> Table:
     """New rows as a table. A bare matrix is read by position, for a model from arrays."""
-    if isinstance(data, pd.Series) and set(spec.layout.variables) <= set(data.index):
-        data = data.to_frame().T
+    if isinstance(data, pd.Series) and _is_one_row(spec, data):
+        data = data.to_frame().T.infer_objects()
     if isinstance(data, list) and data and isinstance(data[0], Mapping):
         data = pd.DataFrame(data)
     if spec.matrices is None:
@@ -112,8 +112,10 @@ def new_table(spec: Specification, data: Any, exog_linear: Any) -> Table:
             )
         return Table(data)
     columns: dict[str, Any] = {}
-    for values, names, prefix in zip((data, exog_linear), spec.matrices, "xz", strict=True):
+    parts = zip((data, exog_linear), spec.matrices, spec.matrix_labels, "xz", strict=True)
+    for values, names, labels, prefix in parts:
         if values is not None:
+            values = _by_label(values, labels)
             columns.update(_by_position(values, names, prefix, spec.layout.variables))
     absent = [
         name for name in spec.matrices[1] if name in spec.layout.variables and name not in columns
@@ -121,6 +123,39 @@ def new_table(spec: Specification, data: Any, exog_linear: Any) -> Table:
     if absent:
         raise ValueError("The model has a linear part, so pass exog_linear= as well.")
     return Table(columns)
+
+
+def _is_one_row(spec: Specification, data: pd.Series) -> bool:
+    """Whether a Series' labels name columns, and not rows."""
+    wanted = spec.layout.variables
+    if spec.matrices is None or set(wanted) <= set(data.index):
+        return True
+    return len(spec.matrices[0]) > 1 and any(isinstance(label, str) for label in data.index)
+
+
+def column_labels(values: Any) -> list[Any] | None:
+    """The labels of a frame that has no names, such as 0, 1, 2."""
+    return (
+        values.columns.tolist()
+        if isinstance(values, pd.DataFrame) and not _has_names(values)
+        else None
+    )
+
+
+def _by_label(values: Any, labels: list[Any] | None) -> Any:
+    """Put a frame's columns, or one row's entries, in the order of the fitted frame's."""
+    one_row = isinstance(values, pd.Series) and labels is not None and len(labels) > 1
+    given = values.index.tolist() if one_row else column_labels(values)
+    if labels is None or given is None:
+        return values
+    if set(labels) <= set(given):
+        return values.loc[labels] if one_row else values.loc[:, labels]
+    if given == list(range(len(given))):  # pandas' default, which is no label.
+        return values
+    raise ValueError(
+        f"The new data's columns are labelled {listing(given)}, but the model's were "
+        f"{listing(labels)}. Use those labels, or pass .to_numpy() to go by position."
+    )
 
 
 def _by_position(values: Any, names: list[str], prefix: str, used: list[str]) -> dict[str, Any]:

@@ -10,8 +10,7 @@ from statsmodels.genmod import families
 from sim_efm.arrays import Array
 from sim_efm.design import levels
 from sim_efm.design.expressions import Marked
-from sim_efm.design.layout import check_finite
-from sim_efm.design.tables import is_numeric
+from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.estimation.quasi import has_identity_link
 from sim_efm.messages import listing, rows_phrase
 
@@ -90,7 +89,7 @@ def _two_levels(name: str, values: Any, binomial: bool) -> Response:
             f"The response {name!r} has {len(found)} levels ({listing(found)}), but a model needs "
             f"numbers or two levels. Merge levels, or model one: I({name} == {found[-1]!r})."
         )
-    first, second = (str(level).strip().casefold() for level in found)
+    first, second = map(levels.appearance, found)
     if first == second:
         raise ValueError(
             f"The levels {listing(found)} of the response {name!r} differ only by case or "

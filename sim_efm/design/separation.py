@@ -48,7 +48,7 @@ def soften(
 def _groupings(
     layout: Layout, rows: Rows, discrete: Array
 ) -> Iterator[tuple[Term, Array, partial[str]]]:
-    variables = rows.values()
+    variables = rows.inputs()
     for term in layout.terms:
         if layout.is_categorical(term):
             levels = [layout.factors[code].levels or [] for code in term.factors]

@@ -1,6 +1,10 @@
 """Any table as named pandas columns, and any column as one of a few plain dtypes."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,15 +14,23 @@ import pandas as pd
 from pandas.api import types
 
 from sim_efm.arrays import Array
-from sim_efm.messages import closest, listing
+from sim_efm.messages import closest, listing, rows_phrase
 
 
 def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def labelled(values: Any) -> Any:
+    """A Series if the values are one column with row labels; otherwise what was given."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    return pd.Series(values) if isinstance(values, Mapping) else values
+
+
 def as_series(values: Any, name: str) -> pd.Series:
     """One column of pandas, polars, pyarrow, numpy or plain Python, as a Series."""
+    values = labelled(values)
     if isinstance(values, pd.Series):
         return values
     if _library(values) == "polars" and hasattr(values, "dtype"):
@@ -56,7 +68,7 @@ class Table:
             data = data.collect()
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
-        self._data = data
+        self._data, self._live = data, None
         if isinstance(data, pd.DataFrame):
             self.names, self.index = list(data.columns), data.index
         elif isinstance(data, Mapping):
@@ -75,9 +87,56 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
-    def column(self, name: Any) -> pd.Series:
+    def lacks(self, name: Any) -> ValueError:
+        for joined, separator in itertools.product(map(str, self.names[:3]), ";\t,| "):
+            if name in [
+                piece.strip("\"' \ufeff")
+                for piece in joined.split(separator)[: -1 if separator not in joined else None]
+            ] and (len(self.names) == 1 or separator in ";\t|"):
+                return ValueError(
+                    f"The data has no column {name!r}, but has one named {joined!r}. The file was "
+                    f"read with the wrong separator: read it again with sep={separator!r}."
+                )
+        return ValueError(f"The data has no column {name!r}. {closest(name, self.names)}")
+
+    def frozen(self) -> Table:
+        """A table that later changes to the user's cannot reach, at least in what names groups."""
+        data = self._data
+        if isinstance(data, pd.DataFrame):
+            data = data.copy(deep=False)
+            # Before pandas 3, a shallow copy shares later edits to values.
+            for j in range(data.shape[1]) if int(pd.__version__.partition(".")[0]) < 3 else ():
+                if _could_name_groups(data.iloc[:, j]):
+                    data.isetitem(j, data.iloc[:, j].array.copy())
+        elif isinstance(data, Mapping):
+            data = {k: copy.copy(v) if _could_name_groups(v) else v for k, v in data.items()}
+        elif _library(data) == "polars":
+            data = data.clone()
+        table = Table(data, self.labelled)
+        table._live = self._data
+        return table
+
+    def later_column(self, name: Any, witnesses: Iterable[str]) -> pd.Series:
+        """A column, which the user may have added since `frozen`, if the rows have not moved."""
+        if (
+            name in self.names
+            or self._live is None
+            or name not in (live := Table(self._live)).names
+        ):
+            return self.column(name)
+        for witness in (w for w in witnesses if w in self.names):
+            if witness not in live.names or not self.aligned(live.column(witness), witness).equals(
+                self.column(witness)
+            ):
+                raise ValueError(
+                    f"The column {name!r} was added after the model was built, and the data has "
+                    "changed since. Build the model again."
+                )
+        return self.aligned(live.column(name), name)
+
+    def column(self, name: Any) -> Any:
         if name not in self.names:
-            raise ValueError(f"The data has no column {name!r}. {closest(name, self.names)}")
+            raise self.lacks(name)
         if self.names.count(name) > 1:
             raise ValueError(f"The data has several columns named {name!r}. Rename or drop one.")
         values = self._data[name]
@@ -85,10 +144,29 @@ class Table:
             return values
         if np.isscalar(values):
             values = [values] * len(self)
-        return self.aligned(values, name)
+        return self.matched(values, name)
+
+    def matched(self, values: Any, name: str) -> Any:
+        """As `aligned`, but a matrix stays a matrix."""
+        if isinstance(values, (list, tuple)) and values and np.ndim(values[0]) == 1:
+            values = np.asarray(values)
+        if len(getattr(values, "shape", ())) < 2:
+            return self.aligned(values, name)
+        order = (
+            pd.Series(range(len(values)), values.index)
+            if isinstance(values, pd.DataFrame)
+            else np.arange(len(values))
+        )
+        rows = self.aligned(order, name).to_numpy()
+        return (
+            values.iloc[rows].set_axis(self.index)
+            if isinstance(values, pd.DataFrame)
+            else np.array(values)
+        )
 
     def aligned(self, values: Any, name: str, needed: Array | None = None) -> pd.Series:
-        """A Series by its labels, anything else by position, as a column of this table."""
+        """The one rule for matching values to rows: by label if both have them, else in order."""
+        values = labelled(values)
         series = as_series(values, name)
         if isinstance(values, pd.Series) and not series.index.equals(self.index):
             if self.labelled:
@@ -104,7 +182,14 @@ class Table:
                 f"{name!r} has {len(series):,} values, but the data has {len(self):,} rows. "
                 "Give one value for each row."
             )
-        return series
+        return pd.Series(series.array, self.index, series.dtype, name, copy=False)
+
+
+def _could_name_groups(values: Any) -> bool:
+    if getattr(getattr(values, "dtype", None), "kind", "") != "f" or np.ndim(values) != 1:
+        return True
+    head = np.nan_to_num(as_series(values, "a column").iloc[:100].to_numpy(float, na_value=0.0))
+    return bool(len(np.unique(head)) < len(head) or (head % 1 == 0).all())
 
 
 def align(series: pd.Series, labels: pd.Index, name: str, needed: Array | None = None) -> pd.Series:
@@ -173,3 +258,44 @@ def is_numeric(values: Any) -> bool:
 
 def select(values: Any, keep: Array) -> Any:
     return values if keep.all() else values[keep]
+
+
+def check_finite(values: Array, name: str) -> Array:
+    if (
+        values.dtype.kind == "f"
+        and values.size
+        and not -1e100 < values.min() <= values.max() < 1e100
+    ):
+        bad = ~(np.abs(values) < 1e100).reshape(len(values), -1).all(axis=1)
+        what = "not a number" if np.isnan(values).any() else "infinite or beyond 1e100"
+        raise ValueError(
+            f"{name} is {what} in {rows_phrase(int(bad.sum()))}. Drop or recode those rows, or "
+            "change the transform (np.log1p, say, for a log of 0)."
+        )
+    return values
+
+
+def complete(values: Any) -> Array:
+    """Which rows have a value. Arrow's NaN counts as missing, as well as its null."""
+    if isinstance(values, pd.Series) and values.dtype.kind == "f":
+        values = values.to_numpy(dtype=float, na_value=np.nan)
+    missing = np.asarray(pd.isna(values))
+    return ~(missing if missing.ndim == 1 else missing.any(axis=1))
+
+
+def by_name(values: Any, names: list[str], what: str) -> Any:
+    """Values for the model's columns, by their labels if they have any. Those left out are 0."""
+    values = pd.Series(values) if isinstance(values, Mapping) else values
+    if not isinstance(values, (pd.Series, pd.DataFrame)):
+        return values
+    labels = values.axes[-1]
+    if labels.equals(pd.RangeIndex(len(labels))):  # pandas' default, which is no label.
+        return values
+    if unknown := [label for label in labels if label not in names]:
+        raise ValueError(
+            f"{what} is matched by label, but {listing(unknown)} is not a column of the model. "
+            f"{closest(unknown[0], names)} Pass .to_numpy() to go by position."
+        )
+    if labels.has_duplicates:
+        raise ValueError(f"{what} has the label {listing(labels[labels.duplicated()])} twice.")
+    return values.reindex(names, axis=values.ndim - 1, fill_value=0.0)

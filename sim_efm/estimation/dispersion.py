@@ -66,7 +66,7 @@ class Spread:
         return float(self.copies @ (self.squares - 1) ** 2 / self.copies.sum())
 
     def against(self, total: Array, weighted: Array, squared: Array) -> tuple[Array, Array]:
-        """Weighted means of the squares and their upper tails, from Σw, Σw·square and Σw²/copies."""
+        """Weighted means of the squares, and their tails, from Σw, Σw·square and Σw²/copies."""
         total = total + 1e-150
         ratio = weighted / total
         spread = np.maximum(squared / total**2 - 1 / self.copies.sum(), 1e-12)

@@ -48,13 +48,15 @@ class Quasi:
         self.family, self.low, self.high, self.anchor = family, low, high, anchor
         self.binomial = isinstance(family, families.Binomial)
         self._power = isinstance(family.link, links.Power)
-        self._floor, self._ceiling = sorted(map(float, family.link(np.array([low, high]))))
+        self._floor, self._ceiling = sorted(map(float, self.link(np.array([low, high]))))
 
     def clip(self, eta: Array) -> Array:
         return np.minimum(np.maximum(eta, self._floor), self._ceiling)
 
     def link(self, mu: Array) -> Array:
-        return self.family.link(np.minimum(np.maximum(mu, self.low), self.high))
+        mu = np.minimum(np.maximum(mu, self.low), self.high)
+        # statsmodels floors the log's argument at 2e-16, which is not small in every unit.
+        return np.log(mu) if has_log_link(self.family) else self.family.link(mu)
 
     def mean(self, eta: Array) -> Array:
         return self.family.link.inverse(self.clip(eta))
@@ -182,7 +184,8 @@ def quasi_for(family: Any, y: Array, w: Array) -> Quasi:
     if isinstance(family, families.Binomial):
         edge = 1e-4 if isinstance(family.link, links.Power) else _TINY_PROBABILITY
         top = 1e-4 if has_log_link(family) else edge
-        return make_quasi(family, edge, 1.0 - top, 0.5)
+        bottom = 1e-4 if isinstance(family.link, links.LogC) else edge
+        return make_quasi(family, bottom, 1.0 - top, 0.5)
     size = float(np.average(np.abs(y), weights=w))
     if isinstance(family, families.Gaussian) and has_identity_link(family):
         return make_quasi(family, -1e300, 1e300, None)

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from sim_efm.arrays import Array
 from sim_efm.design.formula import linear_constraints
+from sim_efm.design.tables import by_name
 from sim_efm.fitting.records import Fitted
 from sim_efm.messages import closest, listing
 from sim_efm.notes import Kind, Note
@@ -97,6 +98,12 @@ def _from_text(fitted: Fitted, text: Any) -> tuple[Array, Array, str]:
         return np.eye(len(layout.names))[columns], np.zeros(len(columns)), named[1]
     aliases = layout.aliases
     matrix, values, unknown = linear_constraints(text, list(aliases))
+    if unknown is not None and (named := _named_columns(fitted, unknown)) is not None:
+        raise ValueError(
+            f"Cannot read the hypothesis {text!r}: {unknown!r} has the columns "
+            f"{listing(layout.names[j] for j in named[0])}, and a constraint is on single columns. "
+            f"Name one of them, or pass just {unknown!r} to test that all are 0."
+        )
     if unknown is not None:
         choices = [*(term.name for term in layout.terms), *layout.variables, *layout.names]
         raise ValueError(
@@ -108,10 +115,7 @@ def _from_text(fitted: Fitted, text: Any) -> tuple[Array, Array, str]:
 
 
 def _from_matrix(fitted: Fitted, matrix: Any) -> tuple[Array, Array, str]:
-    if hasattr(matrix, "columns") or hasattr(matrix, "iloc"):
-        labelled = matrix.to_frame().T if np.ndim(matrix) == 1 else matrix
-        if set(labelled.columns) <= set(fitted.names):
-            matrix = labelled.reindex(columns=fitted.names, fill_value=0.0)
+    matrix = by_name(matrix, fitted.names, "The hypothesis")
     try:
         array = np.atleast_2d(np.asarray(matrix, dtype=float))
     except (TypeError, ValueError):

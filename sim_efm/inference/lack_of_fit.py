@@ -6,7 +6,7 @@ from sim_efm.estimation.fit import fit_glm, needs_bends, search_start, with_tria
 from sim_efm.estimation.leverage import Leverage
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.laws import Law
-from sim_efm.inference.outcome import HypothesisTest, tested
+from sim_efm.inference.outcome import HypothesisTest, reported
 from sim_efm.notes import Kind, Note
 
 
@@ -23,7 +23,7 @@ def linearity_test(fitted: Fitted) -> HypothesisTest:
     notes = fitted.caveats + fitted.notes_of(Kind.VARIANCE)
     if not solution.converged:
         notes.append(Note(Kind.CONVERGENCE, "The GLM did not converge."))
-    return tested(
+    return reported(
         f"Linearity test ({found.route}; p-value adjusted for two tests)",
         "the link curve is a straight line, so a GLM with the "
         f"{type(fitted.spec.family.link).__name__} link is enough",

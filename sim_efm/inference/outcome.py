@@ -51,7 +51,7 @@ class HypothesisTest(Displayed):
         return headings, Table([row], ["chi2", "df", "p-value", *shown]), self.notes
 
 
-def tested(
+def reported(
     method: str,
     hypothesis: str,
     statistic: float,

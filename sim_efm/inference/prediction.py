@@ -40,7 +40,12 @@ class NewData:
             rows = fitted.rows
             return NewRows(rows.columns, rows.offset, rows.labels, np.ones(len(rows.y), dtype=bool))
         offsets = {"offset": self.offset, "exposure": self.exposure} if with_offsets else None
-        return read_new(fitted.spec, new_table(fitted.spec, self.data, self.exog_linear), offsets)
+        return read_new(
+            fitted.spec,
+            new_table(fitted.spec, self.data, self.exog_linear),
+            offsets,
+            fitted.kept_rows,
+        )
 
 
 def shown_index(fitted: Fitted, t: Array) -> Array:

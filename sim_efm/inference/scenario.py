@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sim_efm.arrays import Array
 from sim_efm.design import levels
-from sim_efm.design.expressions import syntax
+from sim_efm.design.expressions import as_plain, take
+from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import is_numeric
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.uncertainty import Uncertainty
@@ -24,7 +26,7 @@ class Scenario:
 
     def __init__(self, fitted: Fitted, at: str, fixed: Mapping[str, Any]) -> None:
         self.fitted, self.layout, rows = fitted, fitted.spec.layout, fitted.rows
-        self.observed = rows.values()
+        self.observed, self._inputs = rows.values(), rows.inputs()
         self.share = rows.weights(fitted.spec.family)[1]
         self.share = self.share / self.share.sum()
         self._pooled, self._offset = at != "overall", rows.offset
@@ -39,7 +41,7 @@ class Scenario:
             self._offset = (
                 None if rows.offset is None else np.array([self._typical(rows.offset, at)])
             )
-        self.variables, self._columns = dict(self.observed), rows.columns.copy(order="F")
+        self.variables, self._columns = dict(self._inputs), rows.columns.copy(order="F")
         for name, value in {**settings, **fixed}.items():
             self.variables[name] = self.constant(name, value)
         self._rebuild(self.variables, {*settings, *fixed})
@@ -65,7 +67,25 @@ class Scenario:
         numeric = [factor.levels is None for factor in self.factors_of(name)]
         if not (is_numeric(self.observed[name]) and any(numeric)):
             return False
+        if self.layout.types.get(name) == "integer" and not self._takes_fractions(name):
+            return False
         return all(numeric) or len(np.unique(self.observed[name])) > FEW_VALUES
+
+    def _takes_fractions(self, name: str) -> bool:
+        """Whether an integer's terms are the same for floats. A bit mask or a lookup is not."""
+        values = self.observed[name]
+        floats, between = (
+            {**self._inputs, name: self._like(name, v)}
+            for v in (values * 1.0, values + 0.5 * (values < values.max()))
+        )
+        for code in (f.code for f in self.factors_of(name) if f.levels is None):
+            try:
+                self.layout.values(code, between)
+                if not np.allclose(*(self.layout.values(code, v) for v in (floats, self._inputs))):
+                    return False
+            except ValueError:
+                return False
+        return True
 
     def constant(self, name: str, value: Any) -> Any:
         """A variable with the same value in every row."""
@@ -76,13 +96,20 @@ class Scenario:
                 f"Give one value for {name!r}. For several, call get_margeff once for each."
             )
         if is_numeric(observed) and not isinstance(value, str):
-            return np.full(len(observed), value)
+            return self._like(name, np.full(len(observed), value))
         found = np.flatnonzero(np.asarray(observed == value))
         if not len(found):
             raise ValueError(
                 f"{name!r} has no level {value!r}. It has {listing(levels.factorize(observed)[1])}."
             )
-        return observed[np.full(len(observed), found[0])]
+        return self._like(name, take(self._inputs, np.full(len(observed), found[0]))[name])
+
+    def _like(self, name: str, values: Any) -> Any:
+        """New values for a variable, with the labels that its fitted values have."""
+        given = self._inputs[name]
+        if not isinstance(given, pd.Series):
+            return values
+        return pd.Series(getattr(values, "array", values), given.index, name=name)
 
     def _rebuild(
         self, variables: Mapping[str, Any], changed: set[str], smooth: bool = False
@@ -91,10 +118,11 @@ class Scenario:
         terms = [term for term in self.layout.terms if changed & self.layout.variables_of(term)]
         if not terms:
             return
-        self.layout.check_by_row(terms)
         values = {
-            code: self.layout.values(
-                code, self.variables if smooth and self.layout.factors[code].levels else variables
+            code: self.layout.new_values(
+                code,
+                self.variables if smooth and self.layout.factors[code].levels else variables,
+                self._inputs,
             )
             for code in {code for term in terms for code in term.factors}
         }
@@ -137,7 +165,7 @@ class Scenario:
 
     def _difference(self, name: str, size: float) -> Array:
         """A central difference, one-sided at the ends of the data, where a transform may end."""
-        observed, x = self.observed[name], self.variables[name].astype(float)
+        observed, x = self.observed[name], as_plain(self.variables[name], name).astype(float)
         step = size * (np.ptp(np.quantile(observed, [0.1, 0.9])) or np.ptp(observed) or 1.0)
         if (
             observed.min() > 0 and name not in self.layout.factors
@@ -146,14 +174,16 @@ class Scenario:
         step = np.maximum(step, 1e-13 * np.abs(x))
         low = np.where(x - step < observed.min(), x, x - step)
         high = np.where((x + step > observed.max()) & (low < x), x, x + step)
-        return self.average(name, high, high - low) - self.average(name, low, high - low)
+        return self.average(name, self._like(name, high), high - low) - self.average(
+            name, self._like(name, low), high - low
+        )
 
     def levels(self, name: str) -> list[tuple[str, str, Any]]:
         """The name, row label and value of each level the model tells apart, reference first."""
         observed, factors = self.observed[name], self.factors_of(name)
         prefix, (codes, found) = name, levels.factorize(observed)
         if len(factors) == 1 and len(factors[0].variables) == 1 and factors[0].code != name:
-            values = self.layout.values(factors[0].code, self.observed)
+            values = self.layout.values(factors[0].code, self._inputs)
             if values.ndim == 1:
                 prefix, (codes, found) = factors[0].code, levels.factorize(values)
                 found = factors[0].levels or found

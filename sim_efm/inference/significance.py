@@ -13,7 +13,7 @@ from sim_efm.inference import bootstrap, laws
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.laws import Law, empties_index
 from sim_efm.inference.nulls import NullFit
-from sim_efm.inference.outcome import HypothesisTest, tested
+from sim_efm.inference.outcome import HypothesisTest, reported
 from sim_efm.messages import listing
 from sim_efm.notes import Kind, Note
 
@@ -49,7 +49,7 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
             "there is no Wald test. qlr_test() can compare the fit with a flat curve."
         )
     _check_clusters(fitted, restriction)
-    return tested(
+    return reported(
         "Wald test" + (f" ({fitted.fit.settings.cov_type})" if fitted.robust else ""),
         restriction.text,
         laws.wald_statistic(fitted, restriction),
@@ -68,7 +68,7 @@ def score(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     if not null.null.index_size:
         law = _or_any_curve(fitted, law, null)
     source = "the law that the statistic has when each unit's sign is random"
-    return tested(
+    return reported(
         "Robust score test",
         restriction.text,
         found.robust() if found.df else 0.0,
@@ -102,7 +102,7 @@ def qlr(
         notes += bootstrap.resampling_notes(fitted, scheme, failed, plan.reps)
         details.update(reps=plan.reps, failed=failed)
         name = f"{_QLR}, {scheme} bootstrap"
-        return tested(name, restriction.text, statistic, df, law, notes, details)
+        return reported(name, restriction.text, statistic, df, law, notes, details)
     if null.null.index_size:
         law = laws.qlr_law(fitted, restriction, statistic, null)
         notes += _disagreement(fitted, restriction, law.pvalue, null)
@@ -111,7 +111,7 @@ def qlr(
         law = _against_flat_curve(fitted, restriction, null, statistic, df)
     if not fitted.fit.settings.calibrated and not fitted.straight:
         notes += _outside_wilks(null)
-    return tested(_QLR, restriction.text, statistic, df, law, notes, details)
+    return reported(_QLR, restriction.text, statistic, df, law, notes, details)
 
 
 def _outside_wilks(null: NullFit) -> list[Note]:

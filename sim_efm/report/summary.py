@@ -71,13 +71,14 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     fit, spec = fitted.fit, fitted.spec
     statistics, settings = fit.statistics, fit.settings
     width = "straight" if fitted.straight else f"{fit.curve.bandwidth:.4g}"
+    rule = settings.rule + ", adaptive" * (settings.adaptive and not fitted.straight)
     left = {
         "Dep. Variable": spec.response,
         "Family": type(spec.family).__name__,
         "Family link": type(spec.family.link).__name__,
         "Method": f"EFM, {settings.method}",
         "Kernel": settings.kernel,
-        "Bandwidth": f"{width} ({settings.rule}{', adaptive' * (settings.adaptive and not fitted.straight)})",
+        "Bandwidth": f"{width} ({rule})",
         "Link curve df": f"{statistics.edf:.2f}",
         "Converged": "yes" if fit.converged else "NO",
         "Covariance Type": "none" if fit.covariance is None else settings.cov_type,

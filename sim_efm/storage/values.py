@@ -1,4 +1,4 @@
-"""Records to plain JSON values and arrays, and back. Only listed types are ever built."""
+"""Values to plain JSON and arrays, and back. Only listed types are ever built."""
 
 import dataclasses
 import datetime
@@ -18,23 +18,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from sim_efm.arrays import Array
-from sim_efm.design.dataset import Rows, Specification
-from sim_efm.design.layout import Block, Factor, Layout, Term
-from sim_efm.estimation.bandwidth import Search
-from sim_efm.estimation.smoother import Curve
-from sim_efm.fitting.calibration import Calibration
-from sim_efm.fitting.pivot import Pivot
-from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings, Statistics
-from sim_efm.fitting.scaling import Scaling
-from sim_efm.notes import Kind, Note
 
-_RECORDS: dict[str, Any] = {
-    record.__name__: record
-    for record in (
-        Block, Curve, Factor, Fit, Fitted, History, Layout, Pivot, Rows, Scaling, Search, Selection,
-        Settings, Specification, Statistics, Term, Calibration, Note,
-    )
-}  # fmt: skip
 #: Modules and functions from these libraries are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math", "statsmodels", "datetime")
 _FUNCTION_HOMES = ("numpy", "scipy.special", "math", "pandas")
@@ -46,11 +30,56 @@ _TEXTUAL: dict[str, tuple[Any, Callable[[str], Any]]] = {
     "decimal": (decimal.Decimal, decimal.Decimal),
     "uuid": (uuid.UUID, uuid.UUID),
 }
+_EXACT = (
+    *(bool, int, float, str, range, np.str_, pd.Timestamp, pd.Timedelta, pd.Interval, pd.Period),
+    *(pd.RangeIndex, pd.IntervalIndex, pd.Categorical, datetime.date, datetime.time),
+    *(datetime.datetime, decimal.Decimal, uuid.UUID),
+)
 _PARAMETERS = ("alpha", "power", "var_power", "eql")
 
 
 class NotPlainError(TypeError):
     """A value that cannot be written as plain data."""
+
+
+class Section(dict[str, Any]):
+    """Entries of the schema, which are written as a JSON object. None is called "type"."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """An object that the formula names."""
+
+    name: str
+    value: Any
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether it would be read back as the same kind of object. A subclass would not."""
+    kind = type(value)
+    if kind in (list, tuple, set, frozenset):
+        return all(map(_is_plain, value))
+    if kind is dict:
+        return _is_plain(list(value.items()))
+    if kind in (np.ndarray, pd.Series, pd.Index):
+        return value.dtype != object or all(map(_is_plain, np.ravel(value)))
+    return (
+        kind in _EXACT or value is None or isinstance(value, (np.number, np.bool_, np.datetime64))
+    )
+
+
+def _same_state(first: Any, second: Any) -> bool:
+    """Whether two families, links or variance functions are alike in every attribute."""
+    if (
+        type(first) is not type(second)
+        or inspect.isroutine(first)
+        or not hasattr(first, "__dict__")
+    ):
+        return type(first) is type(second) and bool(np.all(first == second))
+    one, two = ({k: v for k, v in vars(o).items() if k != "_check_link"} for o in (first, second))
+    if type(first).__module__.startswith("scipy"):  # A link's distribution, which has no state.
+        return True
+    return one.keys() == two.keys() and all(_same_state(one[key], two[key]) for key in one)
 
 
 class Encoder:
@@ -60,6 +89,12 @@ class Encoder:
         self.arrays: list[Array] = []
 
     def encode(self, value: Any) -> Any:
+        if isinstance(value, Section):
+            return {key: self.encode(item) for key, item in value.items()}
+        if isinstance(value, Named):
+            return self._named(value.name, value.value)
+        if isinstance(value, (np.float32, np.float16)):
+            return {"type": "scalar", "value": self.encode(np.array([value]))}
         if isinstance(value, np.generic) and value.dtype.kind not in "mM":
             value = value.item()
         if value is None or isinstance(value, (str, int)):
@@ -72,29 +107,21 @@ class Encoder:
         return {"type": kind, "value": content}
 
     def _describe(self, value: Any) -> tuple[str, Any]:
-        if isinstance(value, Kind):
-            return "kind", value.name
         if isinstance(value, float):
             return "float", repr(value)
         if isinstance(value, (tuple, set, frozenset)):
-            return "tuple" if isinstance(value, tuple) else "set", self.encode(list(value))
+            kind = "tuple" if isinstance(value, tuple) else type(value).__name__
+            return kind, self.encode(list(value))
+        if isinstance(value, range):
+            return "integers", [value.start, value.stop, value.step]
         if isinstance(value, dict):
             return "dict", self.encode([list(pair) for pair in value.items()])
         if isinstance(value, np.ndarray) and value.dtype == object:
-            codes, distinct = pd.factorize(value, use_na_sentinel=False)
-            return "objects", self.encode([codes, list(distinct)])
+            codes, distinct = pd.factorize(value.ravel(), use_na_sentinel=False)
+            return "objects", self.encode([codes.reshape(value.shape), list(distinct)])
         if isinstance(value, np.ndarray):
-            self.arrays.append(value)
+            self.arrays.append(value.astype(float) if value.dtype == np.longdouble else value)
             return "array", len(self.arrays) - 1
-        if _RECORDS.get(type(value).__name__) is type(value):
-            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-            fields.pop("category", None)
-            namespace = fields.pop("namespace", None)
-            fields = {name: self.encode(item) for name, item in fields.items()}
-            if namespace is not None:
-                content = [[name, self._named(name, item)] for name, item in namespace.items()]
-                fields["namespace"] = {"type": "dict", "value": content}
-            return type(value).__name__, fields
         if isinstance(value, (families.Family, links.Link)):
             return self._family(value)
         return self._pandas(value)
@@ -102,6 +129,12 @@ class Encoder:
     def _pandas(self, value: Any) -> tuple[str, Any]:
         if value is pd.NaT or value is pd.NA:
             return "missing", value is pd.NaT
+        if isinstance(value, pd.Series):
+            values = value.to_numpy() if isinstance(value.dtype, np.dtype) else value.array
+            return "series", self.encode([values, value.index, value.name])
+        if isinstance(value, pd.DataFrame):
+            columns = [value.iloc[:, j] for j in range(value.shape[1])]
+            return "frame", self.encode([columns, value.columns])
         if isinstance(value, pd.Categorical):
             return "categorical", self.encode([value.codes, value.categories, value.ordered])
         if isinstance(value, pd.RangeIndex):
@@ -115,11 +148,19 @@ class Encoder:
             values = value.to_numpy() if simple else value.array
             return "index", self.encode([values, value.name])
         if isinstance(value, pd.api.extensions.ExtensionArray):
-            return "extension", self.encode([np.asarray(value, dtype=object), str(value.dtype)])
+            numbers = value.dtype.kind in "biuf" and not value.isna().any()
+            plain = (
+                value.to_numpy(value.dtype.numpy_dtype)
+                if numbers and hasattr(value.dtype, "numpy_dtype")
+                else np.asarray(value, object)
+            )
+            return "extension", self.encode([plain, str(value.dtype)])
         if isinstance(value, pd.Interval):
             return "interval", self.encode([value.left, value.right, value.closed])
         if isinstance(value, pd.Period):
             return "period", [str(value), value.freqstr]
+        if type(value) is datetime.datetime and value.tzinfo is None:
+            return "datetime", value.isoformat()
         if isinstance(value, (datetime.datetime, np.datetime64)):
             return "timestamp", pd.Timestamp(value).isoformat()
         for kind, (cls, _) in _TEXTUAL.items():
@@ -139,7 +180,10 @@ class Encoder:
             return "supplied", name
         accepted = inspect.signature(type(value)).parameters
         arguments = {key: getattr(value, key) for key in (*_PARAMETERS, "link") if key in accepted}
-        return name, [type(value).__name__, self.encode(arguments)]
+        parts = [type(value).__name__, arguments]
+        if not _same_state(_BUILDERS[name](parts), value):  # Its variance was replaced, say.
+            return "supplied", name
+        return name, self.encode(parts)
 
     def _named(self, name: str, value: Any) -> Any:
         """An object that the formula names: a library's by its path, the user's by its name."""
@@ -152,10 +196,7 @@ class Encoder:
                 and vars(sys.modules.get(home, math)).get(own, self) is value
             ):
                 return {"type": "import", "value": [home, own]}
-        try:
-            return self.encode(value)
-        except NotPlainError:
-            return {"type": "supplied", "value": name}
+        return self.encode(value) if _is_plain(value) else {"type": "supplied", "value": name}
 
 
 class Decoder:
@@ -170,17 +211,11 @@ class Decoder:
             return [self.decode(item) for item in value]
         if not isinstance(value, dict):
             return value
+        if "type" not in value:
+            return {key: self.decode(item) for key, item in value.items()}
         kind, content = value["type"], value["value"]
-        if kind in _RECORDS:
-            fields = {name: self.decode(item) for name, item in content.items()}
-            if kind == "Fit":
-                fields.pop("liberal", None), fields.pop("variance_doubted", None)
-            if kind == "Fitted":
-                notes = fields["notes"]
-                fields["notes"] = tuple(
-                    Note(Kind.OTHER, n) if isinstance(n, str) else n for n in notes
-                )
-            return _RECORDS[kind](**fields)
+        if kind[0].isupper():  # A record of version 1.
+            return {key: self.decode(item) for key, item in content.items()}
         if kind == "array":
             return self._array(content)
         if kind == "supplied":
@@ -227,9 +262,14 @@ def _statsmodels(home: Any, base: type, parts: list[Any]) -> Any:
 
 _BUILDERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
-    "kind": Kind.__getitem__,
     "tuple": tuple,
     "set": set,
+    "frozenset": frozenset,
+    "integers": lambda parts: range(*parts),
+    "scalar": lambda array: array[0],
+    "datetime": datetime.datetime.fromisoformat,
+    "series": lambda parts: pd.Series(parts[0], parts[1], parts[0].dtype, parts[2]),
+    "frame": lambda parts: pd.concat(parts[0], axis=1).set_axis(parts[1], axis=1),
     "dict": dict,
     "objects": _objects,
     "extension": _extension,

@@ -1,0 +1,235 @@
+"""Format version 2: which entries a file has, and how they map to today's records.
+
+docs/saving.md describes each entry. The names on the left of `describe` are the format, and do
+not change when a record does.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sim_efm.design.dataset import Rows, Specification
+from sim_efm.design.layout import Block, Factor, Layout, Term
+from sim_efm.estimation.bandwidth import Search
+from sim_efm.estimation.smoother import Curve
+from sim_efm.fitting.calibration import Calibration
+from sim_efm.fitting.pivot import Pivot
+from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings, Statistics
+from sim_efm.fitting.scaling import Scaling
+from sim_efm.notes import Kind, Note
+from sim_efm.storage.values import Named, Section
+
+
+class _Table:
+    """A section whose entries are a record's fields, under the format's own names."""
+
+    def __init__(self, record: Any, **fields: str) -> None:
+        self._record, self._fields = record, fields
+
+    def write(self, record: Any, **more: Any) -> Section | None:
+        if record is None:
+            return None
+        return Section({key: getattr(record, name) for key, name in self._fields.items()}, **more)
+
+    def read(self, section: Any, **more: Any) -> Any:
+        """An entry that an earlier version lacks takes the record's default."""
+        if section is None:
+            return None
+        found = {name: section[key] for key, name in self._fields.items() if key in section}
+        return self._record(**{**found, **more})
+
+
+_MODEL = _Table(
+    Specification,
+    formula="formula",
+    linear="linear",
+    family="family",
+    response="response",
+    outcome="outcome",
+    offset_columns="offsets",
+    array_names="matrices",
+    array_labels="matrix_labels",
+)
+_FACTOR = _Table(
+    Factor, code="code", variables="variables", levels="levels", dependence="dependence"
+)
+_BLOCK = _Table(Block, factors="factors", contrasts="contrasts")
+_TERM = _Table(Term, name="name", factors="factors", start="start", stop="stop", linear="linear")
+_ROWS = _Table(
+    Rows,
+    response="y",
+    columns="columns",
+    variables="variables",
+    labels="labels",
+    kept="kept",
+    freq_weights="freq_weights",
+    var_weights="var_weights",
+    trials="trials",
+    offset="offset",
+)
+_ESTIMATE = _Table(
+    Fit,
+    coefficients="coefficients",
+    column_means="centre",
+    column_sds="sd",
+    estimable="estimated",
+    selected="free",
+    covariance="covariance",
+    mean_bounds="mean_bounds",
+    converged="converged",
+    clusters="clusters",
+)
+_CURVE = _Table(Curve, nodes="nodes", values="value", slopes="slope", bandwidth="bandwidth")
+_SEARCH = _Table(Search, chosen="bandwidth", tried="tried", costs="criterion", outcome="stop")
+_WALD = _Table(
+    Pivot,
+    coefficients="coefficients",
+    covariance="covariance",
+    column_precision="precision",
+    angular_variance="turn",
+)
+_OPTIONS = _Table(
+    Settings,
+    kernel="kernel",
+    bandwidth_rule="rule",
+    method="method",
+    scale_estimated="estimate_scale",
+    cov_type="cov_type",
+    adaptive="adaptive",
+    cov_type_chosen="auto",
+)
+_STATISTICS = _Table(
+    Statistics,
+    rows="nobs",
+    observations="wnobs",
+    deviance="deviance",
+    null_deviance="null_deviance",
+    pearson_chi2="pearson_chi2",
+    scale="scale",
+    log_likelihood="llf",
+    curve_df="edf",
+    model_df="df_model",
+    binary="binary",
+)
+_HISTORY = _Table(
+    History,
+    phases="phase",
+    coefficients="coefficients",
+    deviances="deviance",
+    steps="remaining",
+    M="m",
+)
+_PATH = _Table(
+    Selection,
+    penalty="penalty",
+    alpha="alpha",
+    criterion="rule",
+    alphas="alphas",
+    coefficients="coefficients",
+    values="criterion",
+)
+_CALIBRATION = _Table(
+    Calibration,
+    covariance="covariance",
+    wald_covariance="pivot_covariance",
+    df="df",
+    slope_noise="noise",
+    variance_excess="excess",
+    pvalues="pvalues",
+)
+_SCALE = _Table(
+    Scaling, kind="kind", units="units", sign="sign", reference="reference", increasing="increasing"
+)
+
+
+def describe(fitted: Fitted) -> Section:
+    return Section(
+        model=_MODEL.write(fitted.spec),
+        design=_describe_design(fitted.spec.layout),
+        estimate=_describe_estimate(fitted.fit),
+        scale=_SCALE.write(fitted.scaling),
+        notes=[Section(kind=note.kind.name.lower(), text=note.text) for note in fitted.notes],
+        rows=_ROWS.write(fitted.kept_rows, clusters=fitted.groups, precision=fitted.precision),
+        calibration=_CALIBRATION.write(fitted.kept_calibration),
+    )
+
+
+def _describe_design(layout: Layout) -> Section:
+    return Section(
+        columns=list(layout.names),
+        factors=[
+            _FACTOR.write(factor, transforms=list(map(Section, factor.learned)))
+            for factor in layout.factors.values()
+        ],
+        terms=[_TERM.write(t, blocks=list(map(_BLOCK.write, t.blocks))) for t in layout.terms],
+        objects={name: Named(name, value) for name, value in layout.namespace.items()},
+        variable_types=layout.types,
+    )
+
+
+def _describe_estimate(fit: Fit) -> Section | None:
+    index = Section(
+        curves=[_CURVE.write(fit.curve)],
+        range=fit.index_range,
+        runs=fit.runs,
+        wavers=fit.wavers,
+        trend=fit.trend,
+        search=_SEARCH.write(fit.search),
+        starts=fit.starts,
+    )
+    return _ESTIMATE.write(
+        fit,
+        indices=[index],
+        wald=_WALD.write(fit.pivot),
+        options=_OPTIONS.write(fit.settings),
+        statistics=_STATISTICS.write(fit.statistics),
+        history=_HISTORY.write(fit.history),
+        path=_PATH.write(fit.selection),
+        log_variance=_CURVE.write(fit.log_variance),
+    )
+
+
+def restore(saved: dict[str, Any]) -> Fitted:
+    rows = saved["rows"] or {}
+    return Fitted(
+        spec=_MODEL.read(saved["model"], layout=_restore_design(saved["design"])),
+        fit=_restore_estimate(saved["estimate"]),
+        scaling=_SCALE.read(saved["scale"]),
+        notes=tuple(Note(Kind[note["kind"].upper()], note["text"]) for note in saved["notes"]),
+        kept_rows=_ROWS.read(saved["rows"]),
+        groups=rows.get("clusters"),
+        precision=rows.get("precision"),
+        kept_calibration=_CALIBRATION.read(saved.get("calibration")),
+    )
+
+
+def _restore_design(saved: dict[str, Any]) -> Layout:
+    factors = (_FACTOR.read(factor, learned=factor["transforms"]) for factor in saved["factors"])
+    terms = (_TERM.read(t, blocks=tuple(map(_BLOCK.read, t["blocks"]))) for t in saved["terms"])
+    return Layout(
+        factors={factor.code: factor for factor in factors},
+        terms=tuple(terms),
+        names=tuple(saved["columns"]),
+        namespace=saved["objects"],
+        types=saved["variable_types"],
+    )
+
+
+def _restore_estimate(saved: dict[str, Any]) -> Fit:
+    (index,) = saved["indices"]
+    return _ESTIMATE.read(
+        saved,
+        curve=_CURVE.read(index["curves"][0]),
+        index_range=index["range"],
+        runs=index["runs"],
+        wavers=index["wavers"],
+        trend=index["trend"],
+        search=_SEARCH.read(index["search"]),
+        starts=index["starts"],
+        pivot=_WALD.read(saved["wald"]),
+        settings=_OPTIONS.read(saved["options"]),
+        statistics=_STATISTICS.read(saved["statistics"]),
+        history=_HISTORY.read(saved["history"]),
+        selection=_PATH.read(saved["path"]),
+        log_variance=_CURVE.read(saved.get("log_variance")),
+    )
