@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sim_efm import Binomial, Gaussian, SIMResults, datasets, efm
-from sim_efm.runtime import replicate
+from sim_efm.common.runtime import replicate
 
 
 @dataclass(frozen=True)

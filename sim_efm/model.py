@@ -12,7 +12,11 @@ from typing import Any
 import numpy as np
 
 from sim_efm import storage
-from sim_efm.arrays import Array, read_only
+from sim_efm.common.arrays import Array, read_only
+from sim_efm.common.messages import check_choice, check_count, check_positive
+from sim_efm.common.notes import Note
+from sim_efm.common.runtime import few_threads, progress_bar
+from sim_efm.covariance.sandwich import COV_TYPES
 from sim_efm.design import formula as formulas
 from sim_efm.design.dataset import Rows, Specification, read_data
 from sim_efm.design.extras import Extras, read_groups
@@ -20,15 +24,11 @@ from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family
 from sim_efm.design.tables import Table, by_name
-from sim_efm.estimation.fit import Controls
-from sim_efm.estimation.kernels import KERNELS
-from sim_efm.estimation.solver import MAX_ITERATIONS, TOLERANCE
-from sim_efm.fitting.covariance import COV_TYPES
-from sim_efm.fitting.run import Request, run, run_penalised
-from sim_efm.messages import check_choice, check_count, check_positive
-from sim_efm.notes import Note
+from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
+from sim_efm.fitting.run import FitOptions, run, run_penalised
 from sim_efm.results import SIMResults
-from sim_efm.runtime import few_threads, progress_bar
+from sim_efm.search.estimate import Controls
+from sim_efm.smoothing.kernels import KERNELS
 
 
 def efm(
@@ -323,14 +323,14 @@ class SIM:
     @contextmanager
     def _request(
         self, controls: Controls, kernel: str, scale: str | float | None, progress: bool
-    ) -> Iterator[Request]:
+    ) -> Iterator[FitOptions]:
         check_positive("bandwidth", controls.bandwidth, ("cv", "gcv", "rot"))
         check_choice("kernel", kernel, list(KERNELS))
         if scale is not None:
             check_positive("scale", scale, ("X2",))
         with few_threads(self._rows.columns.size), progress_bar(progress, "Fitting") as tick:
             chosen = isinstance(controls.bandwidth, str)
-            yield Request(
+            yield FitOptions(
                 self._spec, self._rows, self._notes, controls, kernel, scale, tick, chosen
             )
 

@@ -19,7 +19,7 @@ except ImportError as error:
 
 from statsmodels.genmod import families
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import MIN_OBSERVATIONS
 from sim_efm.design.matrices import column_code
 from sim_efm.model import SIM

@@ -13,9 +13,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "_version", "arrays", "exceptions", "notes", "messages", "display", "runtime", 
-    "datasets", "estimation", "design",
-     "fitting", "inference", "report", "storage", "results_fields", "results", "model",
+    "_version", "exceptions", "common", "datasets", "smoothing", "equation", "covariance", "search",
+    "design", "fitting", "inference", "prediction", "report", "storage", "results", "model",
     "sklearn", "__init__", "__main__",
 ]  # fmt: skip
 
@@ -64,4 +63,4 @@ def test_imports_run_one_way():
                 if top == "sim_efm" and below in LAYERS:
                     assert LAYERS.index(below) <= LAYERS.index(layer), (path, below)
                 assert top != "patsy" or layer == "design", path
-                assert top != "pandas" or layer != "estimation", path
+                assert top != "pandas" or layer not in LAYERS[4:8], path

@@ -7,9 +7,9 @@ from pathlib import Path
 import sim_efm
 import sim_efm.sklearn
 from sim_efm.inference.bootstrap import Bootstrap
-from sim_efm.inference.effects import MarginalEffects
 from sim_efm.inference.outcome import HypothesisTest
-from sim_efm.inference.prediction import Prediction
+from sim_efm.prediction.effects import MarginalEffects
+from sim_efm.prediction.means import Prediction
 from sim_efm.report.diagnostics import Diagnosis
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"

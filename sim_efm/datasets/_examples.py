@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
 
 _ROWS = {1: 400, 2: 700, 3: 100, 4: 400, 5: 200}
 _DESIGNS = {1: ("A", "B"), 2: ("C", "D"), 3: ("homoscedastic", "heteroscedastic")}

@@ -53,7 +53,7 @@ def _agree(first: Any, second: Any) -> bool:
 
 def exact(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
     """Call a function on the user's own types, and again on floats to see that nothing wrapped."""
-    owner = getattr(function, "__self__", None)
+    owner: Any = getattr(function, "__self__", None)
 
     def run(dtype: type) -> Any:
         call = getattr(owner.astype(dtype), function.__name__) if _is_whole(owner) else function

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import patsy
 
+from sim_efm.common.messages import listing
 from sim_efm.design import levels
-from sim_efm.messages import listing
 
 
 @dataclass(frozen=True)

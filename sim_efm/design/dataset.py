@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import check_choice, listing, rows_phrase
+from sim_efm.common.notes import Kind, Note
 from sim_efm.design import expressions, learning, names
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.formula import Formula
@@ -18,9 +20,7 @@ from sim_efm.design.layout import Layout
 from sim_efm.design.response import Response, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
-from sim_efm.estimation.quasi import has_log_link
-from sim_efm.messages import check_choice, listing, rows_phrase
-from sim_efm.notes import Kind, Note
+from sim_efm.smoothing.quasi import has_log_link
 
 MIN_OBSERVATIONS = 8
 

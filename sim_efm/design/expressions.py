@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from sim_efm.common.messages import rows_phrase
 from sim_efm.design import arithmetic, transforms
 from sim_efm.design.arithmetic import RefusalError
 from sim_efm.design.syntax import CALL, COLUMN, OPERATE, Syntax, syntax
 from sim_efm.design.tables import as_series, plain
 from sim_efm.design.transforms import Learned
-from sim_efm.messages import rows_phrase
 
 
 @dataclass(frozen=True)

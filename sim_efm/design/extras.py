@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.design import levels
 from sim_efm.design.tables import Table, as_series, check_finite, is_numeric, labelled, plain
-from sim_efm.messages import listing, rows_phrase
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,13 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing
 from sim_efm.design import expressions, levels, limits, rowwise
 from sim_efm.design.expressions import Marked
 from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.design.transforms import Learned
 from sim_efm.exceptions import DataWarning, warn
-from sim_efm.messages import listing
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing
+from sim_efm.common.notes import Kind, Note
 from sim_efm.design import contrasts, expressions, levels, limits, rowwise
 from sim_efm.design.contrasts import Coding
 from sim_efm.design.expressions import Marked
@@ -24,8 +26,6 @@ from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import check_finite, complete, is_numeric
 from sim_efm.exceptions import DataWarning
-from sim_efm.messages import listing
-from sim_efm.notes import Kind, Note
 
 
 @dataclass(frozen=True)

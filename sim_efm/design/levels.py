@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing, rows_phrase
+from sim_efm.common.notes import Kind, Note
 from sim_efm.exceptions import DataWarning
-from sim_efm.messages import listing, rows_phrase
-from sim_efm.notes import Kind, Note
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s*-?(\d[\d\s,.'’]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)-]?")
 _DATE = re.compile(

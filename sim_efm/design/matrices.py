@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sim_efm.common.messages import listing
 from sim_efm.design.dataset import Specification
 from sim_efm.design.formula import Formula, is_plain_name
 from sim_efm.design.limits import check_size
 from sim_efm.design.tables import Table, as_series, plain
-from sim_efm.messages import listing
 
 
 def _named_columns(values: Any, prefix: str, what: str) -> tuple[dict[str, Any], pd.Index | None]:

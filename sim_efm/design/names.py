@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from sim_efm.common.messages import closest
 from sim_efm.design import expressions, syntax
 from sim_efm.design.tables import Table
-from sim_efm.messages import closest
 
 _OUR_SPELLING = {
     "poly": "Write x + I(x**2), or a spline such as bs(x, df=4).",

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.design import levels
 from sim_efm.design.expressions import Marked
 from sim_efm.design.tables import check_finite, is_numeric
-from sim_efm.estimation.quasi import has_identity_link
-from sim_efm.messages import listing, rows_phrase
+from sim_efm.smoothing.quasi import has_identity_link
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
 from sim_efm.design import arithmetic, expressions, transforms
 from sim_efm.design.syntax import syntax
 
@@ -135,7 +135,8 @@ def trace(code: str, variables: Container[str], namespace: Mapping[str, Any]) ->
         return function
 
     def operate(name: str, *operands: Any) -> Any:
-        return arithmetic.OPERATORS.get(name, arithmetic.OPERATORS["Add"])(*operands)
+        function: Any = arithmetic.OPERATORS.get(name, arithmetic.OPERATORS["Add"])
+        return function(*operands)
 
     parsed = syntax(code, variables)
     try:

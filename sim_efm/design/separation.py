@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import rows_phrase
+from sim_efm.common.notes import Kind, Note
 from sim_efm.design.dataset import Rows
 from sim_efm.design.layout import Layout, Term
 from sim_efm.exceptions import PerfectSeparationWarning
-from sim_efm.messages import rows_phrase
-from sim_efm.notes import Kind, Note
 
 
 def soften(

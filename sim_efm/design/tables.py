@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sim_efm.arrays import Array
-from sim_efm.messages import closest, listing, rows_phrase
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import closest, listing, rows_phrase
 
 
 def _library(value: Any) -> str:
@@ -280,7 +280,7 @@ def complete(values: Any) -> Array:
     if isinstance(values, pd.Series) and values.dtype.kind == "f":
         values = values.to_numpy(dtype=float, na_value=np.nan)
     missing = np.asarray(pd.isna(values))
-    return ~(missing if missing.ndim == 1 else missing.any(axis=1))
+    return ~np.asarray(missing if missing.ndim == 1 else missing.any(axis=1))
 
 
 def by_name(values: Any, names: list[str], what: str) -> Any:

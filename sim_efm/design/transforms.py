@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import rows_phrase
 from sim_efm.exceptions import ExtrapolationWarning, warn
-from sim_efm.messages import rows_phrase
 
 #: ``kind`` names the transform. The other entries are numbers and arrays.
 Learned = dict[str, Any]

@@ -5,23 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing, rows_phrase
+from sim_efm.common.notes import Kind, Note
 from sim_efm.design import separation
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Layout
-from sim_efm.estimation.coordinates import Moments, make_problem, moments, whiten
-from sim_efm.estimation.problem import Problem, Units
-from sim_efm.estimation.quasi import quasi_for
+from sim_efm.equation.coordinates import Moments, make_problem, moments, whiten
+from sim_efm.equation.problem import Problem, Units
 from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning
-from sim_efm.messages import listing, rows_phrase
-from sim_efm.notes import Kind, Note
+from sim_efm.smoothing.quasi import quasi_for
 
 #: A numeric column with no more distinct values than this behaves like a dummy.
 _FEW_VALUES = 3
 
 
 @dataclass(frozen=True)
-class Prepared:
+class CheckedDesign:
     """``estimated`` marks the columns that are neither constant nor collinear.
 
     ``group`` gives the term of each of the index's coordinates. ``separated`` is each row's
@@ -43,7 +43,7 @@ def is_wide(spec: Specification, rows: Rows) -> bool:
 
 def prepare(
     spec: Specification, rows: Rows, selected: Array | None = None, by_term: bool = False
-) -> Prepared:
+) -> CheckedDesign:
     """Whiten the ``selected`` columns: the index as a whole, or each term for a penalty."""
     layout, columns, split = spec.layout, rows.columns, spec.layout.index_columns
     w, count = rows.weights(spec.family)
@@ -93,7 +93,7 @@ def prepare(
         columns, split, stats, basis, y, w, count, rows.offset, quasi, discrete, units
     )
     shares = (y != rows.y) * (stats.weights / stats.weights.sum())
-    return Prepared(problem, stats, usable, group, tuple(notes), shares)
+    return CheckedDesign(problem, stats, usable, group, tuple(notes), shares)
 
 
 def _discrete_columns(layout: Layout, columns: Array) -> Array:

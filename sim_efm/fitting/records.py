@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.calibration import Calibration, unbiased_sandwich, without_noise
+from sim_efm.covariance.dispersion import likely_excess
+from sim_efm.covariance.leverage import Leverage
+from sim_efm.covariance.pivot import Pivot, make_pivot
+from sim_efm.covariance.sandwich import Sampling
 from sim_efm.design.dataset import Rows, Specification
-from sim_efm.estimation.bandwidth import Search
-from sim_efm.estimation.dispersion import likely_excess
-from sim_efm.estimation.equation import State, evaluate
-from sim_efm.estimation.kernels import kernel_named
-from sim_efm.estimation.leverage import Leverage
-from sim_efm.estimation.problem import Problem
-from sim_efm.estimation.quasi import Quasi, make_quasi
-from sim_efm.estimation.smoother import STRAIGHT, Curve
-from sim_efm.fitting.calibration import Calibration, unbiased_sandwich, without_noise
-from sim_efm.fitting.pivot import Pivot, make_pivot
-from sim_efm.fitting.prepare import Prepared, prepare
+from sim_efm.equation.evaluation import Evaluation, evaluate
+from sim_efm.equation.problem import Problem
+from sim_efm.fitting.prepare import CheckedDesign, prepare
 from sim_efm.fitting.scaling import Scaling
-from sim_efm.notes import Kind, Note
+from sim_efm.search.bandwidth import Search
+from sim_efm.smoothing.kernels import kernel_named
+from sim_efm.smoothing.quasi import Quasi, make_quasi
+from sim_efm.smoothing.smoother import STRAIGHT, Curve
 
 LEAST_DF = 0.5
 _FEW_CLUSTERS = 10
@@ -97,7 +98,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Estimates:
     """The estimate, on the scale where the index has mean 0 and variance 1.
 
     Attributes
@@ -152,7 +153,7 @@ class Fitted:
     """
 
     spec: Specification
-    fit: Fit
+    fit: Estimates
     scaling: Scaling
     notes: tuple[Note, ...]
     kept_rows: Rows | None
@@ -256,7 +257,7 @@ class Fitted:
         return self.quasi.mean(self.fit.curve.at(index) + shift)
 
     @cached_property
-    def prepared(self) -> Prepared:
+    def prepared(self) -> CheckedDesign:
         return prepare(self.spec, self.rows, self.fit.free)
 
     @cached_property
@@ -266,7 +267,7 @@ class Fitted:
         return problem.with_clusters(self.groups).weighted(self.precision)
 
     @cached_property
-    def state(self) -> State:
+    def state(self) -> Evaluation:
         """The estimating equation at the fit, rebuilt from the rows."""
         theta = self.problem.coordinates(self.fit.coefficients)
         return evaluate(self.problem, theta, self.fit.curve.bandwidth, self.fit.curve)
@@ -274,6 +275,13 @@ class Fitted:
     @cached_property
     def leverage(self) -> Leverage:
         return Leverage(self.state)
+
+    @property
+    def sampling(self) -> Sampling:
+        statistics = self.fit.statistics
+        return Sampling(
+            self.leverage, statistics.scale, statistics.divisor, self.fit.settings.cov_type
+        )
 
     @property
     def residual_df(self) -> float:

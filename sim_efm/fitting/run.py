@@ -4,32 +4,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.dispersion import REWEIGHTINGS, Disagreement, disagreement, log_variance
+from sim_efm.covariance.leverage import Leverage
+from sim_efm.covariance.pivot import make_pivot
+from sim_efm.covariance.sandwich import Sampling
 from sim_efm.design.dataset import Rows, Specification
-from sim_efm.estimation.bandwidth import Tick
-from sim_efm.estimation.dispersion import REWEIGHTINGS, Disagreement, disagreement, log_variance
-from sim_efm.estimation.equation import State
-from sim_efm.estimation.fit import Controls, Estimate, estimate
-from sim_efm.estimation.kernels import kernel_named
-from sim_efm.estimation.leverage import Leverage
-from sim_efm.estimation.penalty import fit_path, standardise
-from sim_efm.estimation.problem import Problem
-from sim_efm.estimation.shape import mean_runs, mean_trend
-from sim_efm.estimation.smoother import Curve
-from sim_efm.estimation.solver import Solution, Step
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Problem
+from sim_efm.equation.solver import Root, Step
 from sim_efm.exceptions import IdentificationWarning, warn
-from sim_efm.fitting import notes as advice
-from sim_efm.fitting.covariance import Sampling
-from sim_efm.fitting.pivot import make_pivot
-from sim_efm.fitting.prepare import Prepared, is_wide, prepare
-from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings
+from sim_efm.fitting import findings
+from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
+from sim_efm.fitting.records import Estimates, Fitted, History, Selection, Settings
 from sim_efm.fitting.scaling import Scaling, first_positive
 from sim_efm.fitting.statistics import describe, estimates_scale
-from sim_efm.notes import Kind, Note
+from sim_efm.search.bandwidth import Tick
+from sim_efm.search.estimate import Controls, TunedRoot, estimate
+from sim_efm.search.penalty import fit_path, standardise
+from sim_efm.search.turns import mean_runs, mean_trend
+from sim_efm.smoothing.kernels import kernel_named
+from sim_efm.smoothing.smoother import Curve
 
 
 @dataclass(frozen=True)
-class Request:
+class FitOptions:
     """A design and everything that was asked of it. ``notes`` come from reading the data."""
 
     spec: Specification
@@ -45,7 +45,7 @@ class Request:
     variance: str = "family"
 
 
-def run(request: Request, start: Array | None) -> Fitted:
+def run(request: FitOptions, start: Array | None) -> Fitted:
     if not is_wide(request.spec, request.rows):
         return _unpenalised(request, prepare(request.spec, request.rows), start)
     rows, columns = request.rows.columns.shape
@@ -63,7 +63,10 @@ def run(request: Request, start: Array | None) -> Fitted:
 
 
 def _unpenalised(
-    request: Request, prepared: Prepared, start: Array | None, selection: Selection | None = None
+    request: FitOptions,
+    prepared: CheckedDesign,
+    start: Array | None,
+    selection: Selection | None = None,
 ) -> Fitted:
     kernel = kernel_named(request.kernel, request.adaptive)
     problem = prepared.problem.with_kernel(kernel).with_clusters(request.groups)
@@ -79,7 +82,9 @@ def _unpenalised(
     fit = _freeze(request, prepared, found, problem.basis, problem.size, precision)
     leverage = Leverage(state)
     cov_type, wrong = _covariance_type(request, leverage, fit, variance is not None)
-    covariance = Sampling(leverage, fit.statistics, cov_type).coefficients()
+    covariance = Sampling(
+        leverage, fit.statistics.scale, fit.statistics.divisor, cov_type
+    ).coefficients()
     fit = replace(
         fit,
         free=np.abs(problem.basis).sum(axis=1) > 0,
@@ -98,7 +103,7 @@ def _unpenalised(
     fitted = _fitted(request, fit, precision)
     # Spares the first test a rebuild.
     vars(fitted).update(prepared=prepared, problem=state.problem, state=state, leverage=leverage)
-    return _finish(request, fitted, state, notes + advice.variance_notes(fitted, wrong))
+    return _finish(request, fitted, state, notes + findings.variance_notes(fitted, wrong))
 
 
 def _is_binary(problem: Problem) -> bool:
@@ -109,8 +114,8 @@ def _is_binary(problem: Problem) -> bool:
 
 
 def _reweighted(
-    problem: Problem, request: Request, found: Estimate
-) -> tuple[Estimate, Array, Curve]:
+    problem: Problem, request: FitOptions, found: TunedRoot
+) -> tuple[TunedRoot, Array, Curve]:
     """Weight by the variance along the fitted index, and fit again from there."""
     precision = np.ones(len(problem.y))
     for _ in range(REWEIGHTINGS):
@@ -128,7 +133,7 @@ def _reweighted(
 
 
 def _covariance_type(
-    request: Request, leverage: Leverage, fit: Fit, reweighted: bool
+    request: FitOptions, leverage: Leverage, fit: Estimates, reweighted: bool
 ) -> tuple[str, Disagreement | None]:
     """The covariance to use, and how the data disagrees with the family's variance."""
     if request.cov_type not in ("auto", "nonrobust"):
@@ -155,7 +160,7 @@ def _start(problem: Problem, start: Array | None) -> Array | None:
 
 
 def run_penalised(
-    request: Request, penalty: str, alpha: float | None, rule: str, refit: bool
+    request: FitOptions, penalty: str, alpha: float | None, rule: str, refit: bool
 ) -> Fitted:
     prepared = prepare(request.spec, request.rows, by_term=True)
     problem = prepared.problem.with_kernel(kernel_named(request.kernel, request.adaptive))
@@ -181,7 +186,7 @@ def run_penalised(
         )
         return _unpenalised(request, narrowed, chosen, selection)
     step = Step("penalised", point.theta, point.state.deviance, point.remaining)
-    found = Estimate(Solution(point.state, point.converged, (step,)), path.search, ())
+    found = TunedRoot(Root(point.state, point.converged, (step,)), path.search, ())
     fit = _freeze(request, prepared, found, problem.basis, int(free.sum()))
     text = (
         "A penalised fit has no standard errors or p-values (NaN): they would ignore the selection."
@@ -194,13 +199,13 @@ def run_penalised(
 
 
 def _freeze(
-    request: Request,
-    prepared: Prepared,
-    found: Estimate,
+    request: FitOptions,
+    prepared: CheckedDesign,
+    found: TunedRoot,
     basis: Array,
     parameters: int,
     precision: Array | None = None,
-) -> Fit:
+) -> Estimates:
     """The parts of a fit that do not depend on a covariance."""
     state, steps, controls = found.solution.state, found.solution.history, request.controls
     rows = request.rows
@@ -210,7 +215,7 @@ def _freeze(
     statistics = describe(state, rows, parameters, request.scale)
     path = np.array([step.theta for step in steps]) @ basis.T
     t, quasi = state.smooth.grid.read(state.curve.nodes), state.problem.quasi
-    return Fit(
+    return Estimates(
         coefficients=path[-1],
         centre=prepared.moments.centre,
         sd=prepared.moments.sd,
@@ -248,15 +253,15 @@ def _freeze(
     )
 
 
-def _fitted(request: Request, fit: Fit, precision: Array | None) -> Fitted:
+def _fitted(request: FitOptions, fit: Estimates, precision: Array | None) -> Fitted:
     scaling = Scaling(
         "unit", np.ones(request.spec.layout.index_columns), first_positive(fit.coefficients)
     )
     return Fitted(request.spec, fit, scaling, (), request.rows, request.groups, precision)
 
 
-def _finish(request: Request, fitted: Fitted, state: State, notes: list[Note]) -> Fitted:
-    notes = [*request.notes, *notes, *advice.fit_notes(fitted, state)]
+def _finish(request: FitOptions, fitted: Fitted, state: Evaluation, notes: list[Note]) -> Fitted:
+    notes = [*request.notes, *notes, *findings.fit_notes(fitted, state)]
     for note in notes:
         if note.category is not None:
             warn(note.text, note.category)

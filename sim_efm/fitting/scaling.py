@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
 
 
 @dataclass(frozen=True)

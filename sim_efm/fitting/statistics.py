@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows
-from sim_efm.estimation.equation import State
-from sim_efm.estimation.problem import Problem
-from sim_efm.estimation.quasi import Quasi, has_fixed_scale
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Problem
 from sim_efm.fitting.records import LEAST_DF, Fitted, Statistics
+from sim_efm.smoothing.quasi import Quasi, has_fixed_scale
 
 
 def pearson(quasi: Quasi, y: Array, w: Array, mu: Array) -> float:
@@ -38,7 +38,9 @@ def constant_fit(problem: Problem, y: Array) -> float:
     return max(quasi.misfit(y, w, eta, quasi.mean(eta)) + quasi.saturated(y, w), 0.0)
 
 
-def describe(state: State, rows: Rows, parameters: int, scale: str | float | None) -> Statistics:
+def describe(
+    state: Evaluation, rows: Rows, parameters: int, scale: str | float | None
+) -> Statistics:
     """``parameters`` counts the coefficients, of which the unit norm fixes one."""
     problem, quasi, y = state.problem, state.problem.quasi, rows.y
     deviance = state.deviance

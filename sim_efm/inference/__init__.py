@@ -1,1 +1,1 @@
-"""Intervals, tests, resampling, predictions and effects, all from a `Fitted`."""
+"""Tests, intervals for the coefficients, and the bootstrap."""

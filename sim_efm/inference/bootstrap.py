@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from sim_efm.arrays import Array
-from sim_efm.display import Displayed, Table, format_number
-from sim_efm.estimation.equation import State
-from sim_efm.estimation.problem import Problem
-from sim_efm.estimation.quasi import has_fixed_scale
-from sim_efm.estimation.solver import solve
+from sim_efm.common.arrays import Array
+from sim_efm.common.display import Displayed, Table, format_number
+from sim_efm.common.messages import check_alpha, check_count
+from sim_efm.common.notes import Kind, Note, texts
+from sim_efm.common.runtime import replicate
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Problem
+from sim_efm.equation.solver import solve
 from sim_efm.exceptions import ConvergenceWarning, warn
-from sim_efm.fitting.notes import thin_level_note
+from sim_efm.fitting.findings import thin_level_note
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import pearson
 from sim_efm.inference import coefficients
 from sim_efm.inference.nulls import Null
-from sim_efm.messages import check_alpha, check_count
-from sim_efm.notes import Kind, Note, texts
-from sim_efm.runtime import replicate
+from sim_efm.smoothing.quasi import has_fixed_scale
 
 _TOLERANCE = 0.005
 #: Webb's six weights: with two signs, a few clusters would allow only a few draws.
@@ -123,7 +123,7 @@ def _resampler(fitted: Fitted, mean: Array) -> _Resampler:
     return _Resampler(scheme, problem, mean, spread, units, rows.frequencies)
 
 
-def _refit(problem: Problem, theta: Array, bandwidth: float) -> State | None:
+def _refit(problem: Problem, theta: Array, bandwidth: float) -> Evaluation | None:
     solution = solve(problem, problem.normalised(theta), bandwidth, 100, _TOLERANCE)
     return solution.state if solution.converged else None
 
@@ -159,7 +159,9 @@ def _statistic(
     return (restricted.deviance - full.deviance) / scale
 
 
-def null_statistics(fitted: Fitted, null: Null, under_null: State, plan: Plan) -> tuple[str, Array]:
+def null_statistics(
+    fitted: Fitted, null: Null, under_null: Evaluation, plan: Plan
+) -> tuple[str, Array]:
     """T on data for which H₀ is true: drawn from the null fit, or with H₀ moved to the estimate."""
     resampler, theta, state = _resampler(fitted, under_null.mu), under_null.theta, fitted.state
     if resampler.scheme in ("pairs", "cluster"):

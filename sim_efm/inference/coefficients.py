@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import check_alpha, check_choice, closest, listing
+from sim_efm.common.runtime import few_threads
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.scaling import Scaling, first_positive
 from sim_efm.inference.hypotheses import dropping
 from sim_efm.inference.laws import wald_law
-from sim_efm.messages import check_alpha, check_choice, closest, listing
-from sim_efm.runtime import few_threads
 
 
 def critical_value(alpha: float, df: float = np.inf) -> float:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import closest, listing
+from sim_efm.common.notes import Kind, Note
 from sim_efm.design.formula import linear_constraints
 from sim_efm.design.tables import by_name
 from sim_efm.fitting.records import Fitted
-from sim_efm.messages import closest, listing
-from sim_efm.notes import Kind, Note
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Restriction:
         return tuple(self.columns.tolist()) if plain else ()
 
 
-def dropping(fitted: Fitted, columns: Sequence[int], text: str = "") -> Restriction:
+def dropping(fitted: Fitted, columns: Sequence[Any], text: str = "") -> Restriction:
     """The restriction that some of the fit's own columns are 0."""
     matrix = np.zeros((len(columns), len(fitted.names)))
     matrix[np.arange(len(columns)), list(columns)] = 1.0

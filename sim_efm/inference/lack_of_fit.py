@@ -1,13 +1,13 @@
 """The test of the ordinary GLM."""
 
-from sim_efm.estimation import bandwidth, linearity
-from sim_efm.estimation.coordinates import as_one_index
-from sim_efm.estimation.fit import fit_glm, needs_bends, search_start, with_trials
-from sim_efm.estimation.leverage import Leverage
+from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.leverage import Leverage
+from sim_efm.equation.coordinates import as_one_index
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.laws import Law
 from sim_efm.inference.outcome import HypothesisTest, reported
-from sim_efm.notes import Kind, Note
+from sim_efm.search import bandwidth, linearity
+from sim_efm.search.estimate import fit_glm, needs_bends, search_start, with_trials
 
 
 def linearity_test(fitted: Fitted) -> HypothesisTest:

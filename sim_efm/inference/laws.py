@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sim_efm.arrays import Array
-from sim_efm.estimation.score import Score, f_tail, hotelling_tail
+from sim_efm.common.arrays import Array
+from sim_efm.covariance.score import Score, f_tail, hotelling_tail
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit

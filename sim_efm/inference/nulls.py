@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from sim_efm.arrays import Array
-from sim_efm.estimation import score
-from sim_efm.estimation.dispersion import REWEIGHTINGS, log_variance
-from sim_efm.estimation.fit import fit_null
-from sim_efm.estimation.leverage import Leverage
-from sim_efm.estimation.problem import Problem
-from sim_efm.estimation.smoother import STRAIGHT
-from sim_efm.estimation.solver import Solution, solve
+from sim_efm.common.arrays import Array
+from sim_efm.covariance import score
+from sim_efm.covariance.dispersion import REWEIGHTINGS, log_variance
+from sim_efm.covariance.leverage import Leverage
+from sim_efm.equation.problem import Problem
+from sim_efm.equation.solver import Root, solve
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction
+from sim_efm.search.estimate import fit_null
+from sim_efm.smoothing.smoother import STRAIGHT
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class NullFit:
 
     fitted: Fitted
     null: Null
-    solution: Solution
+    solution: Root
 
     @classmethod
     def of(cls, fitted: Fitted, restriction: Restriction) -> NullFit:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sim_efm.display import Displayed, Table, format_number, format_p
-from sim_efm.estimation.score import f_tail
+from sim_efm.common.display import Displayed, Table, format_number, format_p
+from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.score import f_tail
 from sim_efm.inference.laws import Law
-from sim_efm.notes import Kind, Note
 
 _PLAIN = "plain p-value"
 
@@ -43,7 +43,9 @@ class HypothesisTest(Displayed):
     _kinds: tuple[Kind, ...] = ()
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
-        shown = {key: value for key, value in self.details.items() if np.isscalar(value)}
+        shown = {
+            key: value for key, value in self.details.items() if isinstance(value, (int, float))
+        }
         row = [f"{self.statistic:.2f}", f"{self.df:.4g}", format_p(self.pvalue)]
         row += [format_p(v) if key == _PLAIN else format_number(v, 7) for key, v in shown.items()]
         headings = [self.method, f"H0: {self.hypothesis}"]

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sim_efm.estimation.linearity import drop_in_deviance
-from sim_efm.estimation.score import f_tail
-from sim_efm.estimation.tether import continuous_span
+from sim_efm.common.messages import listing
+from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.score import f_tail
+from sim_efm.equation.tether import continuous_span
 from sim_efm.exceptions import ConvergenceWarning, warn
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference import bootstrap, laws
@@ -14,8 +15,7 @@ from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.laws import Law, empties_index
 from sim_efm.inference.nulls import NullFit
 from sim_efm.inference.outcome import HypothesisTest, reported
-from sim_efm.messages import listing
-from sim_efm.notes import Kind, Note
+from sim_efm.search.linearity import drop_in_deviance
 
 _QLR = "Quasi-likelihood ratio test"
 #: A QLR statistic below this is more than the gap between a root and a least deviance.

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import check_choice, listing
 from sim_efm.design.layout import Layout, Term
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction, dropping
 from sim_efm.inference.laws import empties_index, needs_null_fit, wald_law
 from sim_efm.inference.outcome import HypothesisTest, short_notes
 from sim_efm.inference.significance import qlr, score, wald
-from sim_efm.messages import check_choice, listing
 
 _TESTS = {"qlr": qlr, "wald": wald, "score": score}
 

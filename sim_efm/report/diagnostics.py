@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sim_efm.common.display import WIDTH, format_p
+from sim_efm.common.messages import listing
+from sim_efm.common.notes import Kind, texts
 from sim_efm.design import levels
 from sim_efm.design.tables import is_numeric
-from sim_efm.display import WIDTH, format_p
-from sim_efm.estimation.linearity import added_terms, bends
-from sim_efm.estimation.solver import solve
-from sim_efm.estimation.starts import AGREE
-from sim_efm.fitting.notes import bandwidth_note
+from sim_efm.equation.solver import solve
+from sim_efm.fitting.findings import bandwidth_note
 from sim_efm.fitting.records import Fitted
-from sim_efm.messages import listing
-from sim_efm.notes import Kind, texts
+from sim_efm.search.bandwidth import Stop
+from sim_efm.search.linearity import added_terms, bends
+from sim_efm.search.starts import AGREE
 
 #: The chance of wrongly flagging any predictor's residuals.
 _LEVEL = 0.01
@@ -125,16 +126,16 @@ def _bandwidth(fitted: Fitted) -> _Check:
     value = f"{search.bandwidth:g}"
     if note is not None:
         return _Check("Bandwidth", f"{value} is limited by the stability of the fit.", note.text)
-    if search.stop == "straight":
+    if search.stop is Stop.STRAIGHT:
         return _Check("Bandwidth", "the data shows no bend, so the fit is the GLM.")
-    if search.stop == "widest":
+    if search.stop is Stop.WIDEST:
         advice = "A GLM may be enough: see linearity_test()."
         return _Check(
             "Bandwidth",
             f"{value} is at the wide edge of the search: nearly a straight line.",
             advice,
         )
-    if search.stop == "narrowest":
+    if search.stop is Stop.NARROWEST:
         advice = "The curve may have a jump, or there is almost no noise: see plot_link()."
         return _Check("Bandwidth", f"{value} is at the narrow edge of the search.", advice)
     where = (

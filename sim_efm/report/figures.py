@@ -6,16 +6,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import ticker
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import check_choice, closest
 from sim_efm.design.tables import is_numeric
-from sim_efm.estimation.quasi import has_log_link
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import residuals
-from sim_efm.inference import coefficients, effects
-from sim_efm.inference.bands import Band
-from sim_efm.inference.prediction import curve_level, mean_shift, shown_index
-from sim_efm.inference.uncertainty import Uncertainty
-from sim_efm.messages import check_choice, closest
+from sim_efm.inference import coefficients
+from sim_efm.prediction import effects
+from sim_efm.prediction.bands import Band
+from sim_efm.prediction.means import curve_level, mean_shift, shown_index
+from sim_efm.prediction.uncertainty import Uncertainty
+from sim_efm.search.bandwidth import Stop
+from sim_efm.smoothing.quasi import has_log_link
 
 _LINE, _ACCENT, _GREY = "#1f5fa8", "#c4541c", "0.45"
 _MOST_POINTS = 1500
@@ -233,7 +235,7 @@ def bandwidth(fitted: Fitted, ax: Any) -> Any:
         ax.plot([], [], " ", label="chosen: a straight line, as no bend is significant")
     else:
         ax.axvline(search.bandwidth, color=_ACCENT, ls="--", label=f"chosen: {search.bandwidth:g}")
-    if search.stop == "overlap":
+    if search.stop is Stop.OVERLAP:
         edge = min(search.tried.min(), search.bandwidth)
         ax.axvspan(edge / 1.4, edge, color="0.9", lw=0, label="groups cease to overlap")
     _log_axis(ax)

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from sim_efm import display
-from sim_efm.display import Table, format_number
+from sim_efm.common import display
+from sim_efm.common.display import Table, format_number
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import dropping
 from sim_efm.inference.laws import needs_null_fit
+from sim_efm.search.bandwidth import Stop
 
 
 class SIMSummary(Summary):
@@ -153,7 +154,7 @@ def _outcome(fitted: Fitted) -> str:
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
     curve = "is a straight line, as in a GLM" if fitted.straight else "is estimated"
-    curve += ": the data shows no bend" * (fitted.fit.search.stop == "straight")
+    curve += ": the data shows no bend" * (fitted.fit.search.stop is Stop.STRAIGHT)
     return (
         f"The model is for {fitted.spec.outcome}. On the {type(fitted.spec.family.link).__name__} "
         f"scale it is {' + '.join(parts)}, where the link curve g {curve}."

@@ -8,6 +8,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -15,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from sim_efm._version import __version__
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing
 from sim_efm.design.limits import MEMORY_VARIABLE, memory_limit
 from sim_efm.fitting.records import Fitted
-from sim_efm.messages import listing
 from sim_efm.storage import schema, version_1
 from sim_efm.storage.values import Decoder, Encoder
 
@@ -51,7 +52,7 @@ def write(path: str | os.PathLike[str], fitted: Fitted) -> None:
     mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
     try:
         with open(
-            scratch, "wb", opener=lambda *args: os.open(*args, 0o666 if mode is None else 0o600)
+            scratch, "wb", opener=partial(os.open, mode=0o666 if mode is None else 0o600)
         ) as file:
             with zipfile.ZipFile(file, "w", compresslevel=1) as archive:
                 archive.compression = _method(len(text), _SMALL)

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 from typing import Any
 
+from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.calibration import Calibration
+from sim_efm.covariance.pivot import Pivot
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Block, Factor, Layout, Term
-from sim_efm.estimation.bandwidth import Search
-from sim_efm.estimation.smoother import Curve
-from sim_efm.fitting.calibration import Calibration
-from sim_efm.fitting.pivot import Pivot
-from sim_efm.fitting.records import Fit, Fitted, History, Selection, Settings, Statistics
+from sim_efm.fitting.records import Estimates, Fitted, History, Selection, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling
-from sim_efm.notes import Kind, Note
+from sim_efm.search.bandwidth import Search, Stop
+from sim_efm.smoothing.smoother import Curve
 from sim_efm.storage.values import Named, Section
 
 
@@ -68,7 +68,7 @@ _ROWS = _Table(
     offset="offset",
 )
 _ESTIMATE = _Table(
-    Fit,
+    Estimates,
     coefficients="coefficients",
     column_means="centre",
     column_sds="sd",
@@ -80,7 +80,7 @@ _ESTIMATE = _Table(
     clusters="clusters",
 )
 _CURVE = _Table(Curve, nodes="nodes", values="value", slopes="slope", bandwidth="bandwidth")
-_SEARCH = _Table(Search, chosen="bandwidth", tried="tried", costs="criterion", outcome="stop")
+_SEARCH = _Table(Search, chosen="bandwidth", tried="tried", costs="criterion")
 _WALD = _Table(
     Pivot,
     coefficients="coefficients",
@@ -167,14 +167,14 @@ def _describe_design(layout: Layout) -> Section:
     )
 
 
-def _describe_estimate(fit: Fit) -> Section | None:
+def _describe_estimate(fit: Estimates) -> Section | None:
     index = Section(
         curves=[_CURVE.write(fit.curve)],
         range=fit.index_range,
         runs=fit.runs,
         wavers=fit.wavers,
         trend=fit.trend,
-        search=_SEARCH.write(fit.search),
+        search=_SEARCH.write(fit.search, outcome=fit.search.stop.value),
         starts=fit.starts,
     )
     return _ESTIMATE.write(
@@ -215,7 +215,7 @@ def _restore_design(saved: dict[str, Any]) -> Layout:
     )
 
 
-def _restore_estimate(saved: dict[str, Any]) -> Fit:
+def _restore_estimate(saved: dict[str, Any]) -> Estimates:
     (index,) = saved["indices"]
     return _ESTIMATE.read(
         saved,
@@ -224,7 +224,7 @@ def _restore_estimate(saved: dict[str, Any]) -> Fit:
         runs=index["runs"],
         wavers=index["wavers"],
         trend=index["trend"],
-        search=_SEARCH.read(index["search"]),
+        search=_SEARCH.read(index["search"], stop=Stop(index["search"]["outcome"])),
         starts=index["starts"],
         pivot=_WALD.read(saved["wald"]),
         settings=_OPTIONS.read(saved["options"]),

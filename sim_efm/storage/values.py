@@ -17,7 +17,7 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from sim_efm.arrays import Array
+from sim_efm.common.arrays import Array
 
 #: Modules and functions from these libraries are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math", "statsmodels", "datetime")

@@ -185,8 +185,8 @@ def test_integer_arithmetic_gives_the_real_value(df, term, dtype, value):
 def test_the_callers_matrix_and_awkward_neighbours(df):
     df.loc[3, "x1"], df["x1:z"] = np.nan, 0.0
     matrix, complete = df[["x2", "z"]].to_numpy(), df.dropna()
-    for given in (matrix, df[["x2", "z"]][::-1]):
-        results = efm("y ~ x1 + M", df, eval_env={"M": given}).fit(**QUICK)
+    for own in (matrix, df[["x2", "z"]][::-1]):
+        results = efm("y ~ x1 + M", df, eval_env={"M": own}).fit(**QUICK)
         assert_allclose(results.model.exog[:, 1:], complete[["x2", "z"]])
         assert_allclose(
             results.predict({"x1": [df.x1[0]], "M": matrix[:1]}), results.fittedvalues[:1]

@@ -283,10 +283,10 @@ def test_the_bootstrap_runs_on_a_dask_cluster(fit):
 
 
 def test_only_long_runs_show_progress(fit, capsys, monkeypatch):
-    monkeypatch.setattr("sim_efm.runtime.PROGRESS_DELAY", 1e6)
+    monkeypatch.setattr("sim_efm.common.runtime.PROGRESS_DELAY", 1e6)
     fit.model.fit()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("sim_efm.runtime.PROGRESS_DELAY", 0)
+    monkeypatch.setattr("sim_efm.common.runtime.PROGRESS_DELAY", 0)
     fit.model.fit(progress=False)
     assert capsys.readouterr().err == ""
     fit.model.fit(), fit.bootstrap(5)

@@ -1,0 +1,1 @@
+"""How the estimate varies: leverage, sandwiches, and checks of the variance."""

@@ -1,0 +1,177 @@
+"""How far each independent unit pulls the fit towards itself, and what that implies.
+
+To first order the fit is a linear smoother, with hat matrix H = S + D Ω⁻¹ Dᵀ a: the curve's own
+smoother S, and the part through β̂. Leaving out a unit divides its residual by 1 − H, so
+held-out errors, the jackknife and cross-validation all come from one fit.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.solver import tangent_basis
+
+#: Near a leverage of 1 the first-order formula fails, and one unit would decide every sum.
+_HIGHEST = 2 / 3
+
+
+def sum_by(groups: Array, values: Array) -> sparse.csc_matrix:
+    """The matrix that sums rows, each times its value, into groups."""
+    return sparse.csc_matrix((values, groups, np.arange(len(values) + 1)))
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """``curve_only`` leaves out β̂'s part, which is negligible with many rows to a column."""
+
+    state: Evaluation
+    curve_only: bool = False
+
+    @cached_property
+    def bread(self) -> Array:
+        """J (JᵀΩJ)⁺ Jᵀ for the columns, with an orthonormal tangent basis for J.
+
+        A pseudo-inverse would give a direction without information a variance of 0.
+        It gets a huge one here.
+        """
+        state = self.state
+        tangent = tangent_basis(state.theta, state.problem.index_size)
+        values, vectors = np.linalg.eigh(tangent.T @ state.information @ tangent)
+        floor = max(1e-14 * values.max(initial=0.0), 1e-6 * state.dispersion)
+        root = state.problem.basis @ tangent @ vectors / np.sqrt(np.maximum(values, floor))
+        return root @ root.T
+
+    @cached_property
+    def through_coefficients(self) -> Array:
+        """Each row's leverage through β̂ and γ̂. These sum to their number."""
+        reach = np.zeros(len(self.state.weight))
+        for rows, block in () if self.curve_only else self.state.gradients():
+            reach[rows] = np.einsum("ij,ij->i", block @ self.bread, block)
+        return reach * self.state.weight
+
+    @cached_property
+    def exact(self) -> Array:
+        """An observation's weight in its own fitted value."""
+        state = self.state
+        own = state.projection.leverage(state.smooth.grid) * state.weight
+        return np.maximum((own + self.through_coefficients) / state.problem.units.copies, 0.0)
+
+    @cached_property
+    def of_rows(self) -> Array:
+        return np.minimum(self.exact, _HIGHEST)
+
+    @cached_property
+    def squares(self) -> Array:
+        """The sum of the squared scores of each row's copies."""
+        state, problem = self.state, self.state.problem
+        squares = state.residual**2 / problem.units.copies
+        if problem.units.trials:
+            within = problem.y * (1 - problem.y) / problem.quasi.variance(state.mu)
+            squares += state.weight * within
+        return squares
+
+    @cached_property
+    def _cluster_pull(self) -> Array:
+        """How far each row's linear predictor is moved by its own cluster's scores."""
+        state, grid, clusters = (
+            self.state,
+            self.state.smooth.grid,
+            self.state.problem.units.clusters,
+        )
+        assert clusters is not None
+        summing, pull = sum_by(clusters, state.residual), np.zeros(len(clusters))
+        at_nodes, smoother = (summing @ grid.matrix()).tocsr(), state.projection.matrix().toarray()
+        for part in row_blocks(at_nodes.shape[0], len(smoother) // 64):
+            moved = at_nodes[part] @ smoother.T
+            some = np.flatnonzero((clusters >= part.start) & (clusters < part.stop))
+            own, left, share = clusters[some] - part.start, grid.left[some], grid.share[some]
+            pull[some] = (1 - share) * moved[own, left] + share * moved[own, left + 1]
+        if not self.curve_only:
+            steps = sum(summing[:, rows] @ block for rows, block in state.gradients()) @ self.bread
+            for rows, block in state.gradients():
+                pull[rows] += np.einsum("ij,ij->i", block, steps[clusters[rows]])
+        return pull
+
+    def _shrinkage(self) -> Array:
+        """A cluster's leverage along its own pull. It is exact where that has one dimension."""
+        state, pull, clusters = self.state, self._cluster_pull, self.state.problem.units.clusters
+        assert clusters is not None
+        again, once = (
+            np.bincount(clusters, pull * v) for v in (pull * state.weight, state.residual)
+        )
+        return np.clip(again / np.maximum(once, 1e-300), 1e-12, _HIGHEST)[clusters]
+
+    def cluster_scores(self, power: float) -> Array:
+        """(1 − H)^(−power) times the scores: 1 leaves a cluster out, and ½ removes the bias."""
+        share = self._shrinkage()
+        pull = self._cluster_pull * ((1 - share) ** -power - 1) / share
+        return self.state.residual + self.state.weight * pull
+
+    def row_squares(self, power: float) -> Array:
+        """The same for independent rows, squared."""
+        return self.squares / (1 - self.of_rows) ** (2 * power)
+
+    def unit_sums(self, values: Array, power: float) -> Array:
+        """A row for each unit, whose cross-product is the variance of Σ values × score."""
+        clusters = self.state.problem.units.clusters
+        if clusters is None:
+            return values * np.sqrt(self.row_squares(power))[:, None]
+        return sum_by(clusters, self.cluster_scores(power)) @ values
+
+    def held_out_rise(self) -> Array:
+        """How much each row's deviance rises when its unit is left out, to second order."""
+        state = self.state
+        if state.problem.units.clusters is None:
+            rise = (self.row_squares(1.0) - self.squares) * state.problem.units.copies
+        else:
+            rise = self.cluster_scores(1.0) ** 2 - state.residual**2
+        return rise / (state.weight + 1e-300)
+
+    @cached_property
+    def held_out(self) -> Array:
+        """Each row's held-out deviance."""
+        state, problem = self.state, self.state.problem
+        return self.held_out_rise() + problem.w * problem.quasi.unit_deviance(problem.y, state.mu)
+
+    def gains_over(self, other: Leverage) -> Array:
+        """How much better than another fit this one predicts each unit: a copy, or a cluster."""
+        gain, units = other.held_out - self.held_out, self.state.problem.units
+        return gain / units.copies if units.clusters is None else np.bincount(units.clusters, gain)
+
+    def _slope_variance(self, scale: float | None) -> Array:
+        state, grid, clusters = (
+            self.state,
+            self.state.smooth.grid,
+            self.state.problem.units.clusters,
+        )
+        if scale is not None:
+            return grid.read(state.projection.variance(grid, scale * state.weight, slope=True))
+        if clusters is None:
+            return grid.read(state.projection.variance(grid, self.row_squares(0.5), slope=True))
+        sums = sum_by(clusters, self.cluster_scores(0.5)) @ grid.matrix()
+        tilt = state.projection.matrix(slope=True)
+        return grid.read(np.asarray((tilt @ (sums.T @ sums)).multiply(tilt).sum(axis=1)).ravel())
+
+    def slope_noise(self, scale: float | None = None) -> float:
+        """κ, the share of the information about β that is only the sampling noise of ĝ′.
+
+        That noise is taken from the residuals, or from the family if its ``scale`` is given. A
+        straight line has one slope, whose noise only scales β and so does not count.
+        """
+        state, size = self.state, self.state.problem.index_size - 1
+        if not size or state.smooth.windows is None:
+            return 0.0
+        noise = state.weight * self._slope_variance(scale)
+        if self.curve_only:  # As if the columns varied alike all along the index.
+            return float(min(noise.sum() / (state.weight @ state.slope**2 + 1e-300), 1.0))
+        split, total = state.problem.index_columns, 0.0
+        for rows, block in state.departures():
+            part = block[:, :split]
+            total += np.einsum("ij,ij->i", part @ self.bread[:split, :split], part) @ noise[rows]
+        return float(min(total / size, 1.0))

@@ -1,0 +1,114 @@
+"""Score tests at a fit, for gradients that it leaves out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from sim_efm.common.arrays import Array
+from sim_efm.covariance.leverage import Leverage
+
+#: A tested direction is dropped if the fit spans all but this share of it.
+_SPANNED = 1e-5
+
+
+def f_tail(statistic: float, df: float, residual_df: float) -> float:
+    """The p-value of a χ²-like statistic whose variance has ``residual_df`` degrees of freedom."""
+    statistic = max(statistic, 0.0)
+    if residual_df > 1e9:
+        return float(special.chdtrc(df, statistic))
+    return float(special.fdtrc(df, residual_df, statistic / df))
+
+
+def hotelling_tail(statistic: float, df: float, residual_df: float) -> float:
+    """The same where a whole covariance matrix was estimated."""
+    left = max(residual_df - df + 1, 1.0)
+    return f_tail(statistic * left / (left + df - 1) if np.isfinite(left) else statistic, df, left)
+
+
+def _whitened(sums: Array) -> tuple[Array, Array]:
+    """The units' sums in coordinates where their cross-product is I, and the map to those."""
+    values, vectors = np.linalg.eigh(sums.T @ sums)
+    kept = values > 1e-12 * values[-1]
+    change = vectors[:, kept] / np.sqrt(values[kept])
+    return sums @ change, change
+
+
+@dataclass(frozen=True)
+class Score:
+    """U = Σ D r. ``gradients`` D are net of the fit's own, and of unit information."""
+
+    leverage: Leverage
+    gradients: Array
+
+    @property
+    def df(self) -> int:
+        return self.gradients.shape[1]
+
+    @cached_property
+    def value(self) -> Array:
+        return self.leverage.state.residual @ self.gradients
+
+    @property
+    def drop(self) -> float:
+        """Rao's statistic times σ²: the deviance that the new terms would save."""
+        return float(self.value @ self.value)
+
+    def robust(self) -> float:
+        """Uᵀ(Σ r² D Dᵀ)⁻¹U, summed within any clusters."""
+        change = _whitened(self.leverage.unit_sums(self.gradients, 0.0))[1]
+        return float(np.sum((self.value @ change) ** 2))
+
+    def robust_pvalue(self) -> float:
+        """Refer the robust statistic to the law it would have if each unit's sign were random.
+
+        That law has mean q and variance 2(q − Σh²), where h is a unit's share of the scores'
+        variance. It is matched by a beta law, which is χ² when no unit stands out.
+        """
+        sums, change = _whitened(self.leverage.unit_sums(self.gradients, 0.5))
+        units, df = self.leverage.state.problem.units, sums.shape[1]
+        shares = (sums**2).sum(axis=1)
+        crowding = shares @ (shares / units.copies if units.clusters is None else shares)
+        if crowding >= df - 1e-9:  # Each unit has a direction to itself: no sign could matter.
+            return 1.0
+        top = df * (df + 2) / crowding - 2
+        statistic = np.sum((self.value @ change) ** 2)
+        # No pattern of signs is rarer than all of them agreeing.
+        rarest = 0.5 ** max(top - df, 0.0)
+        beyond = special.betainc((top - df) / 2, df / 2, max(1 - statistic / top, 0.0))
+        return float(max(beyond, rarest))
+
+
+def _orthonormal(leverage: Leverage, net: Array, total: Array) -> Score:
+    ridge = (1e-12 * np.trace(total) + 1e-300) * np.eye(len(total))
+    shares, vectors = linalg.eigh((net.T * leverage.state.weight) @ net, total + ridge)
+    kept = shares > _SPANNED
+    return Score(leverage, net @ (vectors[:, kept] / np.sqrt(shares[kept])))
+
+
+def for_terms(leverage: Leverage, extra: Array) -> Score:
+    """The score for adding columns to the linear predictor."""
+    state = leverage.state
+    if not extra.size:
+        return Score(leverage, extra.reshape(len(state.weight), 0))
+    extra = extra - state.weight @ extra / state.weight.sum()
+    weighted, spread = extra * state.weight[:, None], state.smooth.grid.matrix()
+    net = extra - spread @ (state.projection.matrix() @ (spread.T @ weighted))
+    step = leverage.bread @ sum(
+        block.T @ net[rows] for rows, block in state.gradients(state.weight)
+    )
+    for rows, block in state.gradients():
+        net[rows] -= block @ step
+    return _orthonormal(leverage, net, weighted.T @ extra)
+
+
+def for_coefficients(leverage: Leverage, directions: Array) -> Score:
+    """The score for letting the columns' coefficients move in some further directions."""
+    state = leverage.state
+    overlap = state.column_information @ directions
+    net = directions - leverage.bread @ overlap
+    gradients = np.vstack([block @ net for _, block in state.gradients()])
+    return _orthonormal(leverage, gradients, directions.T @ overlap)

@@ -1,0 +1,178 @@
+"""Whitened coordinates, in which units, order and reference levels make no difference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.equation.problem import Problem, Units
+from sim_efm.equation.tether import find_tether, slack
+from sim_efm.smoothing.kernels import KERNELS
+from sim_efm.smoothing.quasi import Quasi
+
+#: A column is collinear if earlier ones leave less than this share of its variance.
+_COLLINEAR = 1e-11
+#: A value is wild if it lies this many times the central 98% range beyond that range.
+_WILD = 10.0
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The columns' means and spreads, with wild rows weighted down.
+
+    ``sd`` is 0 for a constant column. ``wild`` counts each column's wild values.
+    """
+
+    centre: Array
+    sd: Array
+    weights: Array
+    wild: Array
+    correlation: Array | None
+
+
+def moments(columns: Array, count: Array, discrete: Array, correlate: bool = True) -> Moments:
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    constant = high - low <= 1e-15 * np.maximum(np.abs(low), np.abs(high))
+    weights, wild = count, np.zeros(len(low), dtype=int)
+    centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
+    # One wild value among n lies about √n standard deviations out, however wild it is.
+    far = min(6.0, 0.6 * np.sqrt(len(columns)))
+    for j in np.flatnonzero(
+        (np.maximum(high - centre, centre - low) > far * sd) & ~discrete & ~constant
+    ):
+        trust = _trust(columns[:, j], count)
+        wild[j] = np.count_nonzero(trust < 1)
+        if wild[j]:
+            weights = np.minimum(weights, count * trust)
+    if wild.any():
+        centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
+    return Moments(centre, sd, weights, wild, correlation)
+
+
+def _weighted_moments(
+    columns: Array, weights: Array, constant: Array, correlate: bool
+) -> tuple[Array, Array, Array | None]:
+    share = weights / weights.sum()
+    centre, root = share @ columns, np.sqrt(share)
+    even = share.min() == share.max()
+    total: Array = np.zeros(1)
+    for rows in row_blocks(*columns.shape):
+        block = columns[rows] - centre
+        if not even:
+            block *= root[rows, None]
+        total = total + (block.T @ block if correlate else (block * block).sum(axis=0))
+    if even:
+        total *= share[0]
+    sd = np.where(constant, 0.0, np.sqrt(np.diag(total) if correlate else total))
+    inverse = 1.0 / np.where(sd > 0, sd, np.inf)
+    return centre, sd, total * inverse * inverse[:, None] if correlate else None
+
+
+def _trust(values: Array, count: Array) -> Array:
+    """1 for ordinary values. A wild one gets the weight that brings it to the bulk's edge."""
+    trust = np.ones(len(values))
+    if len(values) > 20_000:  # Most skewed columns can be cleared without a full sort.
+        low, high = np.quantile(values[:: len(values) // 5000], [0.03, 0.97])
+        if count.min() == count.max() and np.ptp(values) < _WILD * (high - low):
+            return trust
+    order = np.argsort(values)
+    running = count[order].cumsum()
+    tail = max(0.01 * running[-1], 1.0) + 0.5
+    ends = np.minimum(running.searchsorted([tail, running[-1] - tail + 1]), len(values) - 1)
+    low, high = values[order[ends]]
+    beyond = np.maximum(low - values, values - high)
+    if high > low:
+        wild = beyond > _WILD * (high - low)
+        trust[wild] = (0.5 * (high - low) / beyond[wild]) ** 2
+    return trust
+
+
+def whiten(correlation: Array) -> tuple[Array, Array]:
+    """Return a whitening basis, and which columns it keeps.
+
+    As in R, a column is left out if the columns before it already span it.
+    """
+    size = len(correlation)
+    factor, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
+    for j in range(size):
+        rest = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > _COLLINEAR:
+            factor[j:, j], kept[j] = rest / np.sqrt(rest[0]), True
+    basis = np.zeros((size, kept.sum()))
+    if kept.any():
+        triangle = factor[np.ix_(kept, kept)]
+        basis[kept] = linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True).T
+    return basis, kept
+
+
+def make_problem(
+    columns: Array,
+    index_columns: int,
+    stats: Moments,
+    basis: Array,
+    y: Array,
+    w: Array,
+    count: Array,
+    offset: Array | None,
+    quasi: Quasi,
+    discrete: Array,
+    units: Units,
+) -> Problem:
+    """Assemble a problem from a block diagonal ``basis`` for the standardised columns."""
+    basis = basis / np.where(stats.sd > 0, stats.sd, np.inf)[:, None]
+    index_size = int(np.count_nonzero(basis[:index_columns].any(axis=0)))
+    # The linear part is measured in the link's own unit, so that short steps mean the same.
+    mean = np.array([w @ y / w.sum()])
+    unit = np.sqrt(w @ (y - mean) ** 2 / w.sum()) if quasi.linear else quasi.unit(quasi.link(mean))
+    basis[:, index_size:] *= unit
+    centre = stats.centre
+    if (np.abs(centre) > 1e4 * stats.sd)[stats.sd > 0].any():
+        columns, centre = columns - centre, np.zeros(len(centre))  # Timestamps would lose digits.
+    return Problem(
+        columns=columns,
+        centre=centre,
+        basis=basis,
+        index_columns=index_columns,
+        index_size=index_size,
+        y=y,
+        w=w,
+        count=count,
+        offset=offset,
+        quasi=quasi,
+        kernel=KERNELS["epanechnikov"],
+        discrete=discrete,
+        lots=_lots(columns, centre, basis, index_size, stats.weights * w / count, y - mean),
+        wild=stats.weights < count,
+        tether=find_tether(columns, centre, basis, index_size, count, discrete)
+        if stats.correlation is not None
+        else slack(basis.shape[1]),
+        units=units,
+    )
+
+
+def _lots(columns: Array, centre: Array, basis: Array, size: int, w: Array, y: Array) -> Array:
+    """Draw each row's lot from the low digits of its least-squares fitted value.
+
+    That value does not depend on row order, units or coding, so neither do the folds.
+    Rows with the same predictors draw the same lot: no fold sees a copy of another's row.
+    """
+    values = w * y
+    pull = (values @ columns - centre * values.sum()) @ basis[:, :size]
+    if not np.linalg.norm(pull) > 1e-10 * np.abs(values).sum():
+        pull = np.sqrt(np.arange(2.0, size + 2))
+    direction = basis[:, :size] @ (pull / np.linalg.norm(pull))
+    digits = np.abs(columns @ direction - centre @ direction) * (100 * np.e) + 1 / np.pi
+    return digits - np.floor(digits)
+
+
+def as_one_index(problem: Problem) -> Problem:
+    """The problem with the linear part moved into the index."""
+    if problem.size == problem.index_size:
+        return problem
+    stats = moments(problem.columns, problem.count, problem.discrete)
+    basis = problem.basis * stats.sd[:, None]
+    basis /= np.sqrt(((stats.correlation @ basis) * basis).sum(axis=0))
+    basis = basis @ whiten(basis.T @ stats.correlation @ basis)[0]
+    data = (problem.y, problem.w, problem.count, problem.offset, problem.quasi, problem.discrete)
+    return make_problem(problem.columns, len(basis), stats, basis, *data, problem.units)

@@ -1,1 +1,0 @@
-"""The estimator: arrays in, frozen records out. Nothing here knows pandas or patsy."""

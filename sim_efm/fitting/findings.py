@@ -1,0 +1,260 @@
+"""What a user must be told about a fit before publishing its numbers."""
+
+import numpy as np
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing, rows_phrase
+from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.dispersion import Disagreement
+from sim_efm.design.layout import Layout
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.solver import Chart
+from sim_efm.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    PerfectSeparationWarning,
+)
+from sim_efm.fitting.records import Fitted
+from sim_efm.search.bandwidth import Stop
+
+#: Above these shares of noise in ĝ′, the plain χ² law is too bold, and then the fit unsound.
+_BOLD_NOISE, _UNSOUND_NOISE = 0.04, 0.15
+
+
+def fit_notes(fitted: Fitted, state: Evaluation) -> list[Note]:
+    found = (
+        _convergence(fitted),
+        bandwidth_note(fitted),
+        _complete_separation(fitted, state),
+        _tether(fitted, state),
+        _identification(fitted),
+        _too_narrow(fitted),
+        _capped(fitted, state),
+        _liberal(fitted),
+        *fitted.cluster_notes,
+        thin_level_note(fitted, state.problem.discrete) if fitted.robust else None,
+        _likelihood(fitted),
+    )
+    return [note for note in found if note is not None]
+
+
+def _liberal(fitted: Fitted) -> Note | None:
+    """The default laws allow for these things, but the paper's do not."""
+    fit = fitted.fit
+    if fit.settings.calibrated or fit.covariance is None or fit.free[: fitted.split].sum() < 2:
+        return None
+    if fitted.problem.observations < 10 * fitted.problem.size:
+        reason = "there are fewer than 10 observations for each coefficient"
+    elif fitted.leverage.slope_noise(fit.statistics.scale) > _BOLD_NOISE:
+        reason = "the curve's slope is poorly determined"
+    else:
+        return None
+    return Note(
+        Kind.LIBERAL,
+        f"The plain chi2 law may be liberal here, because {reason}. Leave cov_type at its "
+        'default, or use qlr_test(..., method="bootstrap").',
+    )
+
+
+def _convergence(fitted: Fitted) -> Note | None:
+    if fitted.fit.converged:
+        return None
+    return Note(
+        Kind.CONVERGENCE,
+        f"The fit has NOT converged: {fitted.fit.history.remaining[-1]:.2g} standard errors "
+        "remain to the root of the estimating equation. Do not rely on these numbers. Try a "
+        "wider bandwidth, a larger maxiter, or fewer terms.",
+        ConvergenceWarning,
+    )
+
+
+def flexible_term(layout: Layout) -> str:
+    """A spline term to suggest, in the first numeric variable of the index."""
+    for term in layout.terms:
+        for factor in map(layout.factors.__getitem__, term.factors):
+            if factor.levels is None and not term.linear and factor.code in factor.variables:
+                return f"bs({factor.code}, df=4)"
+    return "bs(x, df=4)"
+
+
+def bandwidth_note(fitted: Fitted) -> Note | None:
+    fit, layout = fitted.fit, fitted.spec.layout
+    if fit.search.stop is Stop.WIDENED:
+        return Note(
+            Kind.BANDWIDTH,
+            f"The equation had no stable root at the bandwidth first chosen, so it was widened "
+            f"to {fit.search.bandwidth:g}.",
+        )
+    if fit.search.stop is not Stop.OVERLAP:
+        return None
+    factors = [
+        term.name for term in layout.terms if not term.linear and layout.is_categorical(term)
+    ]
+    remedy = (
+        f"A continuous predictor may act non-linearly: try a term like {flexible_term(layout)}, or "
+        f"move the dummies out of the index with linear={' + '.join(factors[:3]) or '...'!r}."
+    )
+    if fit.settings.rule == "fixed":
+        return Note(
+            Kind.BANDWIDTH,
+            "At this bandwidth the dummies may be pulling the index apart, so that their groups no "
+            "longer overlap and their coefficients measure only the spacing. " + remedy,
+        )
+    return Note(
+        Kind.BANDWIDTH,
+        f"The bandwidth search stopped at {fit.search.bandwidth:g}: any narrower, the dummies pull "
+        "the index apart and their groups cease to overlap. " + remedy,
+    )
+
+
+def _complete_separation(fitted: Fitted, state: Evaluation) -> Note | None:
+    y = fitted.rows.y
+    if not fitted.fit.statistics.binary or state.mu[y == 1].min() <= state.mu[y == 0].max():
+        return None
+    return Note(
+        Kind.SEPARATION,
+        "The fit separates the zeros from the ones perfectly, so the standard errors and tests "
+        "mean nothing. Look for a predictor that encodes the response, or use fewer terms.",
+        PerfectSeparationWarning,
+    )
+
+
+def _tether(fitted: Fitted, state: Evaluation) -> Note | None:
+    """Name the columns whose estimate the tether moves by a tenth of a standard error."""
+    covariance = fitted.fit.covariance
+    if state.tension is None or covariance is None:
+        return None
+    problem, chart = state.problem, Chart.at(state)
+    moved = chart.axes @ (state.tension[1] @ chart.axes * chart.errors(state.dispersion) ** 2)
+    held = np.abs(problem.basis @ moved) > 0.1 * np.sqrt(np.diag(covariance))
+    held &= problem.discrete
+    if not held.any():
+        return None
+    return Note(
+        Kind.THIN_LEVEL,
+        f"Held near the end of the index, where the curve cannot place a rare level: "
+        f"{listing(np.array(fitted.names)[held], 4)}. The true coefficient may be more extreme "
+        "than its interval suggests. Merging rare levels avoids this.",
+    )
+
+
+def _identification(fitted: Fitted) -> Note | None:
+    statistics = fitted.fit.statistics
+    if fitted.fit.settings.estimate_scale and statistics.df_resid < 3:
+        return Note(
+            Kind.IDENTIFICATION,
+            f"Only {statistics.df_resid:.1f} residual degrees of freedom are left, so the scale "
+            "and the standard errors mean little. Use fewer terms or a wider bandwidth.",
+            IdentificationWarning,
+        )
+    if fitted.fit.pivot is None or fitted.fit.pivot.turn < 0.5:
+        return None
+    return Note(
+        Kind.IDENTIFICATION,
+        "The direction of the index is barely determined, so read the p-values and intervals, "
+        "not coef and std err. The curve may be nearly flat, or a column may be shared with the "
+        "linear part.",
+        IdentificationWarning,
+    )
+
+
+def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
+    """Say why the covariance is robust, or that it should be."""
+    rows, fit = fitted.rows, fitted.fit
+    if fit.log_variance is not None and fitted.robust:
+        ratio = np.exp(np.ptp(fit.log_variance.value))
+        text = f"Rows are weighted by a variance that changes {ratio:.3g}-fold along the index."
+        return [
+            Note(Kind.COVARIANCE, f"{text} The {fit.settings.cov_type} errors do not rely on it.")
+        ]
+    only_frequencies = rows.freq_weights is not None and rows.trials is rows.var_weights is None
+    notes = []
+    if fitted.quasi.binomial and only_frequencies and not fit.statistics.binary:
+        text = (
+            "freq_weights repeat each proportion as an observation of its own. If they are numbers "
+            "of trials, give them as var_weights, or write 'successes + failures ~ ...'."
+        )
+        notes.append(Note(Kind.DATA, text))
+    if wrong is None:
+        return notes
+    finding, remedy = _variance_finding(fitted, wrong)
+    if fitted.robust:
+        return [
+            *notes,
+            Note(Kind.COVARIANCE, f"{finding}, so the errors are robust (HC3).{remedy}"),
+        ]
+    text = (
+        f"{finding}, so these errors and tests are wrong. Leave cov_type at its default, for HC3."
+    )
+    return [*notes, Note(Kind.VARIANCE, text + remedy)]
+
+
+def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
+    if fitted.fit.statistics.binary:
+        return (
+            "The residuals do not fit var_weights as numbers of trials",
+            " If they count identical rows, give them as freq_weights.",
+        )
+    ratio = f"{wrong.ratio:.2g}" if wrong.ratio < 10 else f"{wrong.ratio:,.0f}"
+    if wrong.where == "everywhere":
+        name = "Overdispersion" if wrong.ratio > 1 else "Underdispersion"
+        finding = f"{name}: the variance is {ratio} times the family's"
+    elif wrong.where == "index":
+        finding = f"Heteroscedasticity: the variance changes {ratio}-fold along the index"
+    else:
+        what = "the coefficients" if wrong.column is None else fitted.names[wrong.column]
+        finding = (
+            f"Heteroscedasticity: the variance is {ratio} times its average in the rows that "
+            f"determine {what}"
+        )
+    return finding, ' fit(variance="estimated") may be more precise.'
+
+
+def thin_level_note(fitted: Fitted, discrete: Array) -> Note | None:
+    """Robust and resampled errors learn a level's spread from its own rows alone."""
+    rows, thin = fitted.rows, []
+    for j in np.flatnonzero(discrete & fitted.fit.free):
+        column = rows.columns[:, j]
+        if min(rows.frequencies @ (column == end) for end in (column.min(), column.max())) < 5:
+            thin.append(fitted.names[j])
+    if not thin:
+        return None
+    return Note(
+        Kind.THIN_LEVEL,
+        f"Fewer than 5 rows determine {listing(thin, 4)}, so a robust or bootstrap error for it "
+        "can be far too small. Merge rare levels.",
+    )
+
+
+def _capped(fitted: Fitted, state: Evaluation) -> Note | None:
+    count = np.count_nonzero(state.problem.quasi.is_capped(state.mu))
+    return (
+        Note(Kind.RANGE, capped_text(f"the fitted mean of {rows_phrase(count)}")) if count else None
+    )
+
+
+def capped_text(what: str) -> str:
+    return (
+        f"The linear predictor leaves the family link's range, so {what} is unbounded, and is "
+        "shown at a cap. A log link avoids this."
+    )
+
+
+def _too_narrow(fitted: Fitted) -> Note | None:
+    if fitted.fit.settings.rule != "fixed" or fitted.fit.covariance is None:
+        return None
+    if fitted.leverage.slope_noise(fitted.fit.statistics.scale) < _UNSOUND_NOISE:
+        return None
+    return Note(
+        Kind.BANDWIDTH,
+        "At this bandwidth the curve's slope is largely noise, so the standard errors are too "
+        "small and the direction may be wrong. Widen it, or let it be chosen.",
+    )
+
+
+def _likelihood(fitted: Fitted) -> Note | None:
+    if np.isfinite(fitted.fit.statistics.llf):
+        return None
+    return Note(
+        Kind.OTHER, "The family's likelihood cannot be evaluated here, so llf, aic and bic are NaN."
+    )

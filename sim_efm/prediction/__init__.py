@@ -1,0 +1,1 @@
+"""Predictions and effects, with their errors."""

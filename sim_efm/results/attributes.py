@@ -1,0 +1,196 @@
+"""The attributes of `SIMResults`, read from the frozen fit."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.notes import texts
+from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.statistics import residuals
+from sim_efm.inference import coefficients
+from sim_efm.prediction import means
+
+
+class Attributes:
+    """Each attribute is a fresh object, so changing it cannot change the fit."""
+
+    _fitted: Fitted
+
+    def _by_column(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._fitted.names)
+
+    def _by_row(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._fitted.rows.labels, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients: the index's, then the linear part's. NaN for collinear columns."""
+        return self._by_column(coefficients.estimates(self._fitted))
+
+    @property
+    def index_params(self) -> pd.Series:
+        """β: of unit norm with its first entry positive, unless rescaled."""
+        return self.params.iloc[: self._fitted.split]
+
+    @property
+    def linear_params(self) -> pd.Series:
+        """γ, on the link scale. Empty without a linear part."""
+        return self.params.iloc[self._fitted.split :]
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of ``params``."""
+        return self._by_column(coefficients.errors(self._fitted))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z for each coefficient being 0. It is free of units, so need not be params / bse."""
+        return self._by_column(coefficients.z_values(self._fitted))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each coefficient being 0, as `wald` gives them."""
+        return self._by_column(coefficients.p_values(self._fitted))
+
+    @property
+    def deviance(self) -> float:
+        """The residual deviance."""
+        return self._fitted.fit.statistics.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of a flat curve, with any offset."""
+        return self._fitted.fit.statistics.null_deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of squared Pearson residuals."""
+        return self._fitted.fit.statistics.pearson_chi2
+
+    @property
+    def scale(self) -> float:
+        """The dispersion σ²."""
+        return self._fitted.fit.statistics.scale
+
+    @property
+    def llf(self) -> float:
+        """The family's log-likelihood at the fit."""
+        return self._fitted.fit.statistics.llf
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._fitted.fit.statistics.nobs
+
+    @property
+    def edf(self) -> float:
+        """The link curve's effective degrees of freedom: 2 for a straight line."""
+        return self._fitted.fit.statistics.edf
+
+    @property
+    def df_model(self) -> float:
+        """The number of coefficients plus ``edf``, less 1 each for the norm and the intercept."""
+        return self._fitted.fit.statistics.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """Observations, counting frequency weights, less ``df_model`` + 1."""
+        return self._fitted.fit.statistics.df_resid
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, with ``df_model`` + 1 parameters."""
+        return -2 * self.llf + 2 * (self.df_model + 1)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, from the log-likelihood (statsmodels' ``bic_llf``)."""
+        return float(
+            -2 * self.llf + np.log(self._fitted.fit.statistics.wnobs) * (self.df_model + 1)
+        )
+
+    @property
+    def bandwidth(self) -> float:
+        """The bandwidth, in standard deviations of the index: 1e6 for a straight line."""
+        return float(self._fitted.fit.curve.bandwidth)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the windows widen where the index is sparse."""
+        return self._fitted.fit.settings.adaptive
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimating equation is solved."""
+        return self._fitted.fit.converged
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance that was used."""
+        return self._fitted.fit.settings.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """False: ``tvalues`` are z statistics. Each test names the law of its p-value."""
+        return False
+
+    @property
+    def family(self) -> Any:
+        """A copy of the family."""
+        return copy.deepcopy(self._fitted.spec.family)
+
+    @property
+    def alpha(self) -> float | None:
+        """The penalty of a fit from ``fit_regularized``, else None."""
+        return None if self._fitted.fit.selection is None else self._fitted.fit.selection.alpha
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before using the numbers. The summary prints these."""
+        return [*texts(self._fitted.notes), *coefficients.scale_notes(self._fitted)]
+
+    @property
+    def index(self) -> pd.Series:
+        """βᵀX for each row used."""
+        return means.predict(self._fitted, means.NewData(), "index")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row used."""
+        return self._by_row(self._fitted.mean)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """y − μ̂, times the trials for binomial counts."""
+        return self._by_row(residuals(self._fitted, "response"))
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Residuals over the root of the variance function."""
+        return self._by_row(residuals(self._fitted, "pearson"))
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """Signed roots of each row's deviance."""
+        return self._by_row(residuals(self._fitted, "deviance"))
+
+    @property
+    def fit_history(self) -> dict[str, Any]:
+        """The solver's path at the final bandwidth.
+
+        ``phase``, ``params``, ``deviance`` and ``step`` (what remains, in standard errors)
+        have an entry for each iterate. ``iteration`` counts the steps, and ``M`` is the
+        fixed-point scheme's constant.
+        """
+        history = self._fitted.fit.history
+        return {
+            "iteration": len(history.phase) - 1,
+            "phase": list(history.phase),
+            "params": [coefficients.estimates(self._fitted, row) for row in history.coefficients],
+            "deviance": history.deviance.tolist(),
+            "step": history.remaining.tolist(),
+            "M": history.m,
+        }

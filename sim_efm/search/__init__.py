@@ -1,0 +1,1 @@
+"""What starts and tunes the equation: directions, bandwidths and selection."""

@@ -1,0 +1,136 @@
+"""Does the data show a bend? The test that decides it, and that `linearity_test` reports.
+
+The drop in deviance from the GLM has no χ² law, since the direction and the bandwidth were
+chosen to enlarge it. So a score test for a spline in the GLM's own index does most of the work. A
+symmetric or oscillating curve hides its direction from the GLM, and for those the drop is held
+against a generous χ². Bonferroni's rule joins the two.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from sim_efm.common.arrays import Array
+from sim_efm.covariance import score
+from sim_efm.covariance.dispersion import Spread
+from sim_efm.covariance.leverage import Leverage, sum_by
+from sim_efm.equation.evaluation import Evaluation
+
+#: The share of the level that goes to the drop in deviance.
+_DROP = 0.05
+#: Below this p-value, the variance in the rows that would show a bend is taken from those rows.
+_UNEVEN = 0.05
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One route's statistic. `evidence` adjusts ``pvalue`` for the other routes."""
+
+    route: str
+    statistic: float
+    df: float
+    pvalue: float
+
+
+def bends(x: Array, count: Array) -> Array:
+    """A natural cubic spline in x with five knots, without its straight part."""
+    x = ((x - x.min()) / (np.ptp(x) + 1e-300)).round(13)  # So that rounding error splits no tie.
+    order = x.argsort()
+    below = count[order].cumsum() / count.sum()
+    knots = np.unique(
+        x[order[below.searchsorted(np.array([0.05, 0.275, 0.5, 0.725, 0.95]) + 1e-9)]]
+    )
+    if len(knots) < 3:  # Mostly one value: take the knots from the others.
+        knots = np.unique(np.quantile(np.unique(x), [0.0, 0.25, 0.5, 0.75, 0.95]))
+    width = knots[-1] - knots[0] + 1e-300
+    u, knots = np.clip((x - knots[0]) / width, -10, 10), (knots - knots[0]) / width
+    cubes = np.maximum(u[:, None] - knots, 0) ** 3
+    slopes = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    return slopes[:, :-1] - slopes[:, -1:]
+
+
+def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | None:
+    """σ² with the new terms in the model, and its degrees of freedom. None calls for a robust test.
+
+    With ``robust`` None, that happens if the rows that would show the terms are the noisier.
+    """
+    leverage, state = found.leverage, found.leverage.state
+    problem, units = state.problem, state.problem.units
+    if robust or units.clusters is not None:
+        return None
+    if units.trials:  # Single trials have no variance of their own to estimate.
+        return 1.0, np.inf
+    reach = (found.gradients**2).sum(axis=1) * state.weight
+    after = state.residual - state.weight * (found.gradients @ found.value)
+    own = np.minimum(leverage.of_rows + reach / units.copies, 0.99)
+    spread = Spread.of(after**2 / (units.copies * (1 - own)), state)
+    if robust is None and spread.where(reach)[1] < _UNEVEN:
+        return None
+    left = max(units.copies.sum() - problem.size + 1 - state.edf - found.df, 1.0)
+    return max(spread.mean, 1e-12 * state.dispersion), left
+
+
+def _tested(found: score.Score, variance: tuple[float, float] | None) -> tuple[float, int, float]:
+    if not found.df:
+        return 0.0, 0, 1.0
+    if variance is None:
+        return found.robust(), found.df, found.robust_pvalue()
+    statistic = found.drop / variance[0]
+    return statistic, found.df, score.f_tail(statistic, found.df, variance[1])
+
+
+def added_terms(leverage: Leverage, extra: Array, robust: bool | None) -> tuple[float, int, float]:
+    """The statistic, df and p-value for adding columns to the linear predictor."""
+    found = score.for_terms(leverage, extra)
+    return _tested(found, _variance(found, robust))
+
+
+def spline_test(line: Leverage, robust: bool | None) -> Evidence:
+    """Test for a bow and for the rest of a spline, and join the two by Fisher's rule.
+
+    A bow is the commonest bend, and with a degree of freedom to itself a small sample can see it.
+    A robust test stays whole: it does better to seek out the rows with little noise.
+    """
+    state = line.state
+    t = state.problem.index(state.theta)
+    found = score.for_terms(line, bends(t, state.problem.count))
+    variance = _variance(found, robust)
+    statistic, df, pvalue = _tested(found, variance)
+    if df > 1 and variance is not None:
+        axes = found.gradients @ linalg.qr(((state.weight * t * t) @ found.gradients)[:, None])[0]
+        parts = [_tested(score.Score(line, part), variance)[2] for part in np.hsplit(axes, [1])]
+        pvalue = score.f_tail(-2 * np.log(np.maximum(parts, 1e-300)).sum(), 4, np.inf)
+    return Evidence("score test for bends", statistic, df, pvalue)
+
+
+def generous_df(state: Evaluation) -> float:
+    """More than a search over directions and bandwidths explains of pure noise."""
+    return 3 * (state.problem.index_size - 1) + 2 * state.edf
+
+
+def drop_in_deviance(line: Evaluation, bent: Leverage) -> Evidence:
+    """The drop over the variance in the rows where the two fits differ."""
+    state, units = bent.state, bent.state.problem.units
+    gap = (line.residual - state.residual) / np.sqrt(line.weight * state.weight + 1e-300)
+    gap = np.clip(gap, -1e100, 1e100)
+    if units.clusters is None:
+        variance = bent.row_squares(0.5) @ gap**2
+    else:
+        variance = np.sum((sum_by(units.clusters, bent.cluster_scores(0.5)) @ gap) ** 2)
+    variance = max(variance / (state.weight @ gap**2 + 1e-300), state.dispersion)
+    drop, df = (line.deviance - state.deviance) / variance, generous_df(state)
+    return Evidence("drop in deviance", drop, df, score.f_tail(drop, df, np.inf))
+
+
+def evidence(line: Leverage, bent: Leverage, robust: bool | None, enough: float = 0.0) -> Evidence:
+    """The stronger evidence against the straight line, or the first if that is ``enough``."""
+    drop = drop_in_deviance(line.state, bent)
+    drop = replace(drop, pvalue=min(drop.pvalue / _DROP, 1.0))
+    if drop.pvalue < enough:
+        return drop
+    spline = spline_test(line, robust)
+    spline = replace(spline, pvalue=min(spline.pvalue / (1 - _DROP), 1.0))
+    return min(spline, drop, key=lambda found: found.pvalue)

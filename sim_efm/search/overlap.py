@@ -1,0 +1,60 @@
+"""The guard against dummies pulling the index apart.
+
+When dummies carry most of the index, a narrow bandwidth can space their groups out
+until the curve is a saw with a tooth for each. The deviance falls, on held-out rows too,
+but the coefficients then measure only the spacing of the teeth.
+"""
+
+import numpy as np
+
+from sim_efm.common.arrays import Array
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Problem
+from sim_efm.equation.tether import continuous_span
+from sim_efm.search.turns import central_nodes, runs
+
+#: The guard is at rest while the spread within groups exceeds this, in index SDs.
+_DOMINATED = 0.5**0.5
+#: The groups are being pulled apart if their spread falls to the first share of its recent
+#: peak while the curve has teeth, or to the second in any case. A small contraction alone
+#: is common, as a narrower bandwidth sheds its bias.
+_WITH_TEETH, _WITHOUT = 0.94, 0.75
+
+
+class Guard:
+    """Watches the groups' overlap along the index as the bandwidth narrows."""
+
+    def __init__(self, problem: Problem, wider: Array | None = None) -> None:
+        self._within = continuous_span(problem.basis[:, : problem.index_size], problem.discrete)
+        self._active = self._within.shape[1] < problem.index_size > 1
+        self._spreads = [] if wider is None else [self._spread(wider)]
+
+    @property
+    def all_discrete(self) -> bool:
+        """Whether several columns, none of them continuous, leave a bent index unidentified."""
+        return self._active and not self._within.size
+
+    def _spread(self, theta: Array) -> float:
+        return float(np.linalg.norm(theta[: len(self._within)] @ self._within))
+
+    def dominated(self, theta: Array) -> bool:
+        """Whether the dummies carry more than half of the index's variance."""
+        return self._active and self._spread(theta) < _DOMINATED
+
+    def trips(self, state: Evaluation) -> bool:
+        """Whether this fit, the next narrower one, is losing the groups' overlap."""
+        spread = self._spread(state.theta)
+        self._spreads.append(spread)
+        if not self.dominated(state.theta):
+            return False
+        values, peak = state.curve.value[central_nodes(state)], max(self._spreads[-3:])
+        share = _WITH_TEETH if len(runs(values, 0 * values)) > 2 else _WITHOUT
+        return spread < min(share * peak, peak - 0.02) or spread == 0 or _has_gap(state)
+
+
+def _has_gap(state: Evaluation) -> bool:
+    """Whether an empty stretch, too long for a window to bridge, splits the rows."""
+    grid, problem = state.smooth.grid, state.problem
+    below = grid.total(problem.count).cumsum()[:-1] / problem.observations
+    gaps = np.diff(grid.nodes)[(below > 0.05) & (below < 0.95)] + grid.spacing
+    return bool((gaps > max(0.75 * state.bandwidth * problem.kernel.spread, 0.4)).any())

@@ -1,0 +1,192 @@
+"""Deterministic starting directions, screened cheaply and refined when they look good."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.equation.evaluation import Evaluation, evaluate
+from sim_efm.equation.problem import Problem
+from sim_efm.equation.solver import descend
+from sim_efm.search.overlap import Guard
+
+#: Bandwidths, for the Epanechnikov kernel, at which the curve is a line or is judged.
+WIDEST = 4.0
+PILOT = 0.8
+#: Two indices that correlate above this count as one solution.
+AGREE = 0.9
+_BINS = 10
+
+
+@dataclass(frozen=True)
+class Start:
+    """The best direction found, the GLM's, and what each refined start reached.
+
+    ``from_glm`` says that the GLM's direction leads to the best one as the bandwidth
+    narrows. ``tried`` holds a name, the deviance above the chosen start's in units of
+    σ², and the correlation with the chosen index.
+    """
+
+    theta: Array
+    line: Array
+    from_glm: bool
+    tried: tuple[tuple[str, float, float], ...] = ()
+
+
+def glm_start(problem: Problem) -> Array:
+    """One least-squares step towards the ordinary GLM."""
+    quasi, y = problem.quasi, problem.y
+    if not quasi.linear:
+        ends = quasi.link((np.array([0.0, 1.0]) + problem.mean_response) / 2)
+        halfway = (y + problem.mean_response) / 2
+        y = ends[0] + (ends[1] - ends[0]) * y if quasi.binomial else quasi.link(halfway)
+    if problem.offset is not None:
+        y = y - problem.offset * (1.0 if quasi.linear else 0.5)
+    design = problem.whitened()
+    share = problem.w / problem.w.sum()
+    design -= share @ design
+    weighted = design.T * share
+    gram = weighted @ design
+    gram += np.diag(1e-8 * np.diag(gram) + 1e-12 * np.diag(gram).max() + 1e-300)
+    return problem.normalised(np.linalg.solve(gram, weighted @ y))
+
+
+def screen(indices: Array, residual: Array, share: Array) -> Array:
+    """The variance of ``residual`` that a step function of each standardised index explains."""
+    gains = np.empty(indices.shape[1])
+    for part in row_blocks(*indices.shape[::-1]):
+        bins = np.clip(indices[:, part] * (_BINS / 4.4) + _BINS / 2, 0, _BINS - 1).astype(np.intp)
+        width = bins.shape[1]
+        bins = (bins + _BINS * np.arange(width)).ravel()
+        weight = np.bincount(bins, share.repeat(width), _BINS * width)
+        total = np.bincount(bins, (share * residual).repeat(width), _BINS * width)
+        gains[part] = (total**2 / np.maximum(weight, 1e-300)).reshape(width, _BINS).sum(axis=1)
+    return gains
+
+
+def plain_residual(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """The centred response, less what the offset and the linear part explain, and row shares."""
+    quasi, shift = problem.quasi, problem.shift(theta)
+    share = problem.w / problem.w.sum()
+    residual = problem.y - problem.mean_response
+    if shift is not None:
+        level = quasi.link(np.array([problem.mean_response])) + shift - share @ shift
+        residual = problem.y - quasi.mean(level)
+        residual -= share @ residual
+    if not quasi.binomial:
+        limit = 3 * np.sqrt(share @ residual**2)
+        residual = np.clip(residual, -limit, limit)
+    return residual - share @ residual, share
+
+
+def glm_direction(problem: Problem) -> Evaluation:
+    bandwidth = WIDEST / problem.kernel.spread
+    return descend(evaluate(problem, glm_start(problem), bandwidth, rough=True), 4, 1.0)[0]
+
+
+def find_start(problem: Problem) -> Start:
+    """Refine the GLM's direction and a few rivals. Search harder unless two agree."""
+    size, line = problem.index_size, glm_direction(problem)
+    if size == 1:
+        return Start(line.theta, line.theta, True)
+    z = problem.whitened()[:, :size]
+    residual, share = plain_residual(problem, line.theta)
+    found = [("GLM", _refine(problem, line.theta))]
+
+    def refine_best(name: str, directions: Array, how_many: int) -> None:
+        directions = directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+        gains = screen(z @ directions, residual, share) * directions.any(axis=0)
+        for _ in range(how_many):
+            if not gains.size or gains.max() <= 0:
+                return
+            best = directions[:, gains.argmax()]
+            gains[np.abs(best @ directions) > AGREE] = 0
+            leader = min((state for _, state in found), key=lambda state: state.deviance)
+            found.append((name, _refine(problem, np.append(best, line.theta[size:]), leader)))
+
+    refine_best("single column", _column_directions(problem), 1)
+    refine_best("Hessian direction", _hessian_directions(z, residual, share), 1)
+    if not _settled(problem, found):
+        refine_best("wave", _wave_directions(z, residual, share, problem.lots), 4)
+    return _choose(problem, line, found)
+
+
+def _refine(problem: Problem, theta: Array, leader: Evaluation | None = None) -> Evaluation:
+    """Descend at the pilot bandwidth, and stop early on joining the leading start."""
+    state, chart = evaluate(problem, theta, PILOT / problem.kernel.spread, rough=True), None
+    for _ in range(5):
+        if leader is not None and abs(problem.cosine(state.theta, leader.theta)) > 0.98:
+            break
+        before = state.deviance
+        state, chart = descend(state, 2, 1.5, chart)
+        if before - state.deviance < max(0.5 * problem.size, 4) * state.dispersion:
+            break
+    return state
+
+
+def _settled(problem: Problem, found: list[tuple[str, Evaluation]]) -> bool:
+    """Whether two starts reached the best direction, and it explains more than chance."""
+    best = min((state for _, state in found), key=lambda state: state.deviance)
+    agreeing = sum(abs(problem.cosine(state.theta, best.theta)) > AGREE for _, state in found)
+    explained = (problem.null_deviance - best.deviance) / best.dispersion
+    return agreeing > 1 and explained > 6 * problem.size + 20
+
+
+def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluation]]) -> Start:
+    """Keep the GLM's direction unless a rival wins by more than a search gains by luck."""
+    best = min((state for _, state in found), key=lambda state: state.deviance)
+    glm = found[0][1]
+    if (glm.deviance - best.deviance) / best.dispersion < problem.size + 4:
+        best = glm
+    tried = tuple(
+        (
+            name,
+            (state.deviance - best.deviance) / best.dispersion,
+            abs(problem.cosine(state.theta, best.theta)),
+        )
+        for name, state in found
+    )
+    loss, gain = line.deviance - best.deviance, problem.null_deviance - best.deviance
+    # A rival that the dummies dominate may owe its fit to having pulled their groups apart.
+    close = loss < 0.5 * gain and (best is glm or Guard(problem).dominated(best.theta))
+    by_luck = loss / best.dispersion < 1.5 * problem.size + 10
+    return Start(best.theta, line.theta, bool(close or by_luck), tried)
+
+
+def _column_directions(problem: Problem) -> Array:
+    """Each continuous column alone. A dummy's two values could not show a curve."""
+    basis = problem.basis[:, : problem.index_size]
+    used = basis.any(axis=1)
+    norms = np.linalg.norm(basis[used], axis=1)
+    return np.linalg.pinv(basis[used] / norms[:, None])[:, ~problem.discrete[used]]
+
+
+def _hessian_directions(z: Array, residual: Array, share: Array) -> Array:
+    """Principal Hessian directions, which see a symmetric curve.
+
+    Far rows are pulled in, since heavy tails would otherwise pick the directions.
+    """
+    residual = residual - z @ ((share * residual) @ z)
+    damped = share / np.maximum(np.einsum("ij,ij->i", z, z) / z.shape[1], 1.0)
+    vectors = np.linalg.eigh((z.T * (damped * residual)) @ z)[1]
+    return vectors[:, sorted({0, 1, z.shape[1] - 2, z.shape[1] - 1})]
+
+
+def _wave_directions(z: Array, residual: Array, share: Array, lots: Array) -> Array:
+    """Peaks of |Σ r exp(i kᵀz)|, which see an oscillating curve.
+
+    Many wave vectors k climb at once, each setting out along one of the rows. For normal
+    predictors the log of a peak is a unit parabola, so its gradient is the whole step.
+    """
+    rows = np.unique(lots.round(7), return_index=True)[1][: max(24, min(150, 60_000 // len(z)))]
+    waves = z[rows].T / np.maximum(np.linalg.norm(z[rows], axis=1), 1e-300)
+    waves *= np.resize([1.5, 2.25, 3.0], len(rows))
+    values = (share * residual)[:, None]
+    for _ in range(10):
+        # Single precision is ten times quicker here, and the result is only a start.
+        phase = (z @ waves).astype(np.float32)
+        cos, sin = np.cos(phase) * values, np.sin(phase) * values
+        real, imaginary = cos.sum(axis=0), sin.sum(axis=0)
+        step = z.T @ (cos * imaginary - sin * real) / (real**2 + imaginary**2 + 1e-300)
+        waves += 0.6 * step / np.maximum(np.linalg.norm(step, axis=0) / 1.5, 1.0)
+    return waves

@@ -1,0 +1,1 @@
+"""Curves from rows: families, kernels, binning and local fits."""

@@ -1,0 +1,135 @@
+"""Rows to grid nodes and back, which is what makes the estimator linear in n.
+
+Each row is shared between the two nodes around it. The nodes are multiples of a
+fixed spacing, so the binned sums are continuous in β. Only nodes next to a row are
+kept, so an outlier costs two nodes and leaves the others as dense as they were.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sim_efm.common.arrays import Array
+
+_LARGEST_TABLE = 2**18
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Row ``i`` lies ``share[i]`` of the way from node ``left[i]`` to the next."""
+
+    nodes: Array
+    left: Array
+    share: Array
+    spacing: float
+
+    def total(self, values: Array) -> Array:
+        """Sum the rows' values into the nodes."""
+        return self._split(values, values * self.share)[0]
+
+    def total_and_centre(self, weights: Array) -> tuple[Array, Array]:
+        """Sum weights into the nodes, and find where each node's weight is centred."""
+        upper = weights * self.share
+        total, upper_total = self._split(weights, upper)
+        pull = upper_total - np.bincount(self.left, upper * self.share, len(self.nodes))
+        pull[1:] -= pull[:-1].copy()
+        shift = np.minimum(np.maximum(pull / np.maximum(total, 1e-300), -1.0), 1.0)
+        return total, self.nodes + self.spacing * shift
+
+    def _split(self, values: Array, upper: Array) -> tuple[Array, Array]:
+        upper = np.bincount(self.left, upper, len(self.nodes))
+        total = np.bincount(self.left, values, len(self.nodes)) - upper
+        total[1:] += upper[:-1]
+        return total, upper
+
+    def read(self, at_nodes: Array) -> Array:
+        """Interpolate node values at the rows. This is the transpose of `total`."""
+        values = (at_nodes[1:] - at_nodes[:-1]).take(self.left)
+        values *= self.share
+        values += at_nodes.take(self.left)
+        return values
+
+    def matrix(self, rows: slice = slice(None), weights: Array | None = None) -> sparse.csr_matrix:
+        """`read` as a sparse matrix, for some rows, each times its weight."""
+        left, share = self.left[rows], self.share[rows]
+        data, index = np.empty((len(left), 2)), np.empty((len(left), 2), dtype=np.int32)
+        data[:, 0], data[:, 1], index[:, 0], index[:, 1] = 1.0 - share, share, left, left + 1
+        if weights is not None:
+            data *= weights[rows, None]
+        starts = np.arange(0, data.size + 1, 2, dtype=np.int32)
+        return sparse.csr_matrix(
+            (data.ravel(), index.ravel(), starts), (len(left), len(self.nodes))
+        )
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Weighted means of the rows that share a node and, roughly, an offset.
+
+    The quasi-score is linear in y, so a cell can stand in for its rows. The cells of
+    node ``j`` are ``first[j]:first[j + 1]``.
+    """
+
+    t: Array
+    y: Array
+    w: Array
+    offset: Array | None
+    first: Array
+
+
+def make_grid(t: Array, spacing: float) -> Grid:
+    share = t * (1.0 / spacing)
+    below = np.floor(share)
+    share -= below
+    low, high = below.min(), below.max()
+    if high - low > _LARGEST_TABLE:
+        # Beyond 2^50 spacings, neighbouring nodes would round to one number.
+        below = np.clip(below, -(2.0**50), 2.0**50)
+        used = np.unique(below)
+        used = np.union1d(used, used + 1)
+        return Grid(used * spacing, used.searchsorted(below), share, spacing)
+    below -= low
+    left = below.astype(np.intp)
+    occupied = np.zeros(int(high - low) + 2, dtype=bool)
+    occupied[left] = True
+    occupied[1:] |= occupied[:-1].copy()
+    used = occupied.nonzero()[0]
+    if len(used) < len(occupied):
+        left = (occupied.cumsum() - 1).take(left)
+    return Grid((used + low) * spacing, left, share, spacing)
+
+
+def cells_by_node(grid: Grid, y: Array, w: Array) -> Cells:
+    weight, centre = grid.total_and_centre(w)
+    weight = np.maximum(weight, 0.0)
+    mean = grid.total(w * y) / np.maximum(weight, 1e-300)
+    mean[weight == 0] = y[0]
+    return Cells(centre, mean, weight, None, np.arange(len(weight) + 1))
+
+
+def cells_by_offset(grid: Grid, y: Array, w: Array, offset: Array, spacing: float) -> Cells:
+    """Bin in two dimensions, for links through which an offset does not pass linearly."""
+    levels = make_grid(offset, spacing)
+    width = len(levels.nodes)
+    corner = grid.left * width + levels.left
+    size = len(grid.nodes) * width
+    if size > max(_LARGEST_TABLE, len(y)):
+        used = np.unique(corner)
+        used = np.unique(used[:, None] + [0, 1, width, width + 1])
+    else:
+        used = np.arange(size)
+    t = grid.read(grid.nodes)
+    sums = np.zeros((4, len(used)))
+    for node_step, node_weight in ((0, w * (1 - grid.share)), (width, w * grid.share)):
+        for level_step, level_share in ((0, 1 - levels.share), (1, levels.share)):
+            cell = corner + (node_step + level_step)
+            if len(used) < size:
+                cell = used.searchsorted(cell)
+            weight = node_weight * level_share
+            for row, values in zip(sums, (1.0, t, y, offset), strict=True):
+                row += np.bincount(cell, weight * values, len(used))
+    filled = sums[0] > 0
+    weight, *totals = sums[:, filled]
+    first = used[filled].searchsorted(np.arange(len(grid.nodes) + 1) * width)
+    return Cells(totals[0] / weight, totals[1] / weight, weight, totals[2] / weight, first)

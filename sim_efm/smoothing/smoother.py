@@ -1,0 +1,371 @@
+"""Local linear quasi-likelihood, equation (2.1), solved at every grid node at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sim_efm.common.arrays import Array
+from sim_efm.smoothing.binning import Cells, Grid, cells_by_node, cells_by_offset, make_grid
+from sim_efm.smoothing.kernels import Kernel
+from sim_efm.smoothing.quasi import Quasi
+
+#: A window is widened until its Epanechnikov weights (1 at the centre) sum to this.
+MIN_WINDOW = 3.0
+#: The weight of the pseudo-observation that keeps a separated window finite.
+PRIOR_WEIGHT = 0.05
+_NODES_PER_BANDWIDTH = 7
+_OFFSET_SPACING = 0.125
+#: The index is sparse where its density is below this share of its geometric mean.
+_SPARSE = 0.5
+_NEIGHBOURS = np.arange(-12, 13)
+#: From this bandwidth up, the curve is exactly a straight line, and the fit is the GLM.
+STRAIGHT = 1e6
+#: The widenings at which a sparse window's density is measured, to interpolate between.
+_WIDENINGS = 2.0 ** np.arange(0, 4.1, 0.5)[:, None]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """ĝ and ĝ′ at the nodes, on the scale where the index has mean 0 and variance 1."""
+
+    nodes: Array
+    value: Array
+    slope: Array
+    bandwidth: float
+
+    def overshoot(self, t: Array, reach: float | None = None) -> Array:
+        """How far to follow the end slope: past the last node, one bandwidth at most."""
+        reach = self.bandwidth if reach is None else reach
+        inside = np.minimum(np.maximum(t, self.nodes[0]), self.nodes[-1])
+        return np.minimum(np.maximum(t - inside, -reach), reach)
+
+    def at(self, t: Array, reach: float | None = None) -> Array:
+        end_slope = np.where(t < self.nodes[0], self.slope[0], self.slope[-1])
+        return np.interp(t, self.nodes, self.value) + self.overshoot(t, reach) * end_slope
+
+    def slope_at(self, t: Array) -> Array:
+        level = np.abs(self.overshoot(t)) >= self.bandwidth
+        return np.where(level, 0.0, np.interp(t, self.nodes, self.slope))
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Every pair of a node and a member of its window, window after window."""
+
+    node: Array
+    member: Array
+    kernel: Array
+    distance: Array
+    starts: Array
+
+    def sum(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The weighted local linear smoother, as a linear map of sums at the nodes."""
+
+    windows: Windows
+    weight: Array
+    level: Array
+    tilt: Array
+
+    def own_weights(self) -> Array:
+        """The weight, for each unit of information, that a node gives to itself."""
+        own = self.level * (self.windows.node == self.windows.member)
+        return self.windows.sum(own)
+
+    def leverage(self, grid: Grid) -> Array:
+        """The same for each row."""
+        return grid.read(self.own_weights())
+
+    @property
+    def edf(self) -> float:
+        return float(self.own_weights() @ self.weight)
+
+    def scatter(self, grid: Grid, variances: Array) -> sparse.csr_matrix:
+        """The covariance of the sums at the nodes, for independent rows."""
+        return sparse.diags(grid.total(variances), format="csr")
+
+    def variance(self, grid: Grid, variances: Array, slope: bool = False) -> Array:
+        """The variance of ĝ, or of ĝ′, at each node, given that of each row's score."""
+        pairs = self.tilt if slope else self.level
+        return self.windows.sum(pairs * pairs * grid.total(variances).take(self.windows.member))
+
+    def transposed(self, values: Array) -> Array:
+        pairs = self.level * values.take(self.windows.node)
+        return np.bincount(self.windows.member, pairs, len(values))
+
+    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+        size, starts = len(self.weight), np.append(self.windows.starts, len(self.level))
+        data = self.tilt if slope else self.level
+        return sparse.csr_matrix((data, self.windows.member, starts), (size, size))
+
+
+@dataclass(frozen=True)
+class LineProjection:
+    """The same map for a straight line. Two nodes span it, so nothing is approximated."""
+
+    weight: Array
+    inverse: Array
+    spacing: float
+
+    @classmethod
+    def of(cls, grid: Grid, weights: Array) -> LineProjection:
+        total = weights.sum()
+        centre = weights @ grid.share / total
+        ends = np.array([-centre, 1 - centre])
+        spread = weights @ (grid.share - centre) ** 2 + 1e-300
+        return cls(grid.total(weights), 1 / total + np.outer(ends, ends) / spread, grid.spacing)
+
+    edf = 2.0
+
+    def leverage(self, grid: Grid) -> Array:
+        (first, both), (_, last) = self.inverse
+        return first + grid.share * (2 * (both - first) + grid.share * (first - 2 * both + last))
+
+    def scatter(self, grid: Grid, variances: Array) -> sparse.csr_matrix:
+        upper = variances * grid.share
+        return sparse.csr_matrix([grid.total(variances - upper), grid.total(upper)])
+
+    def variance(self, grid: Grid, variances: Array, slope: bool = False) -> Array:
+        matrix = self.matrix(slope)
+        return (matrix @ self.scatter(grid, variances) @ matrix.T).diagonal()
+
+    def transposed(self, values: Array) -> Array:
+        return self.inverse @ values
+
+    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+        rise = (self.inverse[1] - self.inverse[0]) / self.spacing
+        return sparse.csr_matrix([rise, rise] if slope else self.inverse)
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A fitted curve, with the grid and the windows that produced it."""
+
+    curve: Curve
+    grid: Grid
+    windows: Windows | None
+
+    def projection(self, row_weights: Array) -> Projection | LineProjection:
+        """The smoother that gives ĥ, and the first-order behaviour of ĝ."""
+        if self.windows is None:
+            return LineProjection.of(self.grid, row_weights)
+        weight = np.maximum(self.grid.total(row_weights), 0.0)
+        pairs = self.windows
+        total, centre, centred, variance = _moments(pairs, weight, self.grid.spacing)
+        scaled = pairs.kernel / total.take(pairs.node)
+        tilt = scaled * centred / variance.take(pairs.node)
+        return Projection(pairs, weight, scaled - tilt * centre.take(pairs.node), tilt)
+
+
+def spacing_for(bandwidth: float, kernel: Kernel) -> float:
+    width = bandwidth * kernel.spread
+    if width > 10:  # In effect a GLM, which users will compare digit by digit.
+        return 1 / 32
+    return max(min(width, 1.0) / _NODES_PER_BANDWIDTH, 1e-3)
+
+
+def smooth(
+    t: Array,
+    y: Array,
+    w: Array,
+    count: Array,
+    offset: Array | None,
+    quasi: Quasi,
+    kernel: Kernel,
+    bandwidth: float,
+    warm: Curve | None = None,
+    tol: float = 1e-5,
+) -> Smooth:
+    """Fit ĝ and ĝ′ to rows with index ``t``, each standing for ``count`` observations."""
+    if offset is not None and quasi.linear:
+        y, offset = y - offset, None
+    if bandwidth >= STRAIGHT:
+        rows = Cells(t, y, w, offset, np.array([0, len(t)]))
+        return _line(rows, count.sum(), quasi, bandwidth, warm, tol)
+    grid = make_grid(t, spacing_for(bandwidth, kernel))
+    cells = cells_by_node(grid, y, w)
+    mass = cells.w if count is w else grid.total(count)
+    windows, radius = _widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
+    if quasi.linear:
+        value, slope = _solve_linear(windows, cells, grid.spacing)
+        return Smooth(Curve(grid.nodes, value, slope, bandwidth), grid, windows)
+    nodes, pairs = grid.nodes, windows
+    observations = windows.sum(windows.kernel * mass.take(windows.member))
+    if offset is not None:
+        centres, step = cells.t, _offset_spacing(quasi, y, w)
+        if bandwidth > 300 * (nodes[-1] - nodes[0]):
+            # Every window holds the same line: solve one, and spend the saving on finer cells.
+            one = [len(nodes) // 2]
+            nodes, radius, observations, step = nodes[one], radius[one], observations[one], step / 4
+        cells = cells_by_offset(grid, y, w, offset, step)
+        pairs = _windows(nodes, centres, cells, radius, kernel)
+    start = None if warm is None else (warm.at(nodes), warm.slope_at(nodes))
+    value, slope = _solve_local(pairs, cells, observations, quasi, grid.spacing, start, tol)
+    value, slope = value + slope * (grid.nodes - nodes), slope + np.zeros(len(grid.nodes))
+    return Smooth(Curve(grid.nodes, value, slope, bandwidth), grid, windows)
+
+
+def _line(
+    rows: Cells, count: float, quasi: Quasi, bandwidth: float, warm: Curve | None, tol: float
+) -> Smooth:
+    """One window that holds every row, with equal weight."""
+    t, zero, first = rows.t, np.zeros(1), np.zeros(len(rows.t), dtype=np.intp)
+    ends = np.array([t.min(), max(t.max(), t.min() + 1e-6)])
+    grid = Grid(ends, first, (t - ends[0]) / np.ptp(ends), np.ptp(ends))
+    window = Windows(first, np.arange(len(t)), np.ones(len(t)), t, first[:1])
+    if quasi.linear:
+        value, slope = _solve_linear(window, rows, 1.0)
+    else:
+        start = None if warm is None else (warm.at(zero), warm.slope_at(zero))
+        value, slope = _solve_local(window, rows, np.array([count]), quasi, 1.0, start, tol)
+    return Smooth(Curve(ends, value + slope * ends, slope.repeat(2), bandwidth), grid, None)
+
+
+def _offset_spacing(quasi: Quasi, y: Array, w: Array) -> float:
+    return _OFFSET_SPACING * float(np.mean(quasi.unit(quasi.link(np.array([w @ y / w.sum()])))))
+
+
+def _windows(nodes: Array, centres: Array, cells: Cells, radius: Array, kernel: Kernel) -> Windows:
+    reach = radius * kernel.support
+    begin = np.minimum(cells.first.take(centres.searchsorted(nodes - reach)), len(cells.t) - 1)
+    size = np.maximum(cells.first.take(centres.searchsorted(nodes + reach)) - begin, 1)
+    starts = size.cumsum() - size
+    node = np.arange(len(nodes)).repeat(size)
+    member = np.arange(len(node)) + (begin - starts).repeat(size)
+    distance = cells.t.take(member) - nodes.repeat(size)
+    return Windows(node, member, kernel.weight(distance / radius.repeat(size)), distance, starts)
+
+
+def _widened_windows(
+    nodes: Array, cells: Cells, mass: Array, kernel: Kernel, bandwidth: float
+) -> tuple[Windows, Array]:
+    """Give each node the least radius, from the bandwidth up, that holds `MIN_WINDOW`.
+
+    Σ m (1 − d²/r²) over the nearest nodes reaches the minimum at r² = Σ m d² / (Σ m − min),
+    which is continuous in the data. A node's mass is capped, so that tied rows alone
+    cannot fill a window and leave its slope undetermined.
+    """
+    radius = np.full(len(nodes), bandwidth)
+    if kernel.adaptive:
+        radius *= _widening(nodes, mass, bandwidth * kernel.spread)
+    mass = np.minimum(mass, MIN_WINDOW / 2.5)
+    width = radius * kernel.spread
+    running = np.concatenate(([0.0], mass.cumsum()))
+    inner = running.take(cells.t.searchsorted(nodes + 0.6 * width))
+    inner -= running.take(cells.t.searchsorted(nodes - 0.6 * width))
+    thin = (inner * (1 - 0.6**2) < MIN_WINDOW).nonzero()[0]
+    if len(thin):
+        near = thin[:, None] + _NEIGHBOURS
+        held = mass.take(near, mode="clip") * ((near >= 0) & (near < len(nodes)))
+        squared = (cells.t.take(near, mode="clip") - nodes[thin, None]) ** 2
+        order = squared.argsort(axis=1) + (np.arange(len(thin)) * len(_NEIGHBOURS))[:, None]
+        held, squared = held.take(order), squared.take(order)
+        excess = np.maximum(held.cumsum(axis=1) - MIN_WINDOW, 1e-12)
+        needed = (((held * squared).cumsum(axis=1) + 1e-9) / excess + 1e24 * (excess <= 1e-12)).min(
+            axis=1
+        )
+        radius[thin] = np.maximum(np.sqrt(needed) / kernel.spread, radius[thin])
+    return _windows(nodes, cells.t, cells, radius, kernel), radius
+
+
+def _widening(nodes: Array, mass: Array, width: float) -> Array:
+    """(f / f₀)^(−1/3), where the density f is below the level f₀ that counts as sparse.
+
+    The variance of ĝ′ goes as 1 / (f h³), so this stops it from growing along a tail.
+    f is measured in the widened window itself. A window in a far tail therefore stops growing
+    once it reaches the data, instead of swallowing the whole curve.
+    """
+    below = mass.cumsum() - 0.5 * mass
+    reach = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
+    ends = np.interp((nodes + reach, nodes - reach), nodes, below)
+    held = np.log(np.maximum(ends[0] - ends[1], 1e-12))
+    excess = held + 2 * np.log(_WIDENINGS) - mass @ held[0] / mass.sum() - np.log(_SPARSE)
+    # Each step in widening counts in full while the window is short, and in part as it fills.
+    steps = np.clip(excess[:-1] / (excess[:-1] - excess[1:]), 0.0, 1.0)
+    return _WIDENINGS[1] ** steps.sum(axis=0)
+
+
+def _moments(pairs: Windows, weight: Array, spacing: float) -> tuple[Array, Array, Array, Array]:
+    """Each window's weight, mean distance, centred distances and their variance."""
+    weighted = pairs.kernel * weight.take(pairs.member)
+    total = np.maximum(pairs.sum(weighted), 1e-300)
+    centre = pairs.sum(weighted * pairs.distance) / total
+    centred = pairs.distance - centre.take(pairs.node)
+    variance = pairs.sum(weighted * centred * centred) / total + 1e-10 * spacing**2
+    return total, centre, centred, variance
+
+
+def _solve_linear(pairs: Windows, cells: Cells, spacing: float) -> tuple[Array, Array]:
+    total, centre, centred, variance = _moments(pairs, cells.w, spacing)
+    base = cells.y[len(cells.y) // 2]  # Keeps a response far from 0 from costing digits.
+    weighted = pairs.kernel * (cells.w * (cells.y - base)).take(pairs.member)
+    slope = pairs.sum(weighted * centred) / (total * variance)
+    return base + pairs.sum(weighted) / total - slope * centre, slope
+
+
+def _solve_local(
+    pairs: Windows,
+    cells: Cells,
+    observations: Array,
+    quasi: Quasi,
+    spacing: float,
+    start: tuple[Array, Array] | None,
+    tol: float,
+) -> tuple[Array, Array]:
+    """Newton's method on each window's line, written a + b·u with u standardised.
+
+    A step is cut to a few of the link's units, and that limit is halved for a window
+    whose step reverses without shrinking.
+    """
+    total, centre, centred, variance = _moments(pairs, cells.w, spacing)
+    node, spread = pairs.node, np.sqrt(variance)
+    u = centred / spread.take(node)
+    weight = pairs.kernel * cells.w.take(pairs.member) / total.take(node)
+    y = cells.y.take(pairs.member)
+    if quasi.anchor is not None:
+        y += (quasi.anchor - y) * (PRIOR_WEIGHT / (observations + PRIOR_WEIGHT)).take(node)
+    offset = None if cells.offset is None else cells.offset.take(pairs.member)
+    flat = quasi.link(pairs.sum(weight * y))
+    unit = quasi.unit(flat)
+    if start is not None:
+        a, b = start[0] + start[1] * centre, start[1] * spread
+    else:
+        a, b = flat, np.zeros(len(flat))
+    if start is None and offset is not None:
+        a = a - pairs.sum(weight * offset)
+    elif start is not None:  # A window that has just been widened needs a fresh start.
+        level = flat if offset is None else flat - pairs.sum(weight * offset)
+        stale = np.abs(a - level) + np.abs(b) > 10 * unit
+        a, b = np.where(stale, level, a), np.where(stale, 0.0, b)
+    powers = np.array([weight, weight * u, weight * u * u])
+    limit = np.full(len(a), 2.5) * unit
+    last_a = last_b = np.zeros(len(a))
+    for iteration in range(60):
+        eta = a.take(node) + b.take(node) * u
+        score, curvature = quasi.newton(y, eta if offset is None else eta + offset)
+        s0, s1 = np.add.reduceat(powers[:2] * score, pairs.starts, axis=1)
+        h0, h1, h2 = np.add.reduceat(powers * curvature, pairs.starts, axis=1)
+        h0 = np.maximum(h0, 1e-300)
+        ratio = h1 / h0
+        step_b = (s1 - ratio * s0) / (h2 - ratio * h1 + 1e-10 * h0)
+        step_a = s0 / h0 - ratio * step_b
+        length = np.hypot(step_a, step_b)
+        if (length < tol * unit).all():
+            a, b = a + step_a, b + step_b
+            break
+        if iteration > 1:
+            last = np.hypot(last_a, last_b)
+            bounced = step_a * last_a + step_b * last_b < -0.7 * last * last
+            limit = np.where(bounced, 0.5 * last, 1.2 * limit)
+        cut = limit / np.maximum(length, limit + 1e-300)
+        last_a, last_b = cut * step_a, cut * step_b
+        a, b = a + last_a, b + last_b
+    slope = b / spread
+    return a - slope * centre, slope
