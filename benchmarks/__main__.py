@@ -14,6 +14,8 @@ from benchmarks import (
     intervals,
     power,
     real_data,
+    reporting,
+    richer,
     speed,
     tables,
     textbook,
@@ -36,6 +38,10 @@ BENCHMARKS = {
     "linearity": intervals.run_linearity,
     "linear": extensions.run_linear,
     "selection": extensions.run_selection,
+    "indices": richer.run_indices,
+    "forms": richer.run_forms,
+    "shapes": richer.run_shapes,
+    "reporting": reporting.run,
     "speed": speed.run,
 }
 

@@ -1,4 +1,4 @@
-"""R's stats::ppr, with one term and its defaults, on the same draws."""
+"""R's stats::ppr, with its defaults, on the same draws."""
 
 import shutil
 import subprocess
@@ -19,7 +19,7 @@ def available() -> bool:
     return shutil.which("Rscript") is not None
 
 
-def fit(frames: Iterable[pd.DataFrame], repeats: int = 1) -> tuple[Any, Any]:
+def fit(frames: Iterable[pd.DataFrame], repeats: int = 1, terms: int = 1) -> tuple[Any, Any]:
     """Seconds and direction for each frame, whose first column is the response."""
     with tempfile.TemporaryDirectory() as folder:
         path, shapes = Path(folder) / "draws", []
@@ -27,7 +27,7 @@ def fit(frames: Iterable[pd.DataFrame], repeats: int = 1) -> tuple[Any, Any]:
             for data in frames:
                 file.write(data.to_numpy(dtype=float).tobytes(order="F"))
                 shapes.append(data.shape)
-        sizes = map(str, (len(shapes), shapes[0][0], shapes[0][1] - 1, repeats))
+        sizes = map(str, (len(shapes), shapes[0][0], shapes[0][1] - 1, repeats, terms))
         command = ["Rscript", str(Path(__file__).with_suffix(".R")), str(path), *sizes]
         output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     values = np.loadtxt(output.splitlines(), ndmin=2)

@@ -16,15 +16,17 @@ from sim_efm.common.arrays import Array, read_only
 from sim_efm.common.messages import check_choice, check_count, check_positive
 from sim_efm.common.notes import Note
 from sim_efm.common.runtime import few_threads, progress_bar
-from sim_efm.covariance.sandwich import COV_TYPES
+from sim_efm.design import dependence
 from sim_efm.design import formula as formulas
 from sim_efm.design.dataset import Rows, Specification, read_data
 from sim_efm.design.extras import Extras, read_groups
+from sim_efm.design.levels import factorize
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family
 from sim_efm.design.tables import Table, by_name
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
+from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
 from sim_efm.fitting.run import FitOptions, run, run_penalised
 from sim_efm.results import SIMResults
 from sim_efm.search.estimate import Controls
@@ -44,6 +46,9 @@ def efm(
     missing: str = "drop",
     subset: Any = None,
     eval_env: Any = 0,
+    indices: Mapping[str, str] | None = None,
+    by: str | None = None,
+    sampling_weights: Any = None,
 ) -> SIM:
     """Build a single-index model from a formula.
 
@@ -69,6 +74,13 @@ def efm(
     eval_env : int or mapping
         Where the formula finds names that are not columns: that many frames above the
         caller, or in this mapping.
+    indices : dict, optional
+        Further indices by name, such as ``{"metals": "pb + cd + hg", "age": "age"}``. Each has
+        a curve of its own, added on the link scale. The formula's index is named ``"index"``.
+    by : str, optional
+        A factor. The formula's index then has one β, and a curve for each level.
+    sampling_weights : str, Series or array, optional
+        Survey weights. Errors then follow the design: see ``cov_kwds`` in `SIM.fit`.
 
     Returns
     -------
@@ -82,8 +94,8 @@ def efm(
     True
     """
     environment, table = caller_environment(eval_env), Table(data).frozen()
-    extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset)
-    parsed = formulas.parse(formula, linear, table)
+    extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights)
+    parsed = formulas.parse(formula, linear, table, indices, by)
     spec, rows, notes = read_data(parsed, table, environment, own_family(family), extras)
     return SIM.__new__(SIM)._hold(replace(spec, formula=formula, linear=linear), rows, notes, table)
 
@@ -101,7 +113,7 @@ class SIM:
         Gaussian by default.
     exog_linear : array or DataFrame, optional
         The columns of the linear part.
-    offset, exposure, freq_weights, var_weights, missing, subset
+    offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights
         As in `efm`.
     """
 
@@ -120,11 +132,14 @@ class SIM:
         var_weights: Any = None,
         missing: str = "drop",
         subset: Any = None,
+        sampling_weights: Any = None,
     ) -> None:
         if isinstance(endog, str):
             raise TypeError("SIM takes arrays. For a formula, use efm(formula, data).")
         formula, table, *names = from_arrays(endog, exog, exog_linear)
-        extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset)
+        extras = Extras(
+            offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights
+        )
         spec, rows, notes = read_data(formula, table, {}, own_family(family), extras)
         labels = column_labels(exog), column_labels(exog_linear)
         self._hold(
@@ -141,8 +156,8 @@ class SIM:
         self._spec, self._kept_rows, self._notes, self._table = spec, rows, tuple(notes), table
         return self
 
-    def _without_rows(self) -> SIM:
-        return SIM.__new__(SIM)._hold(self._spec, None, [], None)
+    def _with_rows(self, rows: Rows | None) -> SIM:
+        return SIM.__new__(SIM)._hold(self._spec, rows, [], None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_table": None}
@@ -179,7 +194,7 @@ class SIM:
 
     @property
     def exog_names(self) -> list[str]:
-        """The names of the index's columns, then those of the linear part."""
+        """The names of the indices' columns, then those of the linear part."""
         return list(self._spec.layout.names)
 
     @property
@@ -201,7 +216,7 @@ class SIM:
     def fit(
         self,
         *,
-        bandwidth: str | float = "cv",
+        bandwidth: str | float | Mapping[str, str | float] = "cv",
         kernel: str = "epanechnikov",
         method: str = "scoring",
         M: str | float | None = None,
@@ -214,6 +229,9 @@ class SIM:
         progress: bool = True,
         adaptive: bool | None = None,
         variance: str = "family",
+        shape: str | Mapping[str, str] | None = None,
+        signs: str | Mapping[str, Any] | None = None,
+        disp: bool | None = None,
     ) -> SIMResults:
         """Fit the model by the estimating function method.
 
@@ -222,7 +240,8 @@ class SIM:
         bandwidth : {"cv", "gcv", "rot"} or float
             Cross-validation, generalized cross-validation, a rule of thumb, or a number in
             standard deviations of the index. The first two keep the curve straight unless the
-            data shows a bend. A number from 1e6 up gives a straight line.
+            data shows a bend. A number from 1e6 up gives a straight line. With several
+            indices, a dict gives one for each by name.
         kernel : {"epanechnikov", "biweight", "gaussian"}
             The bandwidth is the half-width of the first two, and the Gaussian's SD.
         method : {"scoring", "fixed-point"}
@@ -233,11 +252,13 @@ class SIM:
             A start for the index, or for all of ``params``. It replaces the multistart.
         scale : None, "X2" or float
             σ². None means 1 for Binomial and Poisson, and Pearson's estimate otherwise.
-        cov_type : {"auto", "nonrobust", "HC0", "HC1", "HC3", "cluster"}
+        cov_type : {"auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
             "auto" is sandwich-free where the data agrees with the family's variance, and HC3
             where it does not. "nonrobust" is the paper's procedure, with plain χ² laws.
         cov_kwds : dict, optional
-            ``{"groups": ...}`` for clusters: a column's name, a Series or an array.
+            ``{"groups": ...}`` for clusters: a column's name, a Series or an array, or a list
+            of two. ``{"maxlags": 4}`` for HAC, with the rows in time order. With sampling
+            weights, ``{"groups": ..., "strata": ...}``; either may be left out.
         maxiter : int
             The most scoring steps at the final bandwidth.
         tol : float
@@ -249,6 +270,13 @@ class SIM:
             is chosen, and do not if it is given.
         variance : {"family", "estimated"}
             "estimated" weights the rows by a variance that is estimated along the index.
+        shape : {"monotone", "convex", "concave"} or dict, optional
+            The shape of the curve g. A dict gives one for each index, by name.
+        signs : "positive", "negative" or dict, optional
+            Keep every index coefficient on that side of 0, or some of them, as in
+            ``{"pb": 1, "zn": -1}``. A monotone curve is then made to rise.
+        disp : bool, optional
+            statsmodels' name for ``progress``.
 
         Returns
         -------
@@ -271,10 +299,21 @@ class SIM:
             raise ValueError(f"adaptive must be True, False or None, not {adaptive!r}.")
         check_count("maxiter", maxiter, 0)
         check_positive("tol", tol)
-        controls = Controls(bandwidth, method, "cv" if M is None else M, maxiter, tol)
-        groups, start = self._groups(cov_type, cov_kwds), self._start(start_params)
-        with self._request(controls, kernel, scale, progress) as request:
-            request = replace(request, cov_type=cov_type, groups=groups, variance=variance)
+        layout = self._spec.layout
+        rules, shapes = read_bandwidths(layout, bandwidth), read_shapes(layout, shape)
+        if method == "fixed-point" and (len(rules) > 1 or layout.by is not None):
+            raise ValueError(
+                'The fixed-point scheme is for one index on one curve. Use method="scoring".'
+            )
+        controls = Controls(rules, method, "cv" if M is None else M, maxiter, tol)
+        design = dependence.read(cov_type, cov_kwds, self._rows, self._group_codes)
+        start, required = self._start(start_params), read_signs(layout, signs)
+        with self._request(
+            controls, kernel, scale, progress if disp is None else bool(disp)
+        ) as request:
+            request = replace(
+                request, dependence=design, variance=variance, shapes=shapes, signs=required
+            )
             if adaptive is not None:
                 request = replace(request, adaptive=bool(adaptive))
             return SIMResults(self, run(request, start))
@@ -317,38 +356,34 @@ class SIM:
         check_choice("criterion", criterion, ("bic", "aic", "cv"))
         if alpha is not None and not (np.isscalar(alpha) and alpha == 0):
             check_positive("alpha", alpha)
-        with self._request(Controls(bandwidth), kernel, scale, progress) as request:
+        controls = Controls(read_bandwidths(self._spec.layout, bandwidth))
+        with self._request(controls, kernel, scale, progress) as request:
             return SIMResults(self, run_penalised(request, penalty, alpha, criterion, refit))
 
     @contextmanager
     def _request(
         self, controls: Controls, kernel: str, scale: str | float | None, progress: bool
     ) -> Iterator[FitOptions]:
-        check_positive("bandwidth", controls.bandwidth, ("cv", "gcv", "rot"))
         check_choice("kernel", kernel, list(KERNELS))
         if scale is not None:
             check_positive("scale", scale, ("X2",))
         with few_threads(self._rows.columns.size), progress_bar(progress, "Fitting") as tick:
-            chosen = isinstance(controls.bandwidth, str)
+            chosen = any(
+                isinstance(controls.rule(k), str) for k in range(len(self._spec.layout.indices))
+            )
             yield FitOptions(
                 self._spec, self._rows, self._notes, controls, kernel, scale, tick, chosen
             )
 
-    def _groups(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Array | None:
-        check_choice("cov_type", cov_type, COV_TYPES)
-        if set(cov_kwds or ()) != ({"groups"} if cov_type == "cluster" else set()):
-            raise ValueError(
-                'cov_type="cluster" and cov_kwds={"groups": ...} go together, with no other key.'
-            )
-        if not cov_kwds:
-            return None
+    def _fitted_values(self, given: Any, what: str) -> Any:
+        """A column's name, a Series or an array, as values for the fitted rows."""
+        rows = self._rows
         return read_groups(
-            cov_kwds["groups"],
-            self._table,
-            self._rows.labels,
-            self._rows.kept,
-            self._spec.layout.variables,
+            given, self._table, rows.labels, rows.kept, self._spec.layout.variables, what
         )
+
+    def _group_codes(self, given: Any, what: str) -> Array:
+        return factorize(self._fitted_values(given, what))[0]
 
     def _start(self, start_params: Any) -> Array | None:
         if start_params is None:

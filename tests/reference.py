@@ -1,7 +1,7 @@
 """The estimator written straight from the paper's equations: O(n²), no binning, no shortcuts."""
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 KERNELS = {
     "epanechnikov": lambda u: np.maximum(1 - u**2, 0),
@@ -74,3 +74,52 @@ class Reference:
         full[: len(beta), : len(beta) - 1] = jacobian
         full[len(beta) :, len(beta) - 1 :] = np.eye(self.z.shape[1])
         return np.append(beta, theta[len(beta) - 1 :]), full @ inverse @ full.T
+
+
+def local_linear(t, weights, bandwidth):
+    """The matrices that give a weighted local linear fit, and its slope, at every row."""
+    gap = t[None, :] - t[:, None]
+    k = KERNELS["epanechnikov"](gap / (bandwidth * t.std())) * weights
+    s0, s1, s2 = ((k * gap**power).sum(axis=1, keepdims=True) for power in range(3))
+    return k * (s2 - s1 * gap) / (s0 * s2 - s1**2), k * (s0 * gap - s1) / (s0 * s2 - s1**2)
+
+
+class TwoIndices:
+    """Backfitting with dense smoothers, for a canonical link. θ omits each index's first entry."""
+
+    def __init__(self, xs, y, family, bandwidth):
+        self.xs, self.y = [np.asarray(x) for x in xs], np.asarray(y, dtype=float)
+        self.family, self.bandwidth = family, bandwidth
+
+    def pieces(self, theta):
+        rests = np.split(theta, [self.xs[0].shape[1] - 1])
+        betas = [np.append(np.sqrt(1 - rest @ rest), rest) for rest in rests]
+        link, n = self.family.link, len(self.y)
+        eta = np.full(n, link(self.y.mean()))
+        for _ in range(12):
+            mu, a = link.inverse(eta), link.inverse_deriv(eta)
+            (s1, d1), (s2, d2) = (
+                local_linear(x @ b, a, self.bandwidth) for x, b in zip(self.xs, betas, strict=True)
+            )
+            centred = s2 - a @ s2 / a.sum()
+            first = np.linalg.solve(np.eye(n) - s1 @ centred, s1 - s1 @ centred)
+            hat, z = first + centred - centred @ first, eta + (self.y - mu) / a
+            eta, step = hat @ z, np.abs(hat @ z - eta).max()
+            if step < 1e-7:
+                break
+        slopes = d1 @ (z - eta + first @ z), d2 @ (z - first @ z)
+        jacobians = [np.vstack((-b[1:] / b[0], np.eye(len(b) - 1))) for b in betas]
+        own = zip(slopes, self.xs, (s1, s2), jacobians, strict=True)
+        gradient = np.hstack([g[:, None] * (x - s @ x) @ j for g, x, s, j in own])
+        return betas, jacobians, gradient - hat @ gradient, link.inverse(eta), a, np.trace(hat)
+
+    def solve(self, theta, estimate_scale):
+        for _ in range(8):
+            betas, jacobians, gradient, mu, a, edf = self.pieces(theta)
+            inverse = np.linalg.inv((gradient.T * a) @ gradient)
+            theta = theta + inverse @ gradient.T @ (self.y - mu)
+        scale = (
+            ((self.y - mu) ** 2 / a).sum() / (len(mu) - len(theta) - edf) if estimate_scale else 1
+        )
+        full = linalg.block_diag(*jacobians)
+        return np.concatenate(betas), np.sqrt(scale * np.diag(full @ inverse @ full.T))

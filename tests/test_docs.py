@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "_version", "exceptions", "common", "datasets", "smoothing", "equation", "covariance", "search",
-    "design", "fitting", "inference", "prediction", "report", "storage", "results", "model",
+    "design", "fitting", "prediction", "inference", "report", "storage", "results", "model",
     "sklearn", "__init__", "__main__",
 ]  # fmt: skip
 

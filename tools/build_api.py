@@ -7,10 +7,14 @@ from pathlib import Path
 import sim_efm
 import sim_efm.sklearn
 from sim_efm.inference.bootstrap import Bootstrap
+from sim_efm.inference.combinations import Combinations, TermTests
+from sim_efm.inference.influence import Influence
 from sim_efm.inference.outcome import HypothesisTest
+from sim_efm.prediction.contrasts import Contrast
 from sim_efm.prediction.effects import MarginalEffects
 from sim_efm.prediction.means import Prediction
 from sim_efm.report.diagnostics import Diagnosis
+from sim_efm.results.indices import IndexResults
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 INTRODUCTION = """# API reference
@@ -70,10 +74,15 @@ def page():
     classes = {
         "SIM": sim_efm.SIM,
         "SIMResults": sim_efm.SIMResults,
+        "An entry of `indices`": IndexResults,
         "What a test returns": HypothesisTest,
         "What `bootstrap` returns": Bootstrap,
         "What `get_prediction` returns": Prediction,
         "What `get_margeff` returns": MarginalEffects,
+        "What `get_contrast` and `get_joint_effect` return": Contrast,
+        "What `t_test` returns": Combinations,
+        "What `wald_test_terms` returns": TermTests,
+        "What `get_influence` returns": Influence,
         "What `diagnose` returns": Diagnosis,
         **dict(estimators),
     }

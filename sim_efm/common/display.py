@@ -135,5 +135,18 @@ class Displayed:
         ).rstrip()
 
     def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_text(self) -> str:
+        """As plain text."""
+        return repr(self)
+
+    def as_html(self) -> str:
+        """As HTML."""
         headings, table, notes = self._display()
         return paragraphs(headings) + table.as_html() + paragraphs(notes)
+
+    def as_latex(self) -> str:
+        """As LaTeX. It needs the booktabs package."""
+        headings, table, notes = self._display()
+        return "\n\n".join([*map(latex, headings), table.as_latex_tabular(), *map(latex, notes)])

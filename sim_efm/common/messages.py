@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:
@@ -53,3 +54,8 @@ def check_count(name: str, value: Any, least: int) -> None:
 def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def critical_value(alpha: float, df: float = np.inf) -> float:
+    check_alpha(alpha)
+    return float(-special.stdtrit(df, alpha / 2) if df < 1e9 else -special.ndtri(alpha / 2))

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.covariance.leverage import Leverage, sum_by
 
 #: With more noise than this in its information, β̂ is not normal enough to have an error bar.
 _MOST_NOISE = 0.75
@@ -33,35 +32,6 @@ class Calibration:
     noise: float
     excess: float = 1.0
     pvalues: dict[tuple[int, ...], float] = field(default_factory=dict)
-
-
-def unbiased_sandwich(leverage: Leverage) -> tuple[Array, Array]:
-    """Bell and McCaffrey's covariance, and Satterthwaite's degrees of freedom for each column.
-
-    The degrees of freedom count the units that share a coefficient's information evenly.
-    """
-    state, bread, units = leverage.state, leverage.bread, leverage.state.problem.units
-    root = np.sqrt(state.weight)
-    if units.clusters is None:
-        meat, total, squared = np.zeros(bread.shape), np.zeros(len(bread)), np.zeros(len(bread))
-        scores = np.sqrt(leverage.row_squares(0.5) / (state.weight + 1e-300))
-        for rows, block in state.gradients(root):
-            shares = (block @ bread) ** 2
-            total += shares.sum(axis=0)
-            squared += (1 / units.copies[rows]) @ shares**2
-            block *= scores[rows, None]
-            meat += block.T @ block
-        count = units.copies.sum()
-    else:
-        scoring = sum_by(units.clusters, leverage.cluster_scores(0.5))
-        weighing, count = sum_by(units.clusters, state.weight), scoring.shape[0]
-        sums, shares = np.zeros((2, count, len(bread)))
-        for rows, block in state.gradients():
-            sums += scoring[:, rows] @ block
-            shares += weighing[:, rows] @ (block @ bread) ** 2
-        meat, total, squared = sums.T @ sums, shares.sum(axis=0), (shares**2).sum(axis=0)
-    df = np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), count)
-    return bread @ meat @ bread, np.clip(df, 1.0, max(count - 1, 1.0))
 
 
 def without_noise(covariance: Array, noise: float, split: int) -> Array:

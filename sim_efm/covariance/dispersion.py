@@ -12,8 +12,8 @@ from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Units
 from sim_efm.smoothing.kernels import KERNELS
+from sim_efm.smoothing.local import Curve, smooth
 from sim_efm.smoothing.quasi import log_gamma
-from sim_efm.smoothing.smoother import Curve, smooth
 
 #: A variance that is wrong by less than this factor moves a 5% test by under a point.
 _MATERIAL = 1.08
@@ -84,7 +84,7 @@ def wrong_dispersion(state: Evaluation, scale: float) -> float | None:
     problem = state.problem
     spread = Spread.of(state.residual**2 / problem.units.copies, state)
     count = spread.copies.sum()
-    left = max(count - problem.size + 1 - state.edf, 1.0)
+    left = max(count - problem.free - state.edf, 1.0)
     ratio = spread.mean * count / (left * scale)
     # A few huge residuals must not hide behind the variance that they themselves add.
     expected = 2 + np.mean(np.minimum(spread.copies / (state.weight + 1e-300), count))
@@ -133,7 +133,7 @@ def likely_excess(leverage: Leverage) -> float:
     noise = spread.variance * (
         weights @ (weights / spread.copies) / weights.sum() ** 2 - 1 / spread.copies.sum()
     )
-    return max(1 + (spread.where(weights)[0] - 1) * _MILD**2 / (_MILD**2 + max(noise, 0.0)), 1.0)
+    return 1 + (spread.where(weights)[0] - 1) * _MILD**2 / (_MILD**2 + max(noise, 0.0))
 
 
 def _without_bias(leverage: Leverage) -> Array:
@@ -141,7 +141,7 @@ def _without_bias(leverage: Leverage) -> Array:
 
     Where the curve is steep and the noise small, its smoothing bias would pass for variance.
     """
-    state, grid = leverage.state, leverage.state.smooth.grid
+    state, grid = leverage.state, leverage.state.grid
     problem = state.problem
     if problem.quasi.binomial and (problem.w >= problem.units.copies).all():
         # A single trial's variance cannot be wrong: only the likeness of a row's trials counts.
@@ -163,9 +163,16 @@ def _along_index(state: Evaluation, spread: Spread) -> Disagreement | None:
     return Disagreement("index", float(ratios.max() / (ratios.min() + 1e-300))) if clear else None
 
 
+def position(state: Evaluation) -> Array:
+    """What the variance may follow: the index or, with several curves, their sum."""
+    if state.problem.plain:
+        return state.problem.index(state.theta)
+    return np.asarray(sum(grid.read(state.at_nodes(k)) for k, (grid, _) in enumerate(state.own)))
+
+
 def _ranks(state: Evaluation) -> Array:
     """The share of the observations that lie below each row on the index."""
-    t, count = state.problem.index(state.theta), state.problem.count
+    t, count = position(state), state.problem.count
     # Rounded, so that rows with equal predictors stay tied.
     tied = np.unique(t.round(9), return_inverse=True)[1]
     mass = np.bincount(tied, count)
@@ -185,5 +192,5 @@ def log_variance(leverage: Leverage, precision: Array) -> Curve:
     quasi = log_gamma(squares, copies)
     curve = smooth(rank, squares, copies, copies, None, quasi, kernel, _VARIANCE_WINDOW).curve
     order = rank.argsort()[np.unique(np.linspace(0, len(rank) - 1, 101).astype(int))]
-    nodes, first = np.unique(state.problem.index(state.theta)[order], return_index=True)
+    nodes, first = np.unique(position(state)[order], return_index=True)
     return replace(curve, nodes=nodes, value=curve.at(rank[order][first]), slope=0 * nodes)

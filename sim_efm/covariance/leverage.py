@@ -15,7 +15,9 @@ from scipy import sparse
 
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Units
 from sim_efm.equation.solver import tangent_basis
+from sim_efm.smoothing.local import STRAIGHT
 
 #: Near a leverage of 1 the first-order formula fails, and one unit would decide every sum.
 _HIGHEST = 2 / 3
@@ -24,6 +26,29 @@ _HIGHEST = 2 / 3
 def sum_by(groups: Array, values: Array) -> sparse.csc_matrix:
     """The matrix that sums rows, each times its value, into groups."""
     return sparse.csc_matrix((values, groups, np.arange(len(values) + 1)))
+
+
+#: A factor, and a matrix that sums rows.
+Summing = tuple[float, sparse.csc_matrix]
+
+
+def design_sums(units: Units, scores: Array, unbiased: bool) -> list[Summing]:
+    """Sums S for which Σ factor × (S A)ᵀ(S A) is the design's variance of Σ scores × A.
+
+    ``unbiased`` scores have been corrected for the fit's taking out their overall mean.
+    """
+    clusters = np.arange(len(scores)) if units.clusters is None else units.clusters
+    if units.second is not None:  # Each grouping, less the pairs of rows that both count.
+        both = np.unique(clusters * (units.second.max() + 1) + units.second, return_inverse=True)[1]
+        return [
+            (s, sum_by(g, scores)) for s, g in ((1.0, clusters), (1.0, units.second), (-1.0, both))
+        ]
+    if units.strata is None or (unbiased and not units.strata.any()):
+        return [(1.0, sum_by(clusters, scores))]
+    # Deviations from each stratum's mean, times n / (n − 1).
+    sizes = np.bincount(units.strata[np.unique(clusters, return_index=True)[1]])[units.strata]
+    scores = scores / np.sqrt(np.maximum(sizes - 1, 1))
+    return [(1.0, sum_by(clusters, scores * np.sqrt(sizes))), (-1.0, sum_by(units.strata, scores))]
 
 
 @dataclass(frozen=True)
@@ -41,7 +66,7 @@ class Leverage:
         It gets a huge one here.
         """
         state = self.state
-        tangent = tangent_basis(state.theta, state.problem.index_size)
+        tangent = tangent_basis(state.theta, state.problem)
         values, vectors = np.linalg.eigh(tangent.T @ state.information @ tangent)
         floor = max(1e-14 * values.max(initial=0.0), 1e-6 * state.dispersion)
         root = state.problem.basis @ tangent @ vectors / np.sqrt(np.maximum(values, floor))
@@ -59,7 +84,7 @@ class Leverage:
     def exact(self) -> Array:
         """An observation's weight in its own fitted value."""
         state = self.state
-        own = state.projection.leverage(state.smooth.grid) * state.weight
+        own = state.projection.leverage(state.grid) * state.weight
         return np.maximum((own + self.through_coefficients) / state.problem.units.copies, 0.0)
 
     @cached_property
@@ -81,17 +106,18 @@ class Leverage:
         """How far each row's linear predictor is moved by its own cluster's scores."""
         state, grid, clusters = (
             self.state,
-            self.state.smooth.grid,
+            self.state.grid,
             self.state.problem.units.clusters,
         )
         assert clusters is not None
         summing, pull = sum_by(clusters, state.residual), np.zeros(len(clusters))
         at_nodes, smoother = (summing @ grid.matrix()).tocsr(), state.projection.matrix().toarray()
+        corners = grid.corners()
         for part in row_blocks(at_nodes.shape[0], len(smoother) // 64):
             moved = at_nodes[part] @ smoother.T
             some = np.flatnonzero((clusters >= part.start) & (clusters < part.stop))
-            own, left, share = clusters[some] - part.start, grid.left[some], grid.share[some]
-            pull[some] = (1 - share) * moved[own, left] + share * moved[own, left + 1]
+            own = clusters[some] - part.start
+            pull[some] = sum(share[some] * moved[own, node[some]] for node, share in corners)
         if not self.curve_only:
             steps = sum(summing[:, rows] @ block for rows, block in state.gradients()) @ self.bread
             for rows, block in state.gradients():
@@ -145,18 +171,14 @@ class Leverage:
         return gain / units.copies if units.clusters is None else np.bincount(units.clusters, gain)
 
     def _slope_variance(self, scale: float | None) -> Array:
-        state, grid, clusters = (
-            self.state,
-            self.state.smooth.grid,
-            self.state.problem.units.clusters,
-        )
-        if scale is not None:
-            return grid.read(state.projection.variance(grid, scale * state.weight, slope=True))
-        if clusters is None:
-            return grid.read(state.projection.variance(grid, self.row_squares(0.5), slope=True))
+        """The sampling variance of ĝ′ at the nodes."""
+        state, grid, clusters = self.state, self.state.grid, self.state.problem.units.clusters
+        if scale is not None or clusters is None:
+            variances = self.row_squares(0.5) if scale is None else scale * state.weight
+            return state.projection.variance(grid, variances, slope=True)
         sums = sum_by(clusters, self.cluster_scores(0.5)) @ grid.matrix()
         tilt = state.projection.matrix(slope=True)
-        return grid.read(np.asarray((tilt @ (sums.T @ sums)).multiply(tilt).sum(axis=1)).ravel())
+        return np.asarray((tilt @ (sums.T @ sums)).multiply(tilt).sum(axis=1)).ravel()
 
     def slope_noise(self, scale: float | None = None) -> float:
         """κ, the share of the information about β that is only the sampling noise of ĝ′.
@@ -164,14 +186,24 @@ class Leverage:
         That noise is taken from the residuals, or from the family if its ``scale`` is given. A
         straight line has one slope, whose noise only scales β and so does not count.
         """
-        state, size = self.state, self.state.problem.index_size - 1
-        if not size or state.smooth.windows is None:
+        state, problem = self.state, self.state.problem
+        bent = [
+            k for k, h in enumerate(state.bandwidths) if h < STRAIGHT and problem.parts[k].size > 1
+        ]
+        if not bent:
             return 0.0
-        noise = state.weight * self._slope_variance(scale)
+        at_nodes = np.split(
+            self._slope_variance(scale), np.cumsum([len(g.nodes) for g, _ in state.own])
+        )
+        noise, total = {k: state.weight * state.own[k][0].read(at_nodes[k]) for k in bent}, 0.0
         if self.curve_only:  # As if the columns varied alike all along the index.
-            return float(min(noise.sum() / (state.weight @ state.slope**2 + 1e-300), 1.0))
-        split, total = state.problem.index_columns, 0.0
+            shares = (noise[k].sum() / (state.weight @ state.slopes[k] ** 2 + 1e-300) for k in bent)
+            return float(min(max(shares), 1.0))
         for rows, block in state.departures():
-            part = block[:, :split]
-            total += np.einsum("ij,ij->i", part @ self.bread[:split, :split], part) @ noise[rows]
-        return float(min(total / size, 1.0))
+            for k in bent:
+                own = problem.parts[k].columns
+                total += (
+                    np.einsum("ij,ij->i", block[:, own] @ self.bread[own, own], block[:, own])
+                    @ noise[k][rows]
+                )
+        return float(min(total / sum(problem.parts[k].size - 1 for k in bent), 1.0))

@@ -12,8 +12,8 @@ from sim_efm.equation.problem import Problem
 class Pivot:
     """Coefficients and their covariance where the index has unit variance.
 
-    ``precision`` is the inverse of the index columns' covariance matrix. ``turn`` is the
-    total variance of the index's direction: its squared angular error.
+    ``precision`` is the inverse of the covariance matrix of each index's columns. ``turn`` is
+    the total variance of an index's direction, its squared angular error: the largest, if several.
     """
 
     coefficients: Array
@@ -28,22 +28,25 @@ def make_pivot(problem: Problem, theta: Array, covariance: Array, ignored: Array
     A separated level's coefficient is barely determined. If its rows helped to fix the
     scale, its error would leak into the test of every other column.
     """
-    size, split = problem.index_size, problem.index_columns
-    basis, rows = problem.basis[:split, :size], np.flatnonzero(ignored)
-    points = (problem.columns[rows, :split] - problem.centre[:split]) @ basis
-    metric = np.eye(size) - 0.99 * (points.T * ignored[rows]) @ points
-    b, to_whitened = theta[:size], np.zeros((size, split))
-    used = basis.any(axis=1)
-    lengths = np.linalg.norm(basis[used], axis=1)
-    to_whitened[:, used] = np.linalg.pinv(basis[used] / lengths[:, None]) / lengths
-    variance = b @ metric @ b
-    moves = (np.eye(size) - np.outer(b, metric @ b) / variance) @ to_whitened / np.sqrt(variance)
     jacobian, coefficients = np.eye(len(covariance)), problem.basis @ theta
-    jacobian[:split, :split] = basis @ moves
-    coefficients[:split] /= np.sqrt(variance)
-    return Pivot(
-        coefficients,
-        jacobian @ covariance @ jacobian.T,
-        basis @ np.linalg.solve(metric, basis.T),
-        float(np.trace(metric @ moves @ covariance[:split, :split] @ moves.T)),
-    )
+    precision, turn = np.zeros((problem.index_columns,) * 2), 0.0
+    rows = np.flatnonzero(ignored)
+    for part in problem.parts:
+        own, b = part.columns, theta[part.coordinates]
+        basis = problem.basis[own, part.coordinates]
+        points = (problem.columns[rows, own] - problem.centre[own]) @ basis
+        metric = np.eye(len(b)) - 0.99 * (points.T * ignored[rows]) @ points
+        to_whitened, used = np.zeros(basis.T.shape), basis.any(axis=1)
+        lengths = np.linalg.norm(basis[used], axis=1)
+        to_whitened[:, used] = np.linalg.pinv(basis[used] / lengths[:, None]) / lengths
+        variance = b @ metric @ b
+        moves = (
+            (np.eye(len(b)) - np.outer(b, metric @ b) / variance) @ to_whitened / np.sqrt(variance)
+        )
+        jacobian[own, own], precision[own, own] = (
+            basis @ moves,
+            basis @ np.linalg.solve(metric, basis.T),
+        )
+        coefficients[own] /= np.sqrt(variance)
+        turn = max(turn, float(np.trace(metric @ moves @ covariance[own, own] @ moves.T)))
+    return Pivot(coefficients, jacobian @ covariance @ jacobian.T, precision, turn)

@@ -1,90 +1,166 @@
-"""The covariance of the estimate: sandwich-free by default, or robust."""
+"""The covariance of the estimate: sandwich-free, or robust to how the rows were drawn."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array
-from sim_efm.covariance.leverage import Leverage, sum_by
+from sim_efm.covariance.leverage import Leverage, Summing, design_sums, sum_by
 from sim_efm.equation.evaluation import Evaluation
 
-COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC3", "cluster")
+COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the rows' scores vary, under one ``cov_type``."""
+    """How the rows' scores vary, under one ``cov_type``.
+
+    It follows the textbook formula, unless ``corrected``. Then each unit's scores are corrected
+    for its leverage, and a series is cut into long blocks, which no short ``lags`` can bias.
+    """
 
     leverage: Leverage
     scale: float
     residual_df: float
     cov_type: str
+    lags: int | None = None
+    corrected: bool = False
 
     @property
     def state(self) -> Evaluation:
         return self.leverage.state
 
     @property
-    def groups(self) -> Array | None:
-        return self.state.problem.units.clusters
-
-    @property
-    def bread(self) -> Array:
-        return self.leverage.bread
-
-    @property
     def robust(self) -> bool:
         return self.cov_type != "nonrobust"
 
     @cached_property
-    def scores(self) -> Array:
+    def _scores(self) -> Array:
         """Each row's quasi-score, with the type's small-sample correction."""
-        n, left = self.state.problem.units.copies.sum(), self.residual_df
-        if self.groups is not None:
-            clusters = self.groups.max() + 1
-            return self.state.residual * np.sqrt(clusters / (clusters - 1) * (n - 1) / left)
-        scores = self.state.residual / np.sqrt(self.state.problem.units.copies)
-        if self.cov_type == "HC3":
-            return scores / (1 - np.minimum(self.leverage.exact, 0.99))
-        return scores * np.sqrt(n / left if self.cov_type == "HC1" else 1.0)
-
-    @cached_property
-    def units(self) -> sparse.csc_matrix:
-        """Sums the rows, times their scores, into independent units."""
-        return sum_by(
-            np.arange(len(self.scores)) if self.groups is None else self.groups, self.scores
+        units, residual = self.state.problem.units, self.state.residual
+        if units.clusters is not None:
+            return self.leverage.cluster_scores(0.5) if self.corrected else residual
+        if self.corrected:
+            return residual / np.sqrt(units.copies * (1 - self.leverage.of_rows))
+        scores = residual / np.sqrt(units.copies)
+        if self.cov_type in _LEVERAGE_POWERS:
+            return (
+                scores
+                / (1 - np.minimum(self.leverage.exact, 0.99)) ** _LEVERAGE_POWERS[self.cov_type]
+            )
+        return scores * np.sqrt(
+            units.copies.sum() / self.residual_df if self.cov_type == "HC1" else 1.0
         )
 
     @cached_property
-    def _cluster_gradients(self) -> Array:
-        return np.asarray(sum(self.units[:, rows] @ part for rows, part in self.state.gradients()))
+    def _sums(self) -> list[Summing]:
+        """The meat is Σ factor × (S A)ᵀ(S B) over these, for any two sets of gradients."""
+        units, scores = self.state.problem.units, self._scores
+        if self.corrected:
+            return design_sums(units, scores, unbiased=True)
+        if self.lags is not None:  # Bartlett's weights are the overlap of two moving sums.
+            offsets, size = -np.arange(self.lags + 1), len(scores)
+            moving = sparse.diags(
+                [scores] * len(offsets), offsets, (size + self.lags, size), format="csc"
+            )
+            return [(1 / (self.lags + 1), moving)]
+        if self.cov_type == "survey":
+            return design_sums(units, scores, unbiased=False)
+        lost = (units.copies.sum() - 1) / self.residual_df
+        counts = ((sign, s, s.shape[0]) for sign, s in design_sums(units, scores, unbiased=True))
+        return [(sign * lost * size / (size - 1), sums) for sign, sums, size in counts]
 
-    def coefficients(self) -> Array:
+    @cached_property
+    def _summed_gradients(self) -> list[Array]:
+        totals = [np.zeros((sums.shape[0], len(self.leverage.bread))) for _, sums in self._sums]
+        for rows, block in self.state.gradients():
+            for total, (_, sums) in zip(totals, self._sums, strict=True):
+                total += sums[:, rows] @ block
+        return totals
+
+    @property
+    def _by_row(self) -> bool:
+        return self.state.problem.units.clusters is None
+
+    @cached_property
+    def covariance(self) -> Array:
+        bread = self.leverage.bread
         if not self.robust:
-            return self.scale * self.bread
-        if self.groups is None:
-            meat = sum(block.T @ block for _, block in self.state.gradients(self.scores))
+            return self.scale * bread
+        if self._by_row:
+            meat = sum(block.T @ block for _, block in self.state.gradients(self._scores))
         else:
-            meat = self._cluster_gradients.T @ self._cluster_gradients
-        covariance = self.bread @ meat @ self.bread
+            pairs = zip(self._sums, self._summed_gradients, strict=True)
+            meat = sum(factor * total.T @ total for (factor, _), total in pairs)
+        covariance = bread @ meat @ bread
+        if self.state.problem.units.second is not None and (
+            self.corrected or np.diag(covariance).min() < 0
+        ):
+            covariance = self._without_negative_part(covariance)
         np.fill_diagonal(covariance, np.abs(np.diag(covariance)))  # Rounding can go below 0.
         return (covariance + covariance.T) / 2
 
-    def nodes(self) -> tuple[sparse.csr_matrix, Array]:
+    def _without_negative_part(self, covariance: Array) -> Array:
+        """Two groupings less their overlap need not be a variance. It is at least either one's."""
+        bread = self.leverage.bread
+        values, vectors = np.linalg.eigh(
+            covariance / (scale := np.sqrt(np.outer(np.diag(bread), np.diag(bread))) + 1e-300)
+        )
+        covariance = (vectors * np.maximum(values, 0.0)) @ vectors.T * scale
+        singles = [((total @ bread) ** 2).sum(axis=0) for total in self._summed_gradients[:2]]
+        stretch = np.sqrt(np.maximum(np.maximum(*singles) / (np.diag(covariance) + 1e-300), 1.0))
+        return covariance * np.outer(stretch, stretch)
+
+    def nodes(self) -> tuple[Any, Array]:
         """The covariance of the scores summed at the nodes, and their covariance with β̂."""
-        state, grid = self.state, self.state.smooth.grid
+        state, grid, bread = self.state, self.state.grid, self.leverage.bread
         if not self.robust:
             own = state.projection.scatter(grid, self.scale * state.weight)
-            return own, np.zeros((len(grid.nodes), len(self.bread)))
-        sums = self.units @ grid.matrix()
-        if self.groups is None:
+            return own, np.zeros((len(grid.nodes), len(bread)))
+        if self._by_row:
+            sums = grid.matrix(weights=self._scores)
             cross = sum(
-                grid.matrix(rows).T @ block for rows, block in state.gradients(self.scores**2)
+                grid.matrix(rows).T @ block for rows, block in state.gradients(self._scores**2)
             )
+            return (sums.T @ sums).tocsr(), cross @ bread
+        parts = [(factor, sums @ grid.matrix()) for factor, sums in self._sums]
+        pairs = zip(parts, self._summed_gradients, strict=True)
+        cross = sum(factor * (sums.T @ total) for (factor, sums), total in pairs)
+        return sparse.csr_matrix(
+            sum(factor * (sums.T @ sums) for factor, sums in parts)
+        ), cross @ bread
+
+    def of_totals(self, values: Array) -> Array:
+        """The design's covariance of the sums of some columns of centred values."""
+        parts = design_sums(self.state.problem.units, np.ones(len(values)), unbiased=False)
+        return np.asarray(
+            sum(factor * (sums @ values).T @ (sums @ values) for factor, sums in parts)
+        )
+
+
+def satterthwaite(leverage: Leverage) -> Array:
+    """The degrees of freedom of each column's robust variance.
+
+    They count the units that would share its information if they shared it evenly.
+    """
+    state, bread, units = leverage.state, leverage.bread, leverage.state.problem.units
+    total, squared = np.zeros((2, len(bread)))
+    weighing = (
+        None if units.clusters is None else sum_by(units.clusters, np.ones(len(units.copies)))
+    )
+    shares = np.zeros((0 if weighing is None else weighing.shape[0], len(bread)))
+    for rows, block in state.gradients(np.sqrt(state.weight)):
+        own = (block @ bread) ** 2
+        total += own.sum(axis=0)
+        if weighing is None:
+            squared += (1 / units.copies[rows]) @ own**2
         else:
-            cross = sums.T @ self._cluster_gradients
-        return (sums.T @ sums).tocsr(), cross @ self.bread
+            shares += weighing[:, rows] @ own
+    squared += (shares**2).sum(axis=0)
+    return np.maximum(np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), np.inf), 1.0)

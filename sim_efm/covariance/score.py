@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from sim_efm.common.arrays import Array
-from sim_efm.covariance.leverage import Leverage
+from sim_efm.covariance.leverage import Leverage, design_sums
 
 #: A tested direction is dropped if the fit spans all but this share of it.
 _SPANNED = 1e-5
@@ -57,8 +57,28 @@ class Score:
         """Rao's statistic times σ²: the deviance that the new terms would save."""
         return float(self.value @ self.value)
 
+    @property
+    def _crossed_or_stratified(self) -> bool:
+        units = self.leverage.state.problem.units
+        return units.second is not None or (units.strata is not None and bool(units.strata.any()))
+
+    def _under_design(self, scores: Array) -> float:
+        units = self.leverage.state.problem.units
+        parts = [
+            (f, sums @ self.gradients) for f, sums in design_sums(units, scores, unbiased=True)
+        ]
+        variance = sum(factor * sums.T @ sums for factor, sums in parts)
+        # Two groupings less their overlap can be negative. Either alone is a lower bound.
+        options = [variance] + [sums.T @ sums for _, sums in parts[:2] if units.second is not None]
+        found = (
+            self.value @ np.linalg.pinv(option, hermitian=True) @ self.value for option in options
+        )
+        return float(min(value for value in found if value >= 0 or len(options) == 1))
+
     def robust(self) -> float:
         """Uᵀ(Σ r² D Dᵀ)⁻¹U, summed within any clusters."""
+        if self._crossed_or_stratified:
+            return self._under_design(self.leverage.state.residual)
         change = _whitened(self.leverage.unit_sums(self.gradients, 0.0))[1]
         return float(np.sum((self.value @ change) ** 2))
 
@@ -68,14 +88,19 @@ class Score:
         That law has mean q and variance 2(q − Σh²), where h is a unit's share of the scores'
         variance. It is matched by a beta law, which is χ² when no unit stands out.
         """
+        units = self.leverage.state.problem.units
+        if units.strata is not None and self._crossed_or_stratified:
+            return hotelling_tail(self.robust(), self.df, units.df)
         sums, change = _whitened(self.leverage.unit_sums(self.gradients, 0.5))
-        units, df = self.leverage.state.problem.units, sums.shape[1]
+        df = sums.shape[1]
         shares = (sums**2).sum(axis=1)
         crowding = shares @ (shares / units.copies if units.clusters is None else shares)
         if crowding >= df - 1e-9:  # Each unit has a direction to itself: no sign could matter.
             return 1.0
         top = df * (df + 2) / crowding - 2
         statistic = np.sum((self.value @ change) ** 2)
+        if units.second is not None:
+            statistic = self._under_design(self.leverage.cluster_scores(0.5))
         # No pattern of signs is rarer than all of them agreeing.
         rarest = 0.5 ** max(top - df, 0.0)
         beyond = special.betainc((top - df) / 2, df / 2, max(1 - statistic / top, 0.0))
@@ -89,20 +114,31 @@ def _orthonormal(leverage: Leverage, net: Array, total: Array) -> Score:
     return Score(leverage, net @ (vectors[:, kept] / np.sqrt(shares[kept])))
 
 
-def for_terms(leverage: Leverage, extra: Array) -> Score:
-    """The score for adding columns to the linear predictor."""
+def for_terms(leverage: Leverage, extra: Array, beside: Array | None = None) -> Score:
+    """The score for adding columns to the linear predictor, ``beside`` others that are not tested."""
     state = leverage.state
     if not extra.size:
         return Score(leverage, extra.reshape(len(state.weight), 0))
     extra = extra - state.weight @ extra / state.weight.sum()
-    weighted, spread = extra * state.weight[:, None], state.smooth.grid.matrix()
-    net = extra - spread @ (state.projection.matrix() @ (spread.T @ weighted))
+    net = net_of_fit(leverage, extra)
+    if beside is not None:
+        others = for_terms(leverage, beside).gradients
+        net -= others @ ((others.T * state.weight) @ net)
+    return _orthonormal(leverage, net, (extra.T * state.weight) @ extra)
+
+
+def net_of_fit(leverage: Leverage, columns: Array) -> Array:
+    """What the curves and the coefficients leave of some columns."""
+    state, spread = leverage.state, leverage.state.grid.matrix()
+    net = columns - spread @ (
+        state.projection.matrix() @ (spread.T @ (columns * state.weight[:, None]))
+    )
     step = leverage.bread @ sum(
         block.T @ net[rows] for rows, block in state.gradients(state.weight)
     )
     for rows, block in state.gradients():
         net[rows] -= block @ step
-    return _orthonormal(leverage, net, weighted.T @ extra)
+    return net
 
 
 def for_coefficients(leverage: Leverage, directions: Array) -> Score:

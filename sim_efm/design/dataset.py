@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,11 @@ from sim_efm.design import expressions, learning, names
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.formula import Formula
 from sim_efm.design.layout import Layout
+from sim_efm.design.limits import MIN_OBSERVATIONS
 from sim_efm.design.response import Response, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
 from sim_efm.smoothing.quasi import has_log_link
-
-MIN_OBSERVATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,8 @@ class Rows:
     """The rows that are fitted. ``kept`` marks them among the user's.
 
     ``variables`` holds each variable's values, or the number of the design column that
-    already has them.
+    already has them. ``offset`` includes the log of any exposure; ``exposure`` is kept apart only
+    if there are both.
     """
 
     y: Array
@@ -62,6 +62,9 @@ class Rows:
     var_weights: Array | None
     trials: Array | None
     offset: Array | None
+    level: Array | None = None
+    exposure: Array | None = None
+    sampling_weights: Array | None = None
 
     def values(self) -> dict[str, Any]:
         """The variables that are one column each, in plain types."""
@@ -83,10 +86,34 @@ class Rows:
         w = frequencies = self.frequencies
         for factor in (self.var_weights, self.trials):
             w = w if factor is None else w * factor
-        if w is frequencies and self.freq_weights is None:
+        if w is frequencies and self.freq_weights is None and self.sampling_weights is None:
             return w, w
         # Every row is at least one observation, however small a survey weight it has.
-        return w, np.maximum(w if isinstance(family, families.Binomial) else frequencies, 1.0)
+        count = np.maximum(w if isinstance(family, families.Binomial) else frequencies, 1.0)
+        return w if self.sampling_weights is None else w * self.sampling_weights, count
+
+    def shares(self, family: Any) -> Array:
+        """Each row's share in an average over the observations, or over the population."""
+        share = self.frequencies * (1.0 if self.sampling_weights is None else self.sampling_weights)
+        share = self.weights(family)[0] if isinstance(family, families.Binomial) else share
+        return share / share.sum()
+
+    def resampled(self, times: Array) -> Rows:
+        """Each row repeated some number of times, perhaps none."""
+        kept = times > 0
+        vectors = {
+            f.name: v[kept]
+            for f in fields(self)
+            if isinstance(v := getattr(self, f.name), np.ndarray) and f.name != "kept"
+        }
+        name = "freq_weights" if self.sampling_weights is None else "sampling_weights"
+        vectors[name] = vectors.get(name, 1.0) * times[kept]
+        variables = {
+            n: v if isinstance(v, int) else select(v, kept) for n, v in self.variables.items()
+        }
+        return replace(
+            self, variables=variables, labels=self.labels[kept], kept=kept[kept], **vectors
+        )
 
 
 def read_data(
@@ -113,10 +140,11 @@ def read_data(
     check_range(response, family)
 
     size = int(keep.sum())
-    design, matrix, level_notes = learning.learn(
-        formula.index, formula.linear, learning.Source(columns, chosen, keep, variables, namespace)
+    design, matrix, level, level_notes = learning.learn(
+        formula, learning.Source(columns, chosen, keep, variables, namespace)
     )
     vectors = {name: values[keep] for name, values in given.items()}
+    sampling = vectors.get("sampling_weights")
     rows = Rows(
         y=response.y,
         columns=matrix,
@@ -127,6 +155,11 @@ def read_data(
         var_weights=vectors.get("var_weights"),
         trials=response.trials,
         offset=total_offset(vectors.get("offset"), vectors.get("exposure")),
+        level=level,
+        exposure=vectors.get("exposure")
+        if len(vectors.keys() & {"offset", "exposure"}) == 2
+        else None,
+        sampling_weights=None if sampling is None else sampling / sampling.mean(),
     )
     if size < 3 or rows.weights(family)[1].sum() < MIN_OBSERVATIONS:
         raise ValueError(
@@ -151,7 +184,7 @@ def _complete_rows(
     columns: Mapping[str, pd.Series], given: Mapping[str, Array], chosen: Array, missing: str
 ) -> tuple[Array, list[Note]]:
     keep, notes = chosen.copy(), []
-    for name in ("freq_weights", "var_weights"):
+    for name in ("freq_weights", "var_weights", "sampling_weights"):
         if name in given and (zero := keep & (given[name] == 0)).any():
             notes.append(
                 Note(Kind.DATA, f"Dropped {rows_phrase(int(zero.sum()))} where {name} is 0.")
@@ -241,6 +274,7 @@ class NewRows:
     offset: Array | None
     labels: pd.Index
     complete: Array
+    level: Array | None = None
 
     def spread(self, values: Array) -> Array:
         """One value for each of the user's rows, NaN where the row is incomplete."""
@@ -281,12 +315,13 @@ def read_new(
         whole = whole & ~gap
     size = int(whole.sum())
     matrix = np.empty((0, len(spec.layout.names)))
+    level = None if spec.layout.by is None else np.empty(0, dtype=np.intp)
     if size:
-        matrix = spec.layout.matrix(
+        matrix, level = spec.layout.matrix(
             _variables(spec.layout.factors, columns, whole),
             size,
             None if fitted is None else fitted.inputs(),
         )
     vectors = {name: values[whole] for name, values in given.items()}
     offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
-    return NewRows(matrix, offset, table.index, whole)
+    return NewRows(matrix, offset, table.index, whole, level)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing, rows_phrase
-from sim_efm.design import levels
 from sim_efm.design.tables import Table, as_series, check_finite, is_numeric, labelled, plain
 
 
@@ -21,9 +20,10 @@ class Extras:
     var_weights: Any
     missing: str
     subset: Any
+    sampling_weights: Any = None
 
     def given(self) -> dict[str, Any]:
-        names = ("offset", "exposure", "freq_weights", "var_weights")
+        names = ("offset", "exposure", "freq_weights", "var_weights", "sampling_weights")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
@@ -83,31 +83,33 @@ def total_offset(offset: Array | None, exposure: Array | None) -> Array | None:
 
 
 def read_groups(
-    groups: Any, table: Table | None, labels: pd.Index, kept: Array, witnesses: Iterable[str]
-) -> Array:
-    """Cluster numbers for the fitted rows, from a column name, a Series or an array."""
+    groups: Any,
+    table: Table | None,
+    labels: pd.Index,
+    kept: Array,
+    witnesses: Iterable[str],
+    what: str,
+) -> Any:
+    """The fitted rows' groups, from a column name, a Series or an array."""
     if isinstance(groups, str):
         if table is None:
             raise ValueError(f"This model no longer has the column {groups!r}. Pass its values.")
         groups = table.later_column(groups, witnesses).array
     groups = labelled(groups)
-    series, used = as_series(groups, "groups"), Table(pd.DataFrame(index=labels))
+    series, used = as_series(groups, what), Table(pd.DataFrame(index=labels))
     if isinstance(groups, pd.Series):
         if table is not None and not table.labelled and len(series) == len(table):
-            series = table.aligned(series, "groups")
+            series = table.aligned(series, what)
         if len(series) == len(kept) and series.index[kept].equals(labels):
             series = series[kept]
-        series = used.aligned(series, "groups")
+        series = used.aligned(series, what)
     elif len(series) == len(kept):
         series = series[kept]
     elif len(series) != len(labels):
-        raise ValueError(f"groups has {len(series):,} values, but the data has {len(kept):,} rows.")
+        raise ValueError(f"{what} has {len(series):,} values, but the data has {len(kept):,} rows.")
     if series.isna().any():
         raise ValueError(
-            f"groups is missing in {rows_phrase(int(series.isna().sum()))}. Fill it in, or leave "
+            f"{what} is missing in {rows_phrase(int(series.isna().sum()))}. Fill it in, or leave "
             "those rows out with subset=."
         )
-    codes, found = levels.factorize(plain(series, "groups"))
-    if len(found) < 2:
-        raise ValueError("groups has a single cluster. Clustered errors need many.")
-    return codes
+    return plain(series, what)

@@ -4,7 +4,8 @@ import itertools
 import keyword
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import patsy
@@ -12,22 +13,34 @@ import patsy
 from sim_efm.design import outline
 from sim_efm.design.tables import Table
 
+#: The name of the formula's own index.
+MAIN = "index"
+
 
 @dataclass(frozen=True)
 class Formula:
-    """Each term is a tuple of factors' code."""
+    """Each term is a tuple of factors' code. ``further`` has the indices after the formula's own."""
 
     response: tuple[str, ...]
     index: tuple[tuple[str, ...], ...]
     linear: tuple[tuple[str, ...], ...]
+    further: Mapping[str, tuple[tuple[str, ...], ...]] = field(default_factory=dict)
+    by: str | None = None
+
+    @property
+    def indices(self) -> dict[str, tuple[tuple[str, ...], ...]]:
+        return {MAIN: self.index, **self.further}
 
     @property
     def codes(self) -> list[str]:
-        terms = (self.response, *self.index, *self.linear)
+        indices = itertools.chain(*self.indices.values())
+        terms = (self.response, *indices, *self.linear, () if self.by is None else (self.by,))
         return list(dict.fromkeys(code for term in terms for code in term))
 
 
-def parse(formula: str, linear: str | None, table: Table) -> Formula:
+def parse(
+    formula: str, linear: str | None, table: Table, indices: Any = None, by: Any = None
+) -> Formula:
     response, index = _sides(formula, "formula", table)
     if not response:
         raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ x1 + x2'.")
@@ -35,20 +48,53 @@ def parse(formula: str, linear: str | None, table: Table) -> Formula:
         raise ValueError(f"The formula {formula!r} has no predictor. The index needs at least one.")
     if len(response) > 2 or any(len(term) > 1 for term in response):
         raise ValueError("The response must be one column, or 'successes + failures'.")
-    linear_terms: tuple[tuple[str, ...], ...] = ()
-    if linear is not None:
-        left, linear_terms = _sides(linear, "linear", table)
-        if left or not linear_terms:
-            raise ValueError(
-                f"linear must be a right-hand side such as 'z + C(region)', not {linear!r}. "
-                "It needs no intercept: the link curve holds that."
-            )
-    for (code,) in response:
-        if any(code in term for term in (*index, *linear_terms)):
-            raise ValueError(
-                f"{code} is both the response and a predictor. Remove it from one side."
-            )
-    return Formula(tuple(term[0] for term in response), index, linear_terms)
+    if not isinstance(indices, (Mapping, type(None))):
+        raise TypeError(
+            'indices must map names to terms, such as {"metals": "pb + cd", "age": "age"}.'
+        )
+    if odd := [
+        name for name in indices or () if not isinstance(name, str) or name in (MAIN, "linear", "")
+    ]:
+        raise ValueError(f"An index cannot be named {odd[0]!r}. Give it another name, as text.")
+    parsed = Formula(
+        tuple(term[0] for term in response),
+        index,
+        () if linear is None else _right_side(linear, "linear", table),
+        {
+            name: _right_side(text, f"indices[{name!r}]", table)
+            for name, text in (indices or {}).items()
+        },
+        None if by is None else _by(by, table),
+    )
+    predictors = replace(parsed, response=()).codes
+    if both := [code for code in parsed.response if code in predictors]:
+        raise ValueError(
+            f"{both[0]} is both the response and a predictor. Remove it from one side."
+        )
+    return parsed
+
+
+def _right_side(text: str, what: str, table: Table) -> tuple[tuple[str, ...], ...]:
+    left, terms = _sides(text, what, table)
+    if left or not terms:
+        raise ValueError(
+            f"{what} must be a right-hand side such as 'z + C(region)', not {text!r}. "
+            "It needs no intercept: the link curve holds that."
+        )
+    return terms
+
+
+def _by(by: Any, table: Table) -> str:
+    if isinstance(by, str) and by in table.names:
+        return column_code(by)
+    terms = _right_side(by, "by", table)
+    if len(terms) > 1 or len(terms[0]) > 1:
+        raise ValueError(f"by takes one factor, not {by!r}. Combine several into one column first.")
+    return terms[0][0]
+
+
+def column_code(name: str) -> str:
+    return name if is_plain_name(name) else f"Q({name!r})"
 
 
 def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ...]]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cloudpickle
@@ -19,6 +19,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing
 from sim_efm.design import expressions, levels, limits, rowwise
 from sim_efm.design.expressions import Marked
+from sim_efm.design.formula import MAIN
 from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.design.transforms import Learned
 from sim_efm.exceptions import DataWarning, warn
@@ -48,12 +49,15 @@ class Block:
 
 @dataclass(frozen=True)
 class Term:
+    """``part`` numbers its index. It means nothing for a term of the linear part."""
+
     name: str
     factors: tuple[str, ...]
     blocks: tuple[Block, ...]
     start: int
     stop: int
     linear: bool
+    part: int = 0
 
     @property
     def columns(self) -> range:
@@ -62,9 +66,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Layout:
-    """The design's columns: those of the index first, then those of the linear part.
+    """The design's columns: those of each index in turn, then those of the linear part.
 
     ``types`` has "integer" or "float32" for each variable whose type an expression could see.
+    ``by`` is the code of the factor whose levels each have a curve along the first index.
     """
 
     factors: dict[str, Factor]
@@ -72,6 +77,8 @@ class Layout:
     names: tuple[str, ...]
     namespace: dict[str, Any]
     types: dict[str, str] = field(default_factory=dict)
+    indices: tuple[str, ...] = (MAIN,)
+    by: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # The namespace may hold modules and lambdas, which plain pickle refuses.
@@ -83,6 +90,20 @@ class Layout:
     @property
     def index_columns(self) -> int:
         return sum(len(term.columns) for term in self.terms if not term.linear)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The columns of each index."""
+        parts = (
+            [t for t in self.terms if not t.linear and t.part == k]
+            for k in range(len(self.indices))
+        )
+        return [slice(terms[0].start, terms[-1].stop) for terms in parts]
+
+    @property
+    def levels(self) -> list[Any]:
+        """The levels that have a curve each. There are none without ``by``."""
+        return [] if self.by is None else list(self.factors[self.by].levels or ())
 
     @property
     def variables(self) -> list[str]:
@@ -154,12 +175,11 @@ class Layout:
 
     def matrix(
         self, variables: Mapping[str, Any], rows: int, fitted: Mapping[str, Any] | None
-    ) -> Array:
-        """The design for new values of the variables."""
+    ) -> tuple[Array, Array | None]:
+        """The design for new values of the variables, and each row's level of ``by``."""
         limits.check_size(rows, {term.name: len(term.columns) for term in self.terms})
-        return self.fill(
-            {code: self.new_values(code, variables, fitted) for code in self.factors}, rows
-        )
+        values = {code: self.new_values(code, variables, fitted) for code in self.factors}
+        return self.fill(values, rows), None if self.by is None else values[self.by]
 
     def fill(self, values: Mapping[str, Array], rows: int, terms: Sequence[Term] = ()) -> Array:
         """The columns of ``terms``, side by side; by default, all of them."""

@@ -5,6 +5,7 @@ patsy decides the coding and the names, once, on a one-row stand-in.
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,7 @@ from sim_efm.common.notes import Kind, Note
 from sim_efm.design import contrasts, expressions, levels, limits, rowwise
 from sim_efm.design.contrasts import Coding
 from sim_efm.design.expressions import Marked
+from sim_efm.design.formula import Formula
 from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import check_finite, complete, is_numeric
@@ -60,12 +62,13 @@ class _StandIn:
         return self._value
 
 
-def learn(
-    index_terms: Sequence[tuple[str, ...]], linear_terms: Sequence[tuple[str, ...]], source: Source
-) -> tuple[Layout, Array, list[Note]]:
-    """Learn the layout from the fitted rows, and return their design."""
+def learn(formula: Formula, source: Source) -> tuple[Layout, Array, Array | None, list[Note]]:
+    """Learn the layout from the fitted rows. Return it, their design, and their levels of ``by``."""
     factors, values, stand_ins, widths, notes = {}, {}, {}, {}, []
-    rows, every = int(source.kept.sum()), (*index_terms, *linear_terms)
+    rows, every = (
+        int(source.kept.sum()),
+        (*itertools.chain(*formula.indices.values()), *formula.linear),
+    )
     for code in dict.fromkeys(code for term in every for code in term):
         factors[code], values[code], coding = _learn_factor(code, source)
         if coding is None:
@@ -89,8 +92,10 @@ def learn(
     limits.check_size(rows, bound)
     terms: list[Term] = []
     names: list[str] = []
-    for linear, part in ((False, index_terms), (True, linear_terms)):
-        _add_terms(terms, names, part, stand_ins, linear)
+    for k, (name, part) in enumerate(formula.indices.items()):
+        _add_terms(terms, names, part, stand_ins, name, k)
+    _add_terms(terms, names, formula.linear, stand_ins, "linear", None)
+    by = None if formula.by is None else _learn_by(formula.by, factors, values, source, notes)
     limits.check_size(rows, {term.name: len(term.columns) for term in terms})
     used = {name for code in factors for name in syntax(code, source.variables).others}
     namespace = {name: value for name, value in source.namespace.items() if name in used}
@@ -100,8 +105,35 @@ def learn(
         if isinstance(values, pd.Series)
         and (values.dtype.kind in "iu" or (values.dtype.kind == "f" and values.dtype.itemsize == 4))
     }
-    layout = Layout(factors, tuple(terms), tuple(names), namespace, types)
-    return layout, layout.fill(values, rows), notes
+    layout = Layout(
+        factors, tuple(terms), tuple(names), namespace, types, tuple(formula.indices), by
+    )
+    return layout, layout.fill(values, rows), None if by is None else values[by], notes
+
+
+def _learn_by(
+    code: str,
+    factors: dict[str, Factor],
+    values: dict[str, Array],
+    source: Source,
+    notes: list[Note],
+) -> str:
+    """Add the factor of ``by`` to the others, as levels even if it is numeric. Return its code."""
+    code = code if code.startswith("C(") else f"C({code})"
+    factors[code], values[code], _ = _learn_factor(code, source)
+    found, counts = factors[code].levels or [], np.bincount(values[code])
+    if not 2 <= len(found) <= limits.MAX_CURVES:
+        raise ValueError(
+            f"by needs 2 to {limits.MAX_CURVES} levels, but {code} has {len(found):,}. Choose "
+            "another factor, or group a numeric one with pd.cut."
+        )
+    if counts.min() < limits.MIN_OBSERVATIONS:
+        raise ValueError(
+            f"The level {found[counts.argmin()]!r} of {code} has {counts.min()} rows, but a curve "
+            f"needs at least {limits.MIN_OBSERVATIONS}. Merge it with another, or leave it out."
+        )
+    notes += levels.lookalikes(code, found)
+    return code
 
 
 def _values_of(factor: Factor, namespace: dict[str, Any]) -> rowwise.Values:
@@ -185,7 +217,8 @@ def _add_terms(
     names: list[str],
     part: Sequence[tuple[str, ...]],
     stand_ins: Mapping[str, _StandIn],
-    linear: bool,
+    suffix: str,
+    number: int | None,
 ) -> None:
     # Coded with an intercept, which is then left out: the curve holds it.
     wanted = [patsy.INTERCEPT, *(patsy.Term([stand_ins[code] for code in term]) for term in part)]
@@ -199,7 +232,7 @@ def _add_terms(
     taken = set(names) | {term.name for term in terms}
 
     def label(name: str) -> str:
-        return f"{name} (linear)" if name in taken else name
+        return f"{name} ({suffix})" if name in taken else name
 
     for term, subterms in list(info.term_codings.items())[1:]:
         blocks = tuple(
@@ -215,6 +248,14 @@ def _add_terms(
         own = [label(name) for name in info.column_names[info.term_slices[term]]]
         factors = tuple(factor.name() for factor in term.factors)
         terms.append(
-            Term(label(term.name()), factors, blocks, len(names), len(names) + len(own), linear)
+            Term(
+                label(term.name()),
+                factors,
+                blocks,
+                len(names),
+                len(names) + len(own),
+                number is None,
+                number or 0,
+            )
         )
         names += own

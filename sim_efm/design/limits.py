@@ -7,6 +7,8 @@ from pathlib import Path
 MAX_COLUMNS = 5000
 #: Each term has a column, and the response is counted too.
 MAX_TERMS = MAX_COLUMNS + 2
+MAX_CURVES = 30
+MIN_OBSERVATIONS = 8
 MEMORY_VARIABLE = "SIM_EFM_MEMORY_GB"
 #: About how many arrays of one number a row a fit holds at once.
 _WORK_COLUMNS = 30

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sim_efm.common.messages import listing
 from sim_efm.design.dataset import Specification
-from sim_efm.design.formula import Formula, is_plain_name
+from sim_efm.design.formula import Formula, column_code
 from sim_efm.design.limits import check_size
 from sim_efm.design.tables import Table, as_series, plain
 
@@ -45,10 +45,6 @@ def _has_names(values: Any) -> bool:
         or hasattr(values, "columns")
         or bool(getattr(values, "name", ""))
     )
-
-
-def column_code(name: str) -> str:
-    return name if is_plain_name(name) else f"Q({name!r})"
 
 
 def _is_intercept(name: str, values: Any) -> bool:
@@ -95,7 +91,7 @@ def from_arrays(
             f"{'exog_linear' if terms[0] else 'exog'} has no column that varies. It needs no "
             "intercept: the link curve holds that."
         )
-    formula = Formula(tuple(map(column_code, response)), *terms)
+    formula = Formula(tuple(map(column_code, response)), terms[0], terms[1])
     return formula, Table(columns, labelled), list(index), list(linear)
 
 

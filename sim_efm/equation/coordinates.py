@@ -1,5 +1,7 @@
 """Whitened coordinates, in which units, order and reference levels make no difference."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,7 +110,7 @@ def whiten(correlation: Array) -> tuple[Array, Array]:
 
 def make_problem(
     columns: Array,
-    index_columns: int,
+    spans: Sequence[slice],
     stats: Moments,
     basis: Array,
     y: Array,
@@ -119,9 +121,14 @@ def make_problem(
     discrete: Array,
     units: Units,
 ) -> Problem:
-    """Assemble a problem from a block diagonal ``basis`` for the standardised columns."""
+    """Assemble a problem from a block diagonal ``basis`` for the standardised columns.
+
+    ``spans`` are the columns of each index.
+    """
     basis = basis / np.where(stats.sd > 0, stats.sd, np.inf)[:, None]
-    index_size = int(np.count_nonzero(basis[:index_columns].any(axis=0)))
+    ends = [(span.stop, int(np.count_nonzero(basis[: span.stop].any(axis=0)))) for span in spans]
+    index_columns, index_size = ends[-1]
+    coordinates = [slice(a[1], b[1]) for a, b in itertools.pairwise([(0, 0), *ends])]
     # The linear part is measured in the link's own unit, so that short steps mean the same.
     mean = np.array([w @ y / w.sum()])
     unit = np.sqrt(w @ (y - mean) ** 2 / w.sum()) if quasi.linear else quasi.unit(quasi.link(mean))
@@ -144,10 +151,11 @@ def make_problem(
         discrete=discrete,
         lots=_lots(columns, centre, basis, index_size, stats.weights * w / count, y - mean),
         wild=stats.weights < count,
-        tether=find_tether(columns, centre, basis, index_size, count, discrete)
+        tether=find_tether(columns, centre, basis, coordinates, count, discrete)
         if stats.correlation is not None
         else slack(basis.shape[1]),
         units=units,
+        cuts=tuple(ends[:-1]),
     )
 
 
@@ -167,12 +175,10 @@ def _lots(columns: Array, centre: Array, basis: Array, size: int, w: Array, y: A
 
 
 def as_one_index(problem: Problem) -> Problem:
-    """The problem with the linear part moved into the index."""
-    if problem.size == problem.index_size:
-        return problem
+    """The problem with all the columns in one index, on one curve."""
     stats = moments(problem.columns, problem.count, problem.discrete)
     basis = problem.basis * stats.sd[:, None]
     basis /= np.sqrt(((stats.correlation @ basis) * basis).sum(axis=0))
     basis = basis @ whiten(basis.T @ stats.correlation @ basis)[0]
     data = (problem.y, problem.w, problem.count, problem.offset, problem.quasi, problem.discrete)
-    return make_problem(problem.columns, len(basis), stats, basis, *data, problem.units)
+    return make_problem(problem.columns, [slice(0, len(basis))], stats, basis, *data, problem.units)

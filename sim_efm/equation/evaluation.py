@@ -1,23 +1,31 @@
 """The one estimating equation, (2.6), and its information matrix.
 
-With a = wρ₂ and ĥ the a-weighted local linear fit of the columns on the index,
+With a = wρ₂ and ĥ the a-weighted local linear fit of the columns on their index,
 
     D = (ĝ′ (X − ĥ_X), Z − ĥ_Z),    F = Σ D w ρ₁ (Y − μ̂),    information = Σ a D Dᵀ.
 
-ĥ is linear in the columns, so F moves it onto the residuals and never forms it.
+With several indices there is one such block for each, and D is then taken net of all the curves
+together. Smoothing is linear, so F moves it onto the residuals and never forms D.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.problem import Problem
-from sim_efm.smoothing.smoother import Curve, LineProjection, Projection, Smooth, smooth
+from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
+from sim_efm.smoothing.binning import Grid, Grids
+from sim_efm.smoothing.local import STRAIGHT, Curve, LineProjection, Projection, Smooth, smooth
+from sim_efm.smoothing.shapes import constrain
+
+#: One bandwidth for every index, or one each.
+Bandwidth = float | tuple[float, ...]
+Smoother = Projection | LineProjection | DenseProjection
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,8 @@ class Evaluation:
 
     problem: Problem
     theta: Array
-    smooth: Smooth
+    smooth: Smooth | SmoothSum
+    curves: Curves
     mu: Array
     residual: Array
     weight: Array
@@ -34,40 +43,91 @@ class Evaluation:
 
     @property
     def curve(self) -> Curve:
-        return self.smooth.curve
+        """The first curve, which in a plain model is the only one."""
+        return self.curves[0][0]
 
     @property
     def bandwidth(self) -> float:
         return self.curve.bandwidth
 
     @property
+    def bandwidths(self) -> tuple[float, ...]:
+        return tuple(curves[0].bandwidth for curves in self.curves)
+
+    @property
+    def straight(self) -> bool:
+        return min(self.bandwidths) >= STRAIGHT
+
+    @property
     def dispersion(self) -> float:
         return self.problem.dispersion(self.deviance)
 
+    def moved(self, theta: Array, rough: bool = False) -> Evaluation:
+        return evaluate(self.problem, theta, self.bandwidths, self.curves, rough)
+
+    @property
+    def grid(self) -> Grid | Grids:
+        """The nodes of all the curves, end to end."""
+        return self.smooth.grid
+
     @cached_property
-    def projection(self) -> Projection | LineProjection:
+    def projection(self) -> Smoother:
+        """The smoother that gives all the curves together."""
+        if isinstance(self.smooth, SmoothSum):
+            return self.smooth.system.joint
         return self.smooth.projection(self.weight)
 
     @cached_property
-    def edf(self) -> float:
-        return self.projection.edf
+    def own(self) -> list[tuple[Grid, Smoother]]:
+        """Each index's grid, and the smoother along it alone."""
+        if isinstance(self.smooth, SmoothSum):
+            return list(zip(self.smooth.grid.parts, self.smooth.system.own, strict=True))
+        return [(self.smooth.grid, self.projection)]
+
+    def at_nodes(self, k: int, slope: bool = False) -> Array:
+        return np.concatenate([c.slope if slope else c.value for c in self.curves[k]])
 
     @cached_property
-    def slope(self) -> Array:
-        return self.smooth.grid.read(self.curve.slope)
+    def edfs(self) -> list[float]:
+        """Each index's effective degrees of freedom, counting the constant: 2 for a line."""
+        if isinstance(self.smooth, Smooth):
+            assert not isinstance(self.projection, DenseProjection)
+            return [self.projection.edf]
+        own = (self.smooth.system.joint.level * self.smooth.system.gram).sum(axis=1)
+        return [float(own[span].sum()) + (k > 0) for k, span in enumerate(self.smooth.grid.spans)]
+
+    @property
+    def edf(self) -> float:
+        return sum(self.edfs) - len(self.edfs) + 1
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        """ĝ′ at the rows, for each index."""
+        return [grid.read(self.at_nodes(k, slope=True)) for k, (grid, _) in enumerate(self.own)]
 
     @cached_property
     def column_score(self) -> Array:
         """F, one entry for each column."""
-        score = self._off_index(self.slope * self.residual)
-        split = self.problem.index_columns
-        if split < len(score):
-            score[split:] = self._off_index(self.residual)[split:]
+        problem, residual = self.problem, self.residual
+        if len(self.own) > 1:
+            residual = self._off(self.grid, self.projection, residual)
+        score = np.empty(len(problem.centre))
+        for part, own, slope in zip(problem.parts, self.own, self.slopes, strict=True):
+            score[part.columns] = problem.correlate(self._off(*own, slope * residual), part.columns)
+        if problem.index_columns < len(score):
+            linear = slice(problem.index_columns, None)
+            score[linear] = problem.correlate(self._off(*self.own[0], residual), linear)
         return score
+
+    def _off(self, grid: Grid | Grids, smoother: Smoother, values: Array) -> Array:
+        along = grid.read(smoother.transposed(grid.total(values)))
+        along *= self.weight
+        return np.subtract(values, along, out=along)
 
     @cached_property
     def tension(self) -> tuple[float, Array, Array] | None:
-        return self.problem.tether.terms(self.theta, self.bandwidth * self.problem.kernel.spread)
+        widths = np.array(self.bandwidths) * self.problem.kernel.spread
+        return self.problem.tether.terms(self.theta, widths)
 
     @property
     def objective(self) -> float:
@@ -78,40 +138,61 @@ class Evaluation:
         score = self.column_score @ self.problem.basis
         return score - self.dispersion * self.tension[1] if self.tension else score
 
-    def _off_index(self, values: Array) -> Array:
-        grid = self.smooth.grid
-        along = grid.read(self.projection.transposed(grid.total(values)))
-        along *= self.weight
-        return self.problem.correlate(np.subtract(values, along, out=along))
-
     @cached_property
-    def column_sums(self) -> Array:
-        """The centred columns, weighted and summed at the nodes."""
-        columns, grid = self.problem.columns, self.smooth.grid
-        sums = -np.outer(self.projection.weight, self.problem.centre)
-        for rows in row_blocks(len(columns), columns.shape[1] // 4):
-            sums += grid.matrix(rows, self.weight).T @ columns[rows]
-        return sums
+    def column_sums(self) -> list[Array]:
+        """The centred columns, weighted and summed at each index's nodes."""
+        columns, found = self.problem.columns, []
+        for grid, smoother in self.own:
+            sums = -np.outer(smoother.weight, self.problem.centre)
+            for rows in row_blocks(len(columns), columns.shape[1] // 4):
+                sums += grid.matrix(rows, self.weight).T @ columns[rows]
+            found.append(sums)
+        return found
 
     @cached_property
     def column_means(self) -> Array:
-        """ĥ at the nodes."""
-        return self.projection.matrix() @ self.column_sums + self.problem.centre
+        """ĥ at the nodes of each column's own index, and 0 at the others' nodes."""
+        blocks = [
+            own[1].matrix() @ sums for own, sums in zip(self.own, self.column_sums, strict=True)
+        ]
+        owner = self.problem.owner
+        return np.vstack(
+            [(block + self.problem.centre) * (owner == k) for k, block in enumerate(blocks)]
+        )
 
     def departures(self) -> Iterator[tuple[slice, Array]]:
         """The columns less ĥ, in blocks of rows."""
         columns = self.problem.columns
         for rows in row_blocks(len(columns), columns.shape[1] // 2):
-            block = self.smooth.grid.matrix(rows) @ self.column_means
+            block = self.grid.matrix(rows) @ self.column_means
             yield rows, np.subtract(columns[rows], block, out=block)
+
+    def _own_gradients(self, times: Array | None) -> Iterator[tuple[slice, Array]]:
+        for rows, block in self.departures():
+            factor = 1.0 if times is None else times[rows, None]
+            for part, slope in zip(self.problem.parts, self.slopes, strict=True):
+                block[:, part.columns] *= slope[rows, None] * factor
+            block[:, self.problem.index_columns :] *= factor
+            yield rows, block
+
+    @cached_property
+    def shared_sums(self) -> Array:
+        """The gradients, weighted and summed at the nodes, before the other curves take theirs."""
+        parts = (
+            self.grid.matrix(rows).T @ block for rows, block in self._own_gradients(self.weight)
+        )
+        return np.asarray(sum(parts))
+
+    @cached_property
+    def _shared(self) -> Array:
+        assert isinstance(self.projection, DenseProjection)
+        return self.projection.level @ self.shared_sums
 
     def gradients(self, times: Array | None = None) -> Iterator[tuple[slice, Array]]:
         """D for the columns, each row ``times`` a factor, in blocks of rows."""
-        split = self.problem.index_columns
-        for rows, block in self.departures():
-            factor = 1.0 if times is None else times[rows, None]
-            block[:, :split] *= self.slope[rows, None] * factor
-            block[:, split:] *= factor
+        for rows, block in self._own_gradients(times):
+            if len(self.own) > 1:
+                block -= self.grid.matrix(rows, times) @ self._shared
             yield rows, block
 
     @cached_property
@@ -123,40 +204,66 @@ class Evaluation:
         information = self.problem.basis.T @ self.column_information @ self.problem.basis
         return information + self.dispersion * self.tension[2] if self.tension else information
 
+    def by_curve(self, k: int, at_nodes: Array) -> list[Array]:
+        """Values at an index's nodes, cut into those of each level's curve."""
+        return _by_curve(self.curves[k], at_nodes)
+
+    def on_columns(self, problem: Problem) -> Evaluation:
+        """The same fitted values, for a problem with other columns."""
+        return replace(self, problem=problem)
+
+
+def _by_curve(curves: tuple[Curve, ...], at_nodes: Array) -> list[Array]:
+    return np.split(at_nodes, np.cumsum([len(curve.nodes) for curve in curves])[:-1])
+
 
 def evaluate(
     problem: Problem,
     theta: Array,
-    bandwidth: float,
-    warm: Curve | None = None,
+    bandwidth: Bandwidth,
+    warm: Curves | None = None,
     rough: bool = False,
 ) -> Evaluation:
-    """Fit the curve at θ. ``rough`` solves the local equations well enough for a search."""
-    shift = problem.shift(theta)
-    fitted = smooth(
-        problem.index(theta),
-        problem.y,
-        problem.w,
-        problem.count,
-        shift,
-        problem.quasi,
-        problem.kernel,
-        bandwidth,
-        warm,
-        0.1 if rough else 1e-5,
-    )
-    eta = fitted.grid.read(fitted.curve.value)
+    """Fit the curves at θ. ``rough`` solves their equations well enough for a search."""
+    shift, parts, tol = problem.shift(theta), problem.parts, 0.1 if rough else 1e-5
+    widths = bandwidth if isinstance(bandwidth, tuple) else (bandwidth,) * len(parts)
+    data = problem.y, problem.w, problem.count, shift, problem.quasi, problem.kernel
+    fitted: Smooth | SmoothSum
+    if problem.plain:
+        fitted = smooth(problem.index(theta), *data, widths[0], warm[0][0] if warm else None, tol)
+        curves: Curves = ((fitted.curve,),)
+        values = fitted.curve.value
+    else:
+        positions = [problem.index(theta, k) for k in range(len(parts))]
+        fitted = smooth_sum(positions, problem.level, problem.levels, *data, widths, warm, tol)
+        curves = fitted.curves
+        values = np.concatenate([curve.value for own in curves for curve in own])
+    if any(problem.shapes):
+        curves = _shaped(problem, fitted, curves, values, shift)
+        values = np.concatenate([curve.value for own in curves for curve in own])
+    eta = fitted.grid.read(values)
     if shift is not None:
         eta += shift
     mu, residual, weight = problem.quasi.score(problem.y, eta)
     deviance = problem.deviance(eta, mu)
-    return Evaluation(
-        problem, theta, fitted, mu, problem.w * residual, problem.w * weight, deviance
+    w = problem.w
+    return Evaluation(problem, theta, fitted, curves, mu, w * residual, w * weight, deviance)
+
+
+def _shaped(
+    problem: Problem, fitted: Smooth | SmoothSum, curves: Curves, values: Array, shift: Array | None
+) -> Curves:
+    eta = fitted.grid.read(values) + (0.0 if shift is None else shift)
+    weight = problem.w * problem.quasi.score(problem.y, eta)[2]
+    grids = fitted.grid.parts if isinstance(fitted, SmoothSum) else (fitted.grid,)
+    return tuple(
+        constrain(own, _by_curve(own, np.maximum(grid.total(weight), 0.0)), shape) if shape else own
+        for own, grid, shape in zip(curves, grids, problem.shapes, strict=True)
     )
 
 
 def held_out_deviance(rows: Problem, theta: Array, curve: Curve) -> Array:
-    """Each row's deviance under a fit to other rows."""
+    """Each row's deviance under a plain fit to other rows."""
     # The same short reach at every bandwidth keeps one far row from deciding a comparison.
     eta, shift = curve.at(rows.index(theta), reach=0.5), rows.shift(theta)
     mu = rows.quasi.mean(eta if shift is None else eta + shift)

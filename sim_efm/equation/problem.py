@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from sim_efm.common.arrays import Array
 from sim_efm.equation.tether import Tether
 from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.quasi import Quasi
+
+_LEVEL_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -18,35 +22,58 @@ class Units:
     """What is taken to be independent: the ``copies`` that a row stands for, or ``clusters``.
 
     With ``trials``, a row's copies are binomial trials, which need not have the same outcome.
+    Clusters may be crossed with a ``second`` grouping, or drawn within ``strata``.
     """
 
     copies: Array
     clusters: Array | None = None
     trials: bool = False
+    second: Array | None = None
+    strata: Array | None = None
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom of a variance between clusters."""
+        assert self.clusters is not None
+        return int(self.clusters.max() - (0 if self.strata is None else self.strata.max()))
 
     def take(self, rows: Array, times: Array | None) -> Units:
         copies = self.copies[rows] if times is None else self.copies[rows] * times
-        if self.clusters is None:
-            return Units(copies, None, self.trials)
-        return Units(copies, np.unique(self.clusters[rows], return_inverse=True)[1], self.trials)
+        groupings = (self.clusters, self.second, self.strata)
+        first, *rest = (
+            g if g is None else np.unique(g[rows], return_inverse=True)[1] for g in groupings
+        )
+        return Units(copies, first, self.trials, *rest)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One index: its columns, and its coordinates in θ."""
+
+    columns: slice
+    coordinates: slice
+
+    @property
+    def size(self) -> int:
+        return self.coordinates.stop - self.coordinates.start
 
 
 @dataclass(frozen=True)
 class Problem:
     """Rows, family and coordinates of one fit.
 
-    The unknown is θ = (b, c) with ‖b‖ = 1, and ``basis @ θ`` are the coefficients of
-    the columns. The basis whitens the columns, so the index has unit variance. A null
+    The unknown is θ = (b₁, b₂, …, c) with each ‖b‖ = 1, and ``basis @ θ`` are the coefficients of
+    the columns. The basis whitens the columns, so each index has unit variance. A null
     hypothesis or a selection of columns is the same problem with a smaller basis.
 
     Attributes
     ----------
     columns : (n, D) array
-        The ``index_columns`` columns of the index, then those of the linear part.
+        The ``index_columns`` columns of the indices, then those of the linear part.
     centre : (D,) array
         The columns' means.
     basis : (D, p) array
-        Block diagonal; the first ``index_size`` coordinates are b.
+        Block diagonal; the first ``index_size`` coordinates are the b.
     w, count : (n,) arrays
         Prior weights, and how many observations each row stands for.
     discrete : (D,) bool array
@@ -55,6 +82,12 @@ class Problem:
         A number in [0, 1) for each row, which draws folds and subsamples.
     wild : (n,) bool array
         Rows with a wild value.
+    cuts : tuple of (column, coordinate)
+        Where each index after the first begins.
+    level : (n,) int array or None
+        Which of the first index's ``levels`` curves each row is on.
+    shapes : tuple of str
+        Each index's shape, or "" for none. It may be empty.
     """
 
     columns: Array
@@ -73,6 +106,49 @@ class Problem:
     wild: Array
     tether: Tether
     units: Units
+    cuts: tuple[tuple[int, int], ...] = ()
+    level: Array | None = None
+    levels: int = 1
+    shapes: tuple[str, ...] = ()
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        ends = [(0, 0), *self.cuts, (self.index_columns, self.index_size)]
+        return [Part(slice(a, c), slice(b, d)) for (a, b), (c, d) in itertools.pairwise(ends)]
+
+    @property
+    def plain(self) -> bool:
+        """Whether there is just one curve."""
+        return not self.cuts and self.level is None
+
+    @property
+    def turning(self) -> int:
+        """The number of ways in which the indices can turn."""
+        return self.index_size - len(self.parts)
+
+    @property
+    def free(self) -> int:
+        """The number of coefficients, less one for each index's norm."""
+        return self.size - len(self.parts)
+
+    @cached_property
+    def owner(self) -> Array:
+        """Each column's index. The linear part goes with the first."""
+        owner = np.zeros(len(self.centre), dtype=np.intp)
+        for k, part in enumerate(self.parts):
+            owner[part.columns] = k
+        return owner
+
+    @cached_property
+    def overlapping(self) -> bool:
+        """Whether two parts, of the indices and the linear part, share a combination of columns."""
+        spans = [part.coordinates for part in self.parts] + [slice(self.index_size, self.size)]
+        spans = [span for span in spans if span.stop > span.start]
+        if len(spans) == 1:
+            return False
+        columns = self.sample(max(2500, 30 * self.size)).whitened()
+        bases = np.hstack([linalg.orth(columns[:, s] - columns[:, s].mean(axis=0)) for s in spans])
+        return bool(np.linalg.eigvalsh(bases.T @ bases)[0] < 1e-9)
 
     @property
     def size(self) -> int:
@@ -111,25 +187,27 @@ class Problem:
         left = max(self.observations - self.size - 1, 0.1 * self.observations)
         return max(deviance, 1e-14 * self.null_deviance, 1e-300) / left
 
-    def index(self, theta: Array) -> Array:
-        return self._combine(theta, slice(self.index_size))
+    def index(self, theta: Array, k: int = 0) -> Array:
+        return self._combine(theta, self.parts[k])
 
     def shift(self, theta: Array) -> Array | None:
         """The offset plus the linear part, or None if there is neither."""
         if self.size == self.index_size:
             return self.offset
-        linear = self._combine(theta, slice(self.index_size, None))
+        linear = self._combine(
+            theta, Part(slice(self.index_columns, None), slice(self.index_size, None))
+        )
         return linear if self.offset is None else linear + self.offset
 
-    def _combine(self, theta: Array, part: slice) -> Array:
-        coefficients = self.basis[:, part] @ theta[part]
-        values = self.columns @ coefficients
-        values -= self.centre @ coefficients
+    def _combine(self, theta: Array, part: Part) -> Array:
+        coefficients = self.basis[part.columns, part.coordinates] @ theta[part.coordinates]
+        values = self.columns[:, part.columns] @ coefficients
+        values -= self.centre[part.columns] @ coefficients
         return values
 
-    def correlate(self, values: Array) -> Array:
+    def correlate(self, values: Array, columns: slice = slice(None)) -> Array:
         """The centred columns' inner products with ``values``."""
-        return values @ self.columns - self.centre * values.sum()
+        return values @ self.columns[:, columns] - self.centre[columns] * values.sum()
 
     def whitened(self) -> Array:
         return (self.columns - self.centre) @ self.basis
@@ -142,12 +220,12 @@ class Problem:
             self.basis[used] / size[:, None], coefficients[used] / size, rcond=None
         )[0]
 
-    def with_clusters(self, clusters: Array | None) -> Problem:
+    def with_units(self, units: Units | None) -> Problem:
         """Make clusters the independent units. A cluster's rows then share one lot."""
-        if clusters is None:
+        if units is None or units.clusters is None:
             return self
-        lots = (np.bincount(clusters, self.lots) % 1)[clusters]
-        return replace(self, units=Units(self.units.copies, clusters), lots=lots)
+        lots = (np.bincount(units.clusters, self.lots) % 1)[units.clusters]
+        return replace(self, units=units, lots=lots)
 
     def weighted(self, precision: Array | None) -> Problem:
         return self if precision is None else replace(self, w=self.w * precision)
@@ -156,14 +234,17 @@ class Problem:
         return replace(self, kernel=kernel)
 
     def normalised(self, theta: Array) -> Array:
-        """Put b on the unit sphere. With no direction at all, take an arbitrary one."""
-        b = theta[: self.index_size]
-        b = np.ones(len(b)) if b @ b == 0 else b
-        return np.concatenate((b / np.sqrt(b @ b), theta[self.index_size :]))
+        """Put each b on the unit sphere. With no direction at all, take an arbitrary one."""
+        theta = theta.astype(float)
+        for part in self.parts:
+            b = theta[part.coordinates]
+            b[:] = np.ones(len(b)) if b @ b == 0 else b
+            b /= np.sqrt(b @ b)
+        return theta
 
     def cosine(self, first: Array, second: Array) -> float:
-        """The correlation of two indices."""
-        return float(first[: self.index_size] @ second[: self.index_size])
+        """The correlation of the index at two values of θ; with several, the least."""
+        return min(float(first[part.coordinates] @ second[part.coordinates]) for part in self.parts)
 
     def take(self, rows: Array, times: Array | None = None) -> Problem:
         """The same coordinates on some of the rows, each repeated ``times``."""
@@ -179,20 +260,35 @@ class Problem:
             lots=self.lots[rows],
             wild=self.wild[rows],
             units=self.units.take(rows, times),
+            level=None if self.level is None else self.level[rows],
         )
 
     def bulk(self) -> Problem:
         """Without the wild rows, any one of which could steer a search to ignore its column."""
         few = 0 < np.count_nonzero(self.wild) < 0.25 * len(self.wild)
-        return self.take(~self.wild) if few and np.ptp(self.y[~self.wild]) > 0 else self
+        return self.take(~self.wild) if few and self.can_spare(~self.wild) else self
+
+    def can_spare(self, kept: Array) -> bool:
+        """Whether these rows alone still have a response that varies, and every level."""
+        if (
+            self.level is not None
+            and np.bincount(self.level[kept], minlength=self.levels).min() < 2
+        ):
+            return False
+        return bool(np.ptp(self.y[kept]) > 0)
 
     def sample(self, size: int) -> Problem:
         """About ``size`` rows, drawn by lot. Weights are kept, so it is a smaller data set."""
         if len(self.y) <= 1.25 * size:
             return self
         # The lots' later digits, so that the sample is spread over every fold.
-        rows = np.flatnonzero(self.lots * 25 % 1 < size / len(self.y))
-        return self.take(rows) if 0.5 * size < len(rows) < 2 * size else self
+        share: Array | float = size / len(self.y)
+        if self.level is not None:  # A small level keeps enough rows for its curve.
+            share = np.maximum(share, _LEVEL_ROWS / np.bincount(self.level))[self.level]
+        rows = np.flatnonzero(self.lots * 25 % 1 < share)
+        return (
+            self.take(rows) if 0.5 * size < len(rows) < 2 * size and self.can_spare(rows) else self
+        )
 
     def folds(self, count: int) -> Array:
         """A fold for each row. Rows with the same lot share one."""
@@ -204,15 +300,33 @@ class Problem:
         folds[order] = rank * count // (rank[-1] + 1)
         return folds
 
-    def restrict(self, subspace: Array, index_size: int, fixed: Array | None = None) -> Problem:
+    def confined(self, restrictions: Array) -> tuple[Array, tuple[int, ...]]:
+        """The θ whose coefficients obey ``restrictions @ b = 0``, each row within one part.
+
+        Returns orthonormal, block diagonal columns, and how many of them each index has.
+        """
+        blocks = []
+        for span in (*(part.coordinates for part in self.parts), slice(self.index_size, None)):
+            rows = restrictions @ self.basis[:, span]
+            rows = rows[rows.any(axis=1)]
+            blocks.append(
+                linalg.qr(rows.T)[0][:, len(rows) :] if len(rows) else np.eye(rows.shape[1])
+            )
+        return linalg.block_diag(*blocks), tuple(block.shape[1] for block in blocks[:-1])
+
+    def restrict(
+        self, subspace: Array, sizes: tuple[int, ...], fixed: Array | None = None
+    ) -> Problem:
         """Confine θ to ``fixed`` plus the span of orthonormal, block diagonal columns."""
+        starts = np.cumsum(sizes).tolist()
         basis = self.basis @ subspace
         # A column that the restriction removes must not linger as rounding error.
         basis[np.abs(basis).sum(axis=1) < 1e-12 * np.abs(self.basis).sum(axis=1)] = 0.0
         return replace(
             self,
             basis=basis,
-            index_size=index_size,
+            index_size=starts[-1],
+            cuts=tuple((cut[0], start) for cut, start in zip(self.cuts, starts, strict=False)),
             tether=self.tether.restricted(subspace),
             offset=self.offset if fixed is None or not fixed.any() else self.shift(fixed),
         )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from sim_efm.common.arrays import Array
-from sim_efm.equation.evaluation import Evaluation, evaluate
+from sim_efm.equation.evaluation import Bandwidth, Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 
 TOLERANCE = 1e-4
@@ -37,12 +37,15 @@ class Root:
     history: tuple[Step, ...]
 
 
-def tangent_basis(theta: Array, index_size: int) -> Array:
-    """Orthonormal directions that keep ‖b‖ = 1. They replace the paper's J."""
-    mirror = np.zeros(len(theta))
-    mirror[:index_size] = theta[:index_size]
-    mirror[0] += np.copysign(1.0, mirror[0])
-    return (np.eye(len(theta)) - np.outer(mirror, mirror) * (2 / (mirror @ mirror)))[:, 1:]
+def tangent_basis(theta: Array, problem: Problem) -> Array:
+    """Orthonormal directions that keep each ‖b‖ = 1. They replace the paper's J."""
+    basis, kept = np.eye(len(theta)), np.ones(len(theta), dtype=bool)
+    for part in problem.parts:
+        own, mirror = part.coordinates, theta[part.coordinates].copy()
+        mirror[0] += np.copysign(1.0, mirror[0])
+        basis[own, own] -= np.outer(mirror, mirror) * (2 / (mirror @ mirror))
+        kept[own.start] = False
+    return basis[:, kept]
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Chart:
     @classmethod
     def at(cls, state: Evaluation) -> Chart:
         problem = state.problem
-        tangent = tangent_basis(state.theta, problem.index_size)
+        tangent = tangent_basis(state.theta, problem)
         if not tangent.size:
             return cls(state.theta, tangent, np.zeros(0))
         values, vectors = linalg.eigh(
@@ -110,7 +113,7 @@ def descend(
         step = chart.step(state)
         for fraction in (1.0, 0.4, 0.1):
             theta = problem.normalised(state.theta + fraction * step)
-            trial = evaluate(problem, theta, state.bandwidth, state.curve, rough)
+            trial = state.moved(theta, rough)
             if trial.objective < state.objective:
                 break
         else:
@@ -128,7 +131,7 @@ def descend(
 def solve(
     problem: Problem,
     theta: Array,
-    bandwidth: float,
+    bandwidth: Bandwidth,
     maxiter: int = MAX_ITERATIONS,
     tol: float = TOLERANCE,
     chart: Chart | None = None,
@@ -174,7 +177,7 @@ def _finish(
         step *= min(1.0, 0.5 * _LONGEST_STEP / np.linalg.norm(step * errors))
         for retries_left in range(4, -1, -1):
             theta = problem.normalised(origin + axes @ (position + step))
-            trial = evaluate(problem, theta, state.bandwidth, state.curve)
+            trial = state.moved(theta)
             new_pull = trial.score @ axes / dispersion
             before, after = pull @ step, new_pull @ step
             if symmetric:

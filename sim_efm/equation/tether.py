@@ -9,6 +9,7 @@ it leaves ordinary fits, and the GLM limit, alone.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,13 +23,21 @@ _SOFTNESS = 0.25
 
 @dataclass(frozen=True)
 class Tether:
-    """``centres @ θ`` places each rare pattern of dummies. ``leverage`` sums to about 1 a level."""
+    """``centres @ θ`` places each rare pattern of dummies. ``leverage`` sums to about 1 a level.
+
+    ``part`` numbers the index that each pattern belongs to.
+    """
 
     centres: Array
     leverage: Array
+    part: Array
 
     def restricted(self, subspace: Array) -> Tether:
-        return Tether(self.centres @ subspace, self.leverage)
+        return Tether(self.centres @ subspace, self.leverage, self.part)
+
+    def of_part(self, k: int, coordinates: slice) -> Tether:
+        own = self.part == k
+        return Tether(self.centres[own, coordinates], self.leverage[own], 0 * self.part[own])
 
     def stiffness(self) -> Array:
         """A metric in which a step is long if it moves a rare level far."""
@@ -36,12 +45,12 @@ class Tether:
             np.eye(self.centres.shape[1]) + 0.25 * (self.centres.T * self.leverage) @ self.centres
         )
 
-    def terms(self, theta: Array, width: float) -> tuple[float, Array, Array] | None:
+    def terms(self, theta: Array, widths: Array) -> tuple[float, Array, Array] | None:
         """The penalty as a deviance, and half its gradient and curvature. None if slack."""
         if not len(self.leverage):
             return None
         position = self.centres @ theta
-        excess = np.abs(position) - 2 - width**2 / 2
+        excess = np.abs(position) - 2 - widths[self.part] ** 2 / 2
         taut = excess > 0
         if not taut.any():
             return None
@@ -57,7 +66,7 @@ class Tether:
 
 
 def slack(size: int) -> Tether:
-    return Tether(np.zeros((0, size)), np.zeros(0))
+    return Tether(np.zeros((0, size)), np.zeros(0), np.zeros(0, dtype=np.intp))
 
 
 def continuous_span(basis: Array, discrete: Array) -> Array:
@@ -71,14 +80,32 @@ def continuous_span(basis: Array, discrete: Array) -> Array:
 
 
 def find_tether(
-    columns: Array, centre: Array, basis: Array, index_size: int, count: Array, discrete: Array
+    columns: Array,
+    centre: Array,
+    basis: Array,
+    spans: Sequence[slice],
+    count: Array,
+    discrete: Array,
 ) -> Tether:
-    """Tether the patterns that lie far out among the dummies: levels under about 5%."""
-    index = basis[:, :index_size]
-    if not index[discrete].any():
-        return slack(basis.shape[1])
+    """Tether the patterns that lie far out among each index's dummies: levels under about 5%."""
+    tether = slack(basis.shape[1])
+    for k, span in enumerate(spans):
+        if basis[discrete, span].any():
+            centres, leverage = _rare_patterns(columns, centre, basis[:, span], count, discrete)
+            centres = np.pad(centres, ((0, 0), (span.start, basis.shape[1] - span.stop)))
+            tether = Tether(
+                np.vstack((tether.centres, centres)),
+                np.append(tether.leverage, leverage),
+                np.append(tether.part, np.full(len(leverage), k)),
+            )
+    return tether
+
+
+def _rare_patterns(
+    columns: Array, centre: Array, index: Array, count: Array, discrete: Array
+) -> tuple[Array, Array]:
     within = continuous_span(index, discrete)
-    between = linalg.null_space(within.T) if within.size else np.eye(index_size)
+    between = linalg.null_space(within.T) if within.size else np.eye(index.shape[1])
     used = np.flatnonzero(discrete & index.any(axis=1))
     to_between = index[used] @ between
     # Irrational multipliers give each pattern of dummies its own number.
@@ -96,5 +123,4 @@ def find_tether(
         rare = distance > len(used) + 19
         centres.append(points[rare] @ between.T)
         leverage.append((distance * share[part])[rare])
-    linear = basis.shape[1] - index_size
-    return Tether(np.pad(np.concatenate(centres), ((0, 0), (0, linear))), np.concatenate(leverage))
+    return np.concatenate(centres), np.concatenate(leverage)

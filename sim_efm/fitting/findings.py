@@ -1,6 +1,9 @@
 """What a user must be told about a fit before publishing its numbers."""
 
+import itertools
+
 import numpy as np
+from scipy import linalg
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing, rows_phrase
@@ -19,12 +22,16 @@ from sim_efm.search.bandwidth import Stop
 
 #: Above these shares of noise in ĝ′, the plain χ² law is too bold, and then the fit unsound.
 _BOLD_NOISE, _UNSOUND_NOISE = 0.04, 0.15
+#: A free estimate this many standard errors on the wrong side contradicts its sign.
+_AGAINST = 3.0
 
 
 def fit_notes(fitted: Fitted, state: Evaluation) -> list[Note]:
     found = (
         _convergence(fitted),
-        bandwidth_note(fitted),
+        *(bandwidth_note(fitted, k) for k in range(len(fitted.spans))),
+        _traded_parts(fitted),
+        _against_signs(fitted),
         _complete_separation(fitted, state),
         _tether(fitted, state),
         _identification(fitted),
@@ -77,18 +84,63 @@ def flexible_term(layout: Layout) -> str:
     return "bs(x, df=4)"
 
 
-def bandwidth_note(fitted: Fitted) -> Note | None:
-    fit, layout = fitted.fit, fitted.spec.layout
-    if fit.search.stop is Stop.WIDENED:
+def _traded_parts(fitted: Fitted) -> Note | None:
+    """Name straight curves that share columns, since a line can pass from one to the other."""
+    layout, fit = fitted.spec.layout, fitted.fit
+    if fitted.plain and not fitted.straight:
+        return None
+    lines = [
+        (repr(name), span)
+        for name, span, index in zip(layout.indices, fitted.spans, fit.indices, strict=True)
+        if index.straight
+    ]
+    lines.append(("the linear part", slice(fitted.split, None)))
+    for (first, one), (second, two) in itertools.combinations(lines, 2):
+        parts = [
+            (fitted.rows.columns[:, s] - fit.centre[s])[:, fit.free[s]] / fit.sd[s][fit.free[s]]
+            for s in (one, two)
+        ]
+        if parts[1].size and np.cos(linalg.subspace_angles(*parts).min()) > 1 - 1e-9:
+            return Note(
+                Kind.IDENTIFICATION,
+                f"The coefficients of {first} and {second} are not identified: both are straight "
+                "and they share columns, so only their sum is determined. Predictions are not "
+                "affected. Drop one of the two, or give them different columns.",
+                IdentificationWarning,
+            )
+    return None
+
+
+def _against_signs(fitted: Fitted) -> Note | None:
+    fit, relaxed = fitted.fit, fitted.fit.relaxed
+    if fit.signs is None or relaxed is None or relaxed.covariance is None:
+        return None
+    names = np.array(fitted.names)
+    z = fit.signs * relaxed.coefficients / np.sqrt(np.diag(relaxed.covariance) + 1e-300)
+    text = f"Held at 0 by signs: {listing(names[fit.free & (fit.coefficients == 0)], 10)}."
+    if (z < -_AGAINST).any():
+        text += (
+            f" The data clearly favours the other sign for {listing(names[z < -_AGAINST])}, so the "
+            "constraint biases the other coefficients. Compare the fit without it."
+        )
+    return Note(Kind.SIGNS, text)
+
+
+def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
+    fit, layout, search = fitted.fit, fitted.spec.layout, fitted.fit.indices[k].search
+    whose = f" for {layout.indices[k]!r}" * (len(layout.indices) > 1)
+    if search.stop is Stop.WIDENED:
         return Note(
             Kind.BANDWIDTH,
-            f"The equation had no stable root at the bandwidth first chosen, so it was widened "
-            f"to {fit.search.bandwidth:g}.",
+            f"The equation had no stable root at the bandwidth first chosen{whose}, so it was widened "
+            f"to {search.bandwidth:g}.",
         )
-    if fit.search.stop is not Stop.OVERLAP:
+    if search.stop is not Stop.OVERLAP:
         return None
     factors = [
-        term.name for term in layout.terms if not term.linear and layout.is_categorical(term)
+        term.name
+        for term in layout.terms
+        if not term.linear and term.part == k and layout.is_categorical(term)
     ]
     remedy = (
         f"A continuous predictor may act non-linearly: try a term like {flexible_term(layout)}, or "
@@ -102,7 +154,7 @@ def bandwidth_note(fitted: Fitted) -> Note | None:
         )
     return Note(
         Kind.BANDWIDTH,
-        f"The bandwidth search stopped at {fit.search.bandwidth:g}: any narrower, the dummies pull "
+        f"The bandwidth search{whose} stopped at {search.bandwidth:g}: any narrower, the dummies pull "
         "the index apart and their groups cease to overlap. " + remedy,
     )
 
@@ -152,8 +204,8 @@ def _identification(fitted: Fitted) -> Note | None:
     return Note(
         Kind.IDENTIFICATION,
         "The direction of the index is barely determined, so read the p-values and intervals, "
-        "not coef and std err. The curve may be nearly flat, or a column may be shared with the "
-        "linear part.",
+        "not coef and std err. The curve may be nearly flat, or a column may be shared with "
+        "another part.",
         IdentificationWarning,
     )
 

@@ -1,6 +1,7 @@
 """A design becomes a `Problem`, once its columns have been checked."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -57,10 +58,11 @@ def prepare(
             )
     stats = moments(columns, count, discrete, correlate=not wide)
     usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
-    if not usable[:split].any():
-        raise ValueError(
-            f"No predictor varies: {listing(layout.names[:split])} is constant. Add one."
-        )
+    for span in layout.spans:
+        if not usable[span].any():
+            raise ValueError(
+                f"No predictor varies: {listing(layout.names[span])} is constant. Add one."
+            )
 
     def block(part: range) -> Array:
         """A whitening basis for some adjacent columns; it updates ``usable``."""
@@ -75,13 +77,14 @@ def prepare(
         basis, usable[own] = whiten(correlation * np.outer(usable[own], usable[own]))
         return basis
 
-    blocks = [] if wide else [block(range(split))]
+    blocks = [] if wide else [block(range(span.start, span.stop)) for span in layout.spans]
     if by_term:
         blocks = [block(term.columns) for term in layout.terms if not term.linear]
     group = np.repeat(np.arange(len(blocks)), [part.shape[1] for part in blocks])
     if split < len(usable):
         blocks.append(block(range(split, len(usable))))
         _check_linear_part(layout, columns, count, stats, usable)
+    _check_parts(layout, rows, stats, usable)
     quasi, y = quasi_for(spec.family, rows.y, w), rows.y
     notes = _column_notes(layout, stats, usable, discrete) if selected is None else []
     if quasi.anchor is not None:
@@ -90,8 +93,9 @@ def prepare(
     basis = linalg.block_diag(*blocks)
     units = Units(rows.frequencies)
     problem = make_problem(
-        columns, split, stats, basis, y, w, count, rows.offset, quasi, discrete, units
+        columns, layout.spans, stats, basis, y, w, count, rows.offset, quasi, discrete, units
     )
+    problem = replace(problem, level=rows.level, levels=max(len(layout.levels), 1))
     shares = (y != rows.y) * (stats.weights / stats.weights.sum())
     return CheckedDesign(problem, stats, usable, group, tuple(notes), shares)
 
@@ -130,16 +134,18 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
     if len(aliased):
         text = (
             f"Collinear, so left out with a NaN coefficient: {listing(names[aliased], 10)}. "
-            f"{_partners(names, stats, usable, aliased[0], split)}Drop one column of each such set."
+            f"{_partners(layout, stats, usable, aliased[0])}Drop one column of each such set."
         )
         notes.append(Note(Kind.COLLINEAR, text, CollinearityWarning))
-    if usable[:split].sum() > 1 and discrete[:split][usable[:split]].all():
+    for name, span in zip(layout.indices, layout.spans, strict=True):
+        if usable[span].sum() < 2 or not discrete[span][usable[span]].all():
+            continue
         text = (
-            "The index has no continuous predictor, so beta is not identified: many directions fit "
+            f"The index{f' {name!r}' * (len(layout.indices) > 1)} has no continuous predictor, so beta is not identified: many directions fit "
             "as well, each with another curve. Add a continuous predictor, or use a GLM."
         )
         notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
-    elif usable[:split].sum() == 1:
+    if usable[:split].sum() == 1 and layout.by is None:
         text = (
             "With one predictor, beta is 1 by the normalisation and is not identified from the "
             "data: it has no standard error or z. The fit is a plain smoother."
@@ -148,10 +154,12 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
     return notes
 
 
-def _partners(names: Array, stats: Moments, usable: Array, j: int, split: int) -> str:
+def _partners(layout: Layout, stats: Moments, usable: Array, j: int) -> str:
     if stats.correlation is None:
         return ""
-    others = np.flatnonzero(usable & ((np.arange(len(names)) < split) == (j < split)))
+    names = np.array(layout.names, dtype=object)
+    part = np.searchsorted([span.stop for span in layout.spans], np.arange(len(names)), "right")
+    others = np.flatnonzero(usable & (part == part[j]))
     weights = np.linalg.solve(
         stats.correlation[np.ix_(others, others)], stats.correlation[others, j]
     )
@@ -166,12 +174,20 @@ def _check_linear_part(
     Sharing a column with the index is allowed: the curve's bends then tell the two apart.
     """
     split, names = layout.index_columns, np.array(layout.names, dtype=object)
-    index, linear = np.flatnonzero(usable[:split]), split + np.flatnonzero(usable[split:])
+    linear = split + np.flatnonzero(usable[split:])
     problem = f"The linear part ({listing(names[split:])}) is not identified: "
     if not len(linear):
         raise ValueError(problem + "it is constant, and the link curve holds the intercept.")
     if len(linear) + 4 > count.sum():
         raise ValueError(problem + "it has as many columns as there are rows. Use fewer terms.")
+    for span in layout.spans:
+        index = span.start + np.flatnonzero(usable[span])
+        _check_against_index(columns, stats, names, index, linear, problem)
+
+
+def _check_against_index(
+    columns: Array, stats: Moments, names: Array, index: Array, linear: Array, problem: str
+) -> None:
     if stats.correlation is not None:
         cross = stats.correlation[np.ix_(linear, index)]
         spanned = (cross * np.linalg.solve(stats.correlation[np.ix_(linear, linear)], cross)).sum(
@@ -187,6 +203,32 @@ def _check_linear_part(
             problem + f"it is a function of {names[index[0]]}, the only column of the index, which "
             "the link curve could absorb. Take that term out of linear."
         )
+
+
+def _check_parts(layout: Layout, rows: Rows, stats: Moments, usable: Array) -> None:
+    """Refuse two smooth terms in one variable, and columns that the curves by level absorb."""
+    lone = [
+        (name, span.start + usable[span].argmax())
+        for name, span in zip(layout.indices, layout.spans, strict=True)
+        if usable[span].sum() == 1
+    ]
+    for (first, i), (second, j) in itertools.combinations(lone, 2):
+        if _is_smooth_in(rows.columns[:, i], rows.columns[:, [j]]):
+            raise ValueError(
+                f"The indices {first!r} and {second!r} are not identified: each is a curve in "
+                f"{layout.names[i]}. Keep one of them."
+            )
+    if rows.level is None:
+        return
+    sizes = np.bincount(rows.level)
+    for j in np.flatnonzero(usable):
+        column = rows.columns[:, j] - stats.centre[j]
+        within = column - (np.bincount(rows.level, column) / sizes)[rows.level]
+        if np.abs(within).max() < 1e-9 * stats.sd[j]:
+            raise ValueError(
+                f"{layout.names[j]} is not identified: it is constant within each level of "
+                f"{layout.by}, whose curves have their own heights. Leave it out."
+            )
 
 
 def _is_smooth_in(x: Array, z: Array) -> bool:

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
-from sim_efm.covariance.calibration import Calibration, unbiased_sandwich, without_noise
+from sim_efm.covariance.calibration import Calibration, without_noise
 from sim_efm.covariance.dispersion import likely_excess
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.pivot import Pivot, make_pivot
-from sim_efm.covariance.sandwich import Sampling
+from sim_efm.covariance.sandwich import Sampling, satterthwaite
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.equation.evaluation import Evaluation, evaluate
-from sim_efm.equation.problem import Problem
+from sim_efm.equation.problem import Problem, Units
 from sim_efm.fitting.prepare import CheckedDesign, prepare
 from sim_efm.fitting.scaling import Scaling
 from sim_efm.search.bandwidth import Search
+from sim_efm.smoothing.additive import curves_at
 from sim_efm.smoothing.kernels import kernel_named
+from sim_efm.smoothing.local import STRAIGHT, Curve
 from sim_efm.smoothing.quasi import Quasi, make_quasi
-from sim_efm.smoothing.smoother import STRAIGHT, Curve
 
 LEAST_DF = 0.5
 _FEW_CLUSTERS = 10
@@ -43,6 +44,7 @@ class Settings:
     cov_type: str
     adaptive: bool = False
     auto: bool = False
+    lags: int | None = None
 
     @property
     def calibrated(self) -> bool:
@@ -63,6 +65,7 @@ class Statistics:
     edf: float
     df_model: float
     binary: bool
+    llnull: float | None = None
 
     @property
     def df_resid(self) -> float:
@@ -98,8 +101,65 @@ class Selection:
 
 
 @dataclass(frozen=True)
+class Index:
+    """One fitted index: its curve, or one for each level.
+
+    Attributes
+    ----------
+    runs : list of +1 and −1
+        Where the fitted mean rises and falls, from left to right.
+    wavers : bool
+        Whether it also turns by amounts within its sampling error.
+    trend : +1 or −1
+        The sign of the correlation between the fitted mean and the index.
+    """
+
+    curves: tuple[Curve, ...]
+    range: tuple[float, float]
+    runs: list[int]
+    wavers: bool
+    trend: float
+    search: Search
+    starts: tuple[tuple[str, float, float], ...]
+    edf: float
+    shape: str = ""
+
+    @property
+    def bandwidth(self) -> float:
+        return float(self.curves[0].bandwidth)
+
+    @property
+    def straight(self) -> bool:
+        return self.bandwidth >= STRAIGHT
+
+
+@dataclass(frozen=True)
+class LinkScale:
+    """Each curve's average slope, and the covariance of the coefficients that it multiplies.
+
+    ``corrected`` has the variances that intervals use.
+    """
+
+    slopes: tuple[float, ...]
+    misleading: tuple[bool, ...]
+    covariance: Array
+    corrected: Array
+
+
+class Points(Protocol):
+    """Rows at which a fit can be evaluated."""
+
+    @property
+    def columns(self) -> Array: ...
+    @property
+    def offset(self) -> Array | None: ...
+    @property
+    def level(self) -> Array | None: ...
+
+
+@dataclass(frozen=True)
 class Estimates:
-    """The estimate, on the scale where the index has mean 0 and variance 1.
+    """The estimate, on the scale where each index has mean 0 and variance 1.
 
     Attributes
     ----------
@@ -110,12 +170,8 @@ class Estimates:
         None for a penalised fit.
     mean_bounds : (low, high)
         The range within which the fitted mean is held.
-    runs : list of +1 and −1
-        Where the fitted mean rises and falls, from left to right.
-    wavers : bool
-        Whether it also turns by amounts within its sampling error.
-    trend : +1 or −1
-        The sign of the correlation between the fitted mean and the index.
+    signs, relaxed
+        Each column's required sign, or 0; and the fit without that requirement, if it differs.
     log_variance : Curve or None
         The log of the factor by which the variance was estimated to exceed the family's.
     """
@@ -127,21 +183,18 @@ class Estimates:
     free: Array
     covariance: Array | None
     pivot: Pivot | None
-    curve: Curve
-    index_range: tuple[float, float]
+    indices: tuple[Index, ...]
     mean_bounds: tuple[float, float]
-    runs: list[int]
-    wavers: bool
-    trend: float
     settings: Settings
     statistics: Statistics
-    search: Search
-    starts: tuple[tuple[str, float, float], ...]
     history: History
     converged: bool
     clusters: int | None = None
     selection: Selection | None = None
     log_variance: Curve | None = None
+    design_df: int | None = None
+    signs: Array | None = None
+    relaxed: Estimates | None = None
 
 
 @dataclass(frozen=True)
@@ -149,7 +202,7 @@ class Fitted:
     """A fit with its model: what inference and reports work from.
 
     ``precision`` multiplies the rows' weights, if the variance was estimated.
-    ``kept_calibration`` stands in for the rows once they are removed.
+    ``kept_calibration`` and ``kept_link`` stand in for the rows once they are removed.
     """
 
     spec: Specification
@@ -157,9 +210,10 @@ class Fitted:
     scaling: Scaling
     notes: tuple[Note, ...]
     kept_rows: Rows | None
-    groups: Array | None
+    units: Units | None
     precision: Array | None = None
     kept_calibration: Calibration | None = None
+    kept_link: LinkScale | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -173,15 +227,18 @@ class Fitted:
             )
         return self.kept_rows
 
-    def without_rows(self, pvalues: dict[tuple[int, ...], float]) -> Fitted:
+    def without_rows(self, pvalues: dict[tuple[int, ...], float], link: LinkScale | None) -> Fitted:
         kept = None
         if self.fit.covariance is not None and self.fit.settings.calibrated:
-            kept = replace(self.calibration, pvalues={**self.calibration.pvalues, **pvalues})
-        return replace(self, kept_rows=None, groups=None, precision=None, kept_calibration=kept)
+            found = self.relaxed.calibration
+            kept = replace(found, pvalues={**found.pvalues, **pvalues})
+        return replace(
+            self, kept_rows=None, units=None, precision=None, kept_calibration=kept, kept_link=link
+        )
 
     def changed(self, **changes: Any) -> Fitted:
         """A copy that keeps what was computed from the rows, for changes that do not affect it."""
-        other = replace(self, **changes)
+        other, _ = replace(self, **changes), self.memory
         vars(other).update({**vars(self), **vars(other)})
         return other
 
@@ -196,7 +253,25 @@ class Fitted:
 
     @property
     def straight(self) -> bool:
-        return self.fit.curve.bandwidth >= STRAIGHT
+        return all(index.straight for index in self.fit.indices)
+
+    @property
+    def plain(self) -> bool:
+        """Whether there is just one curve."""
+        return len(self.spans) == 1 and self.spec.layout.by is None
+
+    @property
+    def spans(self) -> list[slice]:
+        return self.spec.layout.spans
+
+    @property
+    def relaxed(self) -> Fitted:
+        """The fit without its sign constraints, which tests and intervals are taken from."""
+        if self.fit.relaxed is None:
+            return self
+        if "relaxed" not in self.memory:
+            self.memory["relaxed"] = replace(self, fit=self.fit.relaxed)
+        return self.memory["relaxed"].changed(scaling=self.scaling)
 
     def notes_of(self, kind: Kind) -> list[Note]:
         return [note for note in self.notes if note.kind is kind]
@@ -244,17 +319,41 @@ class Fitted:
             )
         return self.fit.covariance
 
-    def parts(self, columns: Array, offset: Array | None) -> tuple[Array, Array]:
-        """The standardised index, and everything else in the linear predictor."""
-        coefficients, centre, split = self.fit.coefficients, self.fit.centre, self.split
-        index = columns[:, :split] @ coefficients[:split] - centre[:split] @ coefficients[:split]
-        shift = (columns[:, split:] - centre[split:]) @ coefficients[split:]
-        return index, shift if offset is None else shift + offset
+    def position(self, columns: Array, k: int = 0) -> Array:
+        """The standardised index."""
+        b, span = self.fit.coefficients, self.spans[k]
+        return columns[:, span] @ b[span] - self.fit.centre[span] @ b[span]
+
+    def shift(self, points: Points) -> Array:
+        """The centred linear part, and the offset."""
+        linear = slice(self.split, None)
+        shift = (points.columns[:, linear] - self.fit.centre[linear]) @ self.fit.coefficients[
+            linear
+        ]
+        return shift if points.offset is None else shift + points.offset
+
+    def curve_values(self, points: Points, k: int) -> Array:
+        return curves_at(self.fit.indices[k].curves, self.position(points.columns, k), points.level)
+
+    def linear_predictor(self, points: Points) -> Array:
+        return sum(
+            (self.curve_values(points, k) for k in range(len(self.spans))), self.shift(points)
+        )
+
+    def variance_factor(self, points: Points) -> Array:
+        """How much an estimated variance exceeds the family's."""
+        if self.fit.log_variance is None:
+            return np.ones(len(points.columns))
+        along = (
+            self.position(points.columns)
+            if self.plain
+            else self.linear_predictor(points) - self.shift(points)
+        )
+        return np.exp(self.fit.log_variance.at(along))
 
     @cached_property
     def mean(self) -> Array:
-        index, shift = self.parts(self.rows.columns, self.rows.offset)
-        return self.quasi.mean(self.fit.curve.at(index) + shift)
+        return self.quasi.mean(self.linear_predictor(self.rows))
 
     @cached_property
     def prepared(self) -> CheckedDesign:
@@ -263,32 +362,34 @@ class Fitted:
     @cached_property
     def problem(self) -> Problem:
         kernel = kernel_named(self.fit.settings.kernel, self.fit.settings.adaptive)
-        problem = self.prepared.problem.with_kernel(kernel)
-        return problem.with_clusters(self.groups).weighted(self.precision)
+        shapes = tuple(index.shape for index in self.fit.indices)
+        problem = replace(self.prepared.problem, kernel=kernel, shapes=shapes)
+        return problem.with_units(self.units).weighted(self.precision)
 
     @cached_property
     def state(self) -> Evaluation:
         """The estimating equation at the fit, rebuilt from the rows."""
         theta = self.problem.coordinates(self.fit.coefficients)
-        return evaluate(self.problem, theta, self.fit.curve.bandwidth, self.fit.curve)
+        curves = tuple(index.curves for index in self.fit.indices)
+        return evaluate(self.problem, theta, tuple(own[0].bandwidth for own in curves), curves)
 
     @cached_property
     def leverage(self) -> Leverage:
         return Leverage(self.state)
 
-    @property
+    @cached_property
     def sampling(self) -> Sampling:
-        statistics = self.fit.statistics
+        statistics, settings = self.fit.statistics, self.fit.settings
         return Sampling(
-            self.leverage, statistics.scale, statistics.divisor, self.fit.settings.cov_type
+            self.leverage, statistics.scale, statistics.divisor, settings.cov_type, settings.lags
         )
 
     @property
     def residual_df(self) -> float:
         """The degrees of freedom of a variance to which every unit contributes alike."""
         fit = self.fit
-        if fit.clusters is not None:
-            return fit.clusters - 1
+        if fit.design_df is not None:
+            return fit.design_df
         uncertain = fit.settings.calibrated and (self.robust or fit.settings.estimate_scale)
         return fit.statistics.divisor if uncertain else np.inf
 
@@ -300,8 +401,8 @@ class Fitted:
         if self.kept_rows is None or not self.fit.settings.calibrated:
             return self.kept_calibration or Calibration(covariance, pivot.covariance, df, 0.0)
         if self.robust:
-            covariance, own = unbiased_sandwich(self.leverage)
-            df = np.minimum(df, own)
+            covariance = replace(self.sampling, corrected=True).covariance
+            df = np.minimum(df, satterthwaite(self.leverage))
         noise = self.leverage.slope_noise(None if self.robust else self.fit.statistics.scale)
         uneven = self.fit.settings.estimate_scale and not (self.robust or self.straight)
         excess = likely_excess(self.leverage) if uneven else 1.0

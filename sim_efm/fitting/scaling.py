@@ -1,4 +1,4 @@
-"""The scale on which the index's coefficients are shown. It never changes the fit."""
+"""The scale on which the indices' coefficients are shown. It never changes the fit."""
 
 from dataclasses import dataclass
 
@@ -9,55 +9,75 @@ from sim_efm.common.arrays import Array
 
 @dataclass(frozen=True)
 class Scaling:
-    """``kind`` is "unit", "standardized", "index" or "reference".
+    """``kind`` is "unit", "standardized", "index", "link" or "reference".
 
-    Shown coefficients are ``sign * units * b / length(b)``, where b has unit index variance.
+    An index's shown coefficients are ``sign * units * b / length(b)``, where b gives it unit
+    variance. ``ends`` has the column at which each index stops. A ``reference`` sets the scale
+    of its own index, and leaves the others at unit norm. On the link scale, the ``signs`` are
+    the curves' average slopes.
     """
 
     kind: str
     units: Array
-    sign: float
+    signs: tuple[float, ...]
+    ends: tuple[int, ...]
     reference: int | None = None
     increasing: bool = False
 
-    def factor(self, coefficients: Array) -> float:
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(*pair) for pair in zip((0, *self.ends), self.ends, strict=False)]
+
+    def reference_of(self, k: int) -> int | None:
+        span = self.spans[k]
+        inside = self.reference is not None and span.start <= self.reference < span.stop
+        return self.reference if inside else None
+
+    def factor(self, coefficients: Array, k: int = 0) -> float:
         """What the unit-variance index is multiplied by."""
         b = self.units * coefficients[: len(self.units)]
-        if self.reference is not None:
+        if self.reference_of(k) is not None:
             return 1.0 / b[self.reference]
-        return self.sign / (1.0 if self.kind == "index" else float(np.linalg.norm(b)))
+        length = 1.0 if self.kind in ("index", "link") else float(np.linalg.norm(b[self.spans[k]]))
+        return self.signs[k] / length
 
     def show(self, coefficients: Array) -> Array:
-        split = len(self.units)
-        index = self.units * coefficients[:split] * self.factor(coefficients)
+        shown = coefficients.copy()
+        for k, span in enumerate(self.spans):
+            shown[span] *= self.units[span] * self.factor(coefficients, k)
         if self.reference is not None:
-            index[self.reference] = 1.0
-        return np.append(index + 0.0, coefficients[split:])
+            shown[self.reference] = 1.0
+        return shown + 0.0
 
     def jacobian(self, coefficients: Array) -> Array:
-        split, factor = len(self.units), self.factor(coefficients)
-        shown, block = self.show(coefficients)[:split], np.eye(split)
-        if self.reference is not None:
-            block[:, self.reference] -= shown
-        elif self.kind != "index":
-            block -= np.outer(shown, shown)
-            # 1 − β² loses every digit when one coefficient dominates; the rest keep theirs.
-            top = int(np.abs(shown).argmax())
-            block[top, top] = (np.delete(shown, top) ** 2).sum()
-        jacobian = np.eye(len(coefficients))
-        jacobian[:split, :split] = block * self.units * factor
+        jacobian, every = np.eye(len(coefficients)), self.show(coefficients)
+        for k, span in enumerate(self.spans):
+            shown, block = every[span], jacobian[span, span]
+            if (reference := self.reference_of(k)) is not None:
+                block[:, reference - span.start] -= shown
+            elif self.kind != "index":
+                block -= np.outer(shown, shown)
+                # 1 − β² loses every digit when one coefficient dominates; the rest keep theirs.
+                top = int(np.abs(shown).argmax())
+                block[top, top] = (np.delete(shown, top) ** 2).sum()
+            block *= self.units[span] * self.factor(coefficients, k)
         return jacobian
 
-    def origin(self, coefficients: Array, centre: Array) -> float:
+    def origin(self, coefficients: Array, centre: Array, k: int = 0) -> float:
         """The shown index at the columns' means."""
-        split = len(self.units)
+        span = self.spans[k]
         return (
             0.0
             if self.kind == "standardized"
-            else float(centre[:split] @ self.show(coefficients)[:split])
+            else float(centre[span] @ self.show(coefficients)[span])
         )
 
 
-def first_positive(coefficients: Array) -> float:
-    """The sign that makes the first non-zero coefficient positive."""
-    return float(np.sign(coefficients[np.flatnonzero(coefficients)[0]]))
+def first_signs(coefficients: Array, spans: list[slice], given: Array | None) -> tuple[float, ...]:
+    """The signs that make each index's first non-zero coefficient positive, unless signs were given."""
+    own = (coefficients[span] for span in spans)
+    found = (float(np.sign(b[np.flatnonzero(b)[0]])) for b in own)
+    return tuple(
+        1.0 if given is not None and given[span].any() else sign
+        for sign, span in zip(found, spans, strict=True)
+    )

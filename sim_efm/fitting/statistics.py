@@ -1,6 +1,7 @@
 """Deviances, the dispersion and the likelihood, as statsmodels' GLM defines them."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,8 @@ def estimates_scale(family: Any, scale: str | float | None) -> bool:
     return scale == "X2" or (scale is None and not has_fixed_scale(family))
 
 
-def constant_fit(problem: Problem, y: Array) -> float:
-    """The deviance of a flat curve, with the offset."""
+def _flat_curve(problem: Problem, y: Array) -> Array:
+    """The linear predictor of a flat curve, with the offset."""
     quasi, w = problem.quasi, problem.w
     eta = quasi.link(np.array([w @ y / w.sum()]))
     if problem.offset is not None:
@@ -35,18 +36,23 @@ def constant_fit(problem: Problem, y: Array) -> float:
             eta += np.clip(step, -limit, limit)
             if step**2 * (w @ information) < 1e-14 * problem.null_deviance:
                 break
+    return eta
+
+
+def constant_fit(problem: Problem, y: Array) -> float:
+    quasi, w, eta = problem.quasi, problem.w, _flat_curve(problem, y)
     return max(quasi.misfit(y, w, eta, quasi.mean(eta)) + quasi.saturated(y, w), 0.0)
 
 
 def describe(
     state: Evaluation, rows: Rows, parameters: int, scale: str | float | None
 ) -> Statistics:
-    """``parameters`` counts the coefficients, of which the unit norm fixes one."""
+    """``parameters`` counts the coefficients, of which each unit norm fixes one."""
     problem, quasi, y = state.problem, state.problem.quasi, rows.y
     deviance = state.deviance
     if problem.y is not y:  # Separated levels were softened for the fit, but not for the report.
         deviance = float(problem.w @ quasi.unit_deviance(y, state.mu))
-    wnobs, df_model = float(rows.frequencies.sum()), parameters - 2 + state.edf
+    wnobs, df_model = float(rows.frequencies.sum()), parameters - len(problem.parts) - 1 + state.edf
     chi2 = pearson(quasi, y, problem.w, state.mu)
     if estimates_scale(quasi.family, scale):
         # An exact fit would give 0, and 0/0 in every test.
@@ -85,6 +91,8 @@ def _log_likelihood(
 ) -> float:
     family, y = copy.copy(quasi.family), rows.y
     weights = np.ones(len(y)) if rows.var_weights is None else rows.var_weights
+    if rows.sampling_weights is not None:  # A pseudo-likelihood, as survey packages report.
+        rows = replace(rows, freq_weights=rows.sampling_weights)
     if rows.trials is not None:
         family.n = rows.trials
     if quasi.linear and estimates_scale(family, scale):
@@ -96,6 +104,23 @@ def _log_likelihood(
     return value if np.isfinite(value) else np.nan
 
 
+def null_log_likelihood(fitted: Fitted) -> float:
+    """That of a flat curve. As in statsmodels, it is taken at the fit's own scale."""
+    statistics = fitted.fit.statistics
+    if statistics.llnull is not None:
+        return statistics.llnull
+    if statistics.binary:
+        return -statistics.null_deviance / 2
+    rows, problem = fitted.rows, fitted.problem
+    mu = problem.quasi.mean(_flat_curve(problem, rows.y)) + np.zeros(len(rows.y))
+    if fitted.precision is not None:
+        rows = replace(
+            rows,
+            var_weights=fitted.precision * (1.0 if rows.var_weights is None else rows.var_weights),
+        )
+    return _log_likelihood(problem.quasi, rows, mu, statistics.scale, 0.0, statistics.scale)
+
+
 def residuals(fitted: Fitted, kind: str) -> Array:
     """Residuals of one observation in each row: frequency weights do not scale them."""
     rows, quasi, mu = fitted.rows, fitted.quasi, fitted.mean
@@ -103,6 +128,7 @@ def residuals(fitted: Fitted, kind: str) -> Array:
     if kind == "response":
         return raw if rows.trials is None else raw * rows.trials
     w = rows.weights(quasi.family)[0] / rows.frequencies
+    w = w if rows.sampling_weights is None else w / rows.sampling_weights
     w = w if fitted.precision is None else w * fitted.precision
     if kind == "pearson":
         return raw * np.sqrt(w / quasi.variance(mu))

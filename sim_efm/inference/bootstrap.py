@@ -3,33 +3,35 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number
 from sim_efm.common.messages import check_alpha, check_count
 from sim_efm.common.notes import Kind, Note, texts
 from sim_efm.common.runtime import replicate
-from sim_efm.equation.evaluation import Evaluation
+from sim_efm.design.dependence import Dependence
+from sim_efm.equation.evaluation import Bandwidth, Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve
 from sim_efm.exceptions import ConvergenceWarning, warn
 from sim_efm.fitting.findings import thin_level_note
 from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.run import FitOptions, run_selected
 from sim_efm.fitting.statistics import pearson
 from sim_efm.inference import coefficients
 from sim_efm.inference.nulls import Null
-from sim_efm.smoothing.quasi import has_fixed_scale
+from sim_efm.inference.resampling import Draw, Resampler
+from sim_efm.search.estimate import Controls
+from sim_efm.search.signs import constrain
 
-_TOLERANCE = 0.005
-#: Webb's six weights: with two signs, a few clusters would allow only a few draws.
-_WEBB = [sign * (k / 2) ** 0.5 for sign in (-1, 1) for k in (1, 2, 3)]
+_TOLERANCE, _MOST_STEPS = 0.005, 100
 
 
 @dataclass(frozen=True)
@@ -55,104 +57,45 @@ class Plan:
         return np.array(kept)
 
 
-@dataclass(frozen=True)
-class _Resampler:
-    """Draws a new problem. ``spread`` is for the wild scheme, ``units`` for it and for rows."""
-
-    scheme: str
-    problem: Problem
-    mean: Array
-    spread: Array
-    units: Array
-    frequencies: Array
-
-    def draw(self, seed: Any) -> Problem | None:
-        """None if the response, or a dummy, does not vary in the draw."""
-        problem = self._draw(seed)
-        varies = problem.y.min() < problem.y.max()
-        if self.scheme in ("pairs", "cluster"):
-            dummies = problem.columns[:, problem.discrete & problem.basis.any(axis=1)]
-            varies &= bool(np.ptp(dummies, axis=0).all())
-        return problem if varies else None
-
-    def _draw(self, seed: Any) -> Problem:
-        rng, problem = np.random.default_rng(seed), self.problem
-        if self.scheme == "parametric":
-            w = problem.w
-            if problem.quasi.binomial:
-                return replace(problem, y=rng.binomial(w.round().astype(np.int64), self.mean) / w)
-            return replace(problem, y=rng.poisson(w * self.mean) / w)
-        size = self.units.max() + 1
-        if self.scheme.startswith("wild"):
-            values = [-1.0, 1.0] if self.scheme == "wild" else _WEBB
-            return replace(
-                problem, y=self.mean + self.spread * rng.choice(values, size)[self.units]
-            )
-        if self.scheme == "cluster":
-            times: Array = rng.multinomial(size, np.full(size, 1 / size))[self.units]
-        else:
-            total = self.frequencies.sum()
-            times = (
-                rng.multinomial(max(round(total), 2), self.frequencies / total) / self.frequencies
-            )
-        return problem.take(times > 0, times[times > 0])
-
-
-def _resampler(fitted: Fitted, mean: Array) -> _Resampler:
-    """Draw from the family if it fully specifies the law, else keep the data's own spread."""
-    fit, state, rows = fitted.fit, fitted.state, fitted.rows
-    problem, statistics = state.problem, fit.statistics
-    counts = problem.w * rows.y
-    whole = np.allclose(counts, counts.round()) and (
-        isinstance(fitted.spec.family, families.Poisson)
-        or np.allclose(problem.w, problem.w.round())
-    )
-    trusted = not fitted.robust and statistics.scale == 1 and not fitted.notes_of(Kind.VARIANCE)
-    if has_fixed_scale(fitted.spec.family) and whole and trusted:
-        scheme = "parametric"
-    elif problem.quasi.linear and rows.freq_weights is None:
-        scheme = "wild" if fitted.groups is None else "wild cluster"
-    else:
-        scheme = "pairs" if fitted.groups is None else "cluster"
-    spread = np.zeros(0)
-    if scheme.startswith("wild"):
-        spread = (problem.y - state.mu) / np.sqrt(1 - fitted.leverage.of_rows)
-        if fitted.groups is not None:
-            spread = fitted.leverage.cluster_scores(0.5) / state.weight
-    units = np.arange(len(mean)) if fitted.groups is None else fitted.groups
-    return _Resampler(scheme, problem, mean, spread, units, rows.frequencies)
-
-
-def _refit(problem: Problem, theta: Array, bandwidth: float) -> Evaluation | None:
-    solution = solve(problem, problem.normalised(theta), bandwidth, 100, _TOLERANCE)
+def _refit(
+    problem: Problem, theta: Array, widths: Bandwidth, signs: Array | None = None
+) -> Evaluation | None:
+    solution = solve(problem, problem.normalised(theta), widths, _MOST_STEPS, _TOLERANCE)
+    if signs is not None and solution.converged:
+        solution = constrain(solution, signs, _MOST_STEPS, _TOLERANCE).root
     return solution.state if solution.converged else None
 
 
-def _coefficients(resampler: _Resampler, theta: Array, bandwidth: float, seed: Any) -> Array | None:
-    problem = resampler.draw(seed)
-    state = None if problem is None else _refit(problem, theta, bandwidth)
-    if problem is None or state is None:
+def _coefficients(
+    resampler: Resampler, theta: Array, widths: Bandwidth, signs: Array | None, seed: Any
+) -> Array | None:
+    draw = resampler.draw(seed)
+    state = None if draw is None else _refit(draw.of(resampler.problem), theta, widths, signs)
+    if state is None:
         return None
     found = state.theta.copy()
-    found[: problem.index_size] *= np.copysign(1.0, problem.cosine(found, theta))
-    return problem.basis @ found
+    for part in state.problem.parts if signs is None else ():
+        found[part.coordinates] *= np.copysign(
+            1.0, found[part.coordinates] @ theta[part.coordinates]
+        )
+    return state.problem.basis @ found
 
 
 def _statistic(
-    resampler: _Resampler,
+    resampler: Resampler,
     null: Null,
     theta: Array,
-    bandwidth: float,
+    widths: Bandwidth,
     scale: float,
     left: float | None,
     seed: Any,
 ) -> float | None:
-    problem = resampler.draw(seed)
-    restricted = None if problem is None else _refit(null.restrict(problem), theta, bandwidth)
-    if problem is None or restricted is None:
+    if (draw := resampler.draw(seed)) is None:
         return None
-    full = _refit(problem, null.fixed + null.subspace @ restricted.theta, bandwidth)
-    if full is None:
+    problem = draw.of(resampler.problem)
+    restricted = _refit(null.restrict(problem), theta, widths)
+    full = restricted and _refit(problem, null.fixed + null.subspace @ restricted.theta, widths)
+    if restricted is None or full is None:
         return None
     if left is not None:
         scale = pearson(problem.quasi, problem.y, problem.w, full.mu) / left + 1e-300
@@ -163,14 +106,78 @@ def null_statistics(
     fitted: Fitted, null: Null, under_null: Evaluation, plan: Plan
 ) -> tuple[str, Array]:
     """T on data for which H₀ is true: drawn from the null fit, or with H₀ moved to the estimate."""
-    resampler, theta, state = _resampler(fitted, under_null.mu), under_null.theta, fitted.state
-    if resampler.scheme in ("pairs", "cluster"):
-        null = null.through(state.theta, theta, state.problem.index_size)
+    resampler, theta, state = Resampler.of(fitted, under_null.mu), under_null.theta, fitted.state
+    if resampler.resamples_rows:
+        null = null.through(state, under_null)
         theta = state.theta @ null.subspace
     statistics = fitted.fit.statistics
     left = statistics.divisor if fitted.fit.settings.estimate_scale else None
-    task = partial(_statistic, resampler, null, theta, state.bandwidth, statistics.scale, left)
+    task = partial(_statistic, resampler, null, theta, state.bandwidths, statistics.scale, left)
     return resampler.scheme, plan.run(task)
+
+
+def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
+    """A whole fit to a draw, at the same bandwidths, on the same scale and the same way round."""
+    fit, settings, rows, units = fitted.fit, fitted.fit.settings, fitted.rows, fitted.units
+    if draw.times is None:
+        assert draw.y is not None
+        rows = replace(rows, y=draw.y)
+    else:
+        rows = rows.resampled(draw.times)
+        units = units and replace(units.take(draw.times > 0, None), copies=rows.frequencies)
+    options = FitOptions(
+        spec=fitted.spec,
+        rows=rows,
+        notes=(),
+        controls=Controls(
+            tuple(i.bandwidth for i in fit.indices), maxiter=_MOST_STEPS, tol=_TOLERANCE
+        ),
+        kernel=settings.kernel,
+        scale="X2" if settings.estimate_scale else fit.statistics.scale,
+        tick=lambda: None,
+        adaptive=settings.adaptive,
+        dependence=Dependence(settings.cov_type, units, settings.lags),
+        variance="family" if fit.log_variance is None else "estimated",
+        shapes=tuple(index.shape for index in fitted.relaxed.fit.indices),
+        signs=fit.signs,
+        quiet=True,
+    )
+    found = run_selected(options, fit.free, fitted.relaxed.fit.coefficients)
+    turns = (
+        np.sign(fitted.position(rows.columns, k) @ found.position(rows.columns, k))
+        for k in range(len(fit.indices))
+    )
+    scaling = replace(
+        fitted.scaling,
+        signs=tuple(s * turn for s, turn in zip(fitted.scaling.signs, turns, strict=True)),
+    )
+    if scaling.kind == "link":
+        scaling = coefficients.rescaled(found, "link", None, None)
+    return found.changed(scaling=scaling) if found.fit.converged else None
+
+
+def _of_statistic(
+    fitted: Fitted, resampler: Resampler, statistic: Callable[[Fitted], pd.Series], seed: Any
+) -> Array | None:
+    draw = resampler.draw(seed)
+    found = None if draw is None else _refitted(fitted, draw)
+    return None if found is None else statistic(found).to_numpy()
+
+
+def as_values(found: Any) -> pd.Series:
+    """What a user's statistic returned, as labelled numbers."""
+    if hasattr(found, "margeff"):
+        found = found.summary_frame().iloc[:, 0]
+    elif hasattr(found, "estimate") and hasattr(found, "scale"):
+        found = {found.scale: found.estimate}
+    try:
+        return pd.Series(
+            found if isinstance(found, (pd.Series, dict)) else np.ravel(found), dtype=float
+        )
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"statistic must return numbers, a Series, effects or a contrast, not {type(found).__name__}."
+        ) from None
 
 
 def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> list[Note]:
@@ -186,7 +193,7 @@ def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> lis
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap(Displayed):
-    """Bootstrap replicates of the coefficients, on the scale of ``params``.
+    """Bootstrap replicates of the coefficients, on the scale of ``params``, or of a statistic.
 
     Attributes
     ----------
@@ -195,7 +202,8 @@ class Bootstrap(Displayed):
     samples : pandas.DataFrame
         A row for each replicate that converged, with its sign aligned to the estimate.
     scheme : str
-        "parametric", "wild", "wild cluster", "pairs" or "cluster".
+        "parametric", "wild", "pairs", "cluster", "wild cluster", "block", "wild block",
+        "two-way" or "survey".
     reps, n_failed : int
     notes : list of str
     """
@@ -225,7 +233,7 @@ class Bootstrap(Displayed):
     def _display(self) -> tuple[list[str], Table, list[str]]:
         values = np.column_stack((self.params, self.bse, self.conf_int()))
         rows = [
-            [name, *map(format_number, row)]
+            [str(name), *map(format_number, row)]
             for name, row in zip(self.params.index, values, strict=True)
         ]
         heading = f"Bootstrap ({self.scheme}): {self.reps} replicates, {self.n_failed} failed"
@@ -236,13 +244,46 @@ class Bootstrap(Displayed):
         )
 
 
-def resample(fitted: Fitted, plan: Plan) -> Bootstrap:
+def resample(
+    fitted: Fitted, plan: Plan, statistic: Callable[[Fitted], pd.Series] | None
+) -> Bootstrap:
     fitted.covariance("The bootstrap")
-    state = fitted.state
-    resampler = _resampler(fitted, state.mu)
-    draws = plan.run(partial(_coefficients, resampler, state.theta, state.bandwidth))
-    shown = np.array([coefficients.estimates(fitted, draw) for draw in draws])
-    samples = pd.DataFrame(np.where(fitted.fit.free, shown, np.nan), columns=fitted.names)
-    params, failed = pd.Series(coefficients.estimates(fitted), fitted.names), plan.reps - len(draws)
+    state, free = fitted.state, fitted.relaxed.state
+    resampler = replace(Resampler.of(fitted, state.mu), problem=free.problem)
+    if statistic is None and fitted.scaling.kind == "link":  # The average slope varies too.
+        statistic = _shown
+    if statistic is None:
+        draws = plan.run(
+            partial(_coefficients, resampler, free.theta, state.bandwidths, fitted.fit.signs)
+        )
+        draws = np.where(
+            fitted.fit.free, [coefficients.estimates(fitted, draw) for draw in draws], np.nan
+        )
+    params = (statistic or _shown)(fitted)
+    if statistic is not None:
+        draws = plan.run(
+            partial(_of_statistic, fitted, resampler, partial(_like, statistic, params.index))
+        )
+    failed = plan.reps - len(draws)
     notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps) + fitted.caveats
-    return Bootstrap(params, samples, resampler.scheme, plan.reps, failed, texts(notes))
+    if fitted.fit.relaxed is not None:
+        text = "Percentile intervals fail at a boundary. For a coefficient at or near 0, use conf_int()."
+        notes.append(Note(Kind.SIGNS, text))
+    return Bootstrap(
+        params,
+        pd.DataFrame(draws, columns=params.index),
+        resampler.scheme,
+        plan.reps,
+        failed,
+        texts(notes),
+    )
+
+
+def _shown(fitted: Fitted) -> pd.Series:
+    return pd.Series(coefficients.estimates(fitted), fitted.names)
+
+
+def _like(statistic: Callable[[Fitted], pd.Series], labels: pd.Index, fitted: Fitted) -> pd.Series:
+    """A replicate's values under the original's labels, since a draw may lack a level."""
+    found = statistic(fitted)
+    return found if found.index.equals(labels) else found.reindex(labels)

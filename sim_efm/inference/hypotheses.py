@@ -53,6 +53,15 @@ def dropping(fitted: Fitted, columns: Sequence[Any], text: str = "") -> Restrict
 
 
 def read_hypothesis(fitted: Fitted, hypothesis: Any) -> Restriction:
+    matrix, values, text = read_constraints(fitted, hypothesis)
+    return restriction(fitted, matrix, values, text, _marginality_notes(fitted, matrix))
+
+
+def read_constraints(fitted: Fitted, hypothesis: Any) -> tuple[Array, Array, str]:
+    """A matrix and values for the shown coefficients, and the same in words."""
+    if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) == 2:
+        matrix = _from_matrix(fitted, hypothesis[0])[0]  # statsmodels' (R, q).
+        return matrix, np.ravel(hypothesis[1]) + np.zeros(len(matrix)), "R @ params = q"
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
     if isinstance(hypothesis, (set, frozenset)):
@@ -65,9 +74,7 @@ def read_hypothesis(fitted: Fitted, hypothesis: Any) -> Restriction:
     else:
         parts = [_from_matrix(fitted, hypothesis)]
     matrices, values, texts = zip(*parts, strict=True)
-    matrix = np.vstack(matrices)
-    notes = _marginality_notes(fitted, matrix)
-    return restriction(fitted, matrix, np.concatenate(values), "; ".join(texts), notes)
+    return np.vstack(matrices), np.concatenate(values), "; ".join(texts)
 
 
 def _named_columns(fitted: Fitted, name: str) -> tuple[list[int], str] | None:
@@ -77,6 +84,11 @@ def _named_columns(fitted: Fitted, name: str) -> tuple[list[int], str] | None:
     if not terms and name in layout.names:
         return [layout.names.index(name)], f"{name} = 0"
     terms = terms or [term for term in layout.terms if name in layout.variables_of(term)]
+    terms = terms or [t for t in layout.terms if not t.linear and layout.indices[t.part] == name]
+    if layout.by is not None and not terms and name in layout.factors[layout.by].variables:
+        raise ValueError(
+            f"{name!r} has a curve for each level, and no coefficient. Use curve_test(), or get_contrast()."
+        )
     if not terms:
         return None
     columns = [j for term in terms for j in term.columns]
@@ -162,7 +174,13 @@ def restriction(
             f"{text!r} compares the index with the linear part. That is meaningless: the index's "
             "coefficients have no scale of their own, only the unit norm."
         )
-    if scaling.reference is not None:
+    touched = np.array([matrix[:, span].any(axis=1) for span in fitted.spans])
+    if (touched.sum(axis=0) > 1).any():
+        raise ValueError(
+            f"{text!r} compares two indices. That is meaningless: each has its own unit norm."
+        )
+    owner = [k for k in range(len(touched)) if scaling.reference_of(k) is not None]
+    if scaling.reference is not None and not values[on_index & ~touched[owner[0]]].any():
         matrix[on_index, scaling.reference] -= values[on_index]
         zeroed = np.vstack((matrix[on_index], np.eye(matrix.shape[1])[scaling.reference]))
         if values[on_index].any() and len(_independent(zeroed)) == len(_independent(zeroed[:-1])):
@@ -170,7 +188,7 @@ def restriction(
     elif values[on_index].any():
         raise ValueError(
             f"{text!r} sets the size of an index coefficient, which the unit norm makes arbitrary. "
-            "Only zeros and ratios can be tested, such as 'x1 = 2*x2'."
+            "Test zeros and ratios, such as 'x1 = 2*x2', but see rescale('link').t_test."
         )
     matrix[:, :split] *= scaling.units
     index, linear = _independent(matrix[on_index]), _independent(matrix[on_linear])

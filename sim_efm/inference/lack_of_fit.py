@@ -1,35 +1,209 @@
-"""The test of the ordinary GLM."""
+"""Tests of the model's form: is a GLM enough, or one curve for all levels, or these indices?"""
 
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance import score
 from sim_efm.covariance.leverage import Leverage
-from sim_efm.equation.coordinates import as_one_index
+from sim_efm.equation.coordinates import as_one_index, whiten
+from sim_efm.equation.evaluation import evaluate
+from sim_efm.equation.problem import Problem
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.laws import Law
 from sim_efm.inference.outcome import HypothesisTest, reported
 from sim_efm.search import bandwidth, linearity
-from sim_efm.search.estimate import fit_glm, needs_bends, search_start, with_trials
+from sim_efm.search.estimate import fit_null
+from sim_efm.search.starts import search_start
+from sim_efm.search.straight import fit_glm, with_trials
+
+#: `index_test` draws this many patterns of signs, on at most about this many rows.
+_DRAWS, _MOST_ROWS = 399, 10_000
+#: With fewer draws than this beyond the statistic, their tail is extrapolated.
+_FEW_DRAWS = 8
+
+
+def _robust(fitted: Fitted) -> bool | None:
+    """None leaves it to each test to check the variance where it matters."""
+    return None if fitted.fit.settings.auto else fitted.robust
+
+
+def _notes(fitted: Fitted, converged: bool) -> list[Note]:
+    doubts = [] if converged else [Note(Kind.CONVERGENCE, "The fit under H0 did not converge.")]
+    return fitted.caveats + fitted.notes_of(Kind.VARIANCE) + doubts
 
 
 def linearity_test(fitted: Fitted) -> HypothesisTest:
     """Test the GLM with the same family, link and columns, as the bandwidth search does."""
     fitted.covariance("linearity_test()")
-    settings, bent = fitted.fit.settings, fitted.leverage
-    problem = with_trials(fitted.problem, fitted.state.theta)
-    if fitted.straight:  # The fit itself is no rival, so find the best curve again.
+    bent, problem = fitted.leverage, replace(fitted.problem, shapes=())
+    if fitted.plain:
+        problem = with_trials(problem, fitted.state.theta)
+    if (
+        fitted.straight and fitted.plain
+    ):  # The fit itself is no rival, so find the best curve again.
         bent = bandwidth.choose(problem, search_start(problem), "cv", lambda: None).rung.leverage
-    solution = fit_glm(as_one_index(problem) if needs_bends(problem) else problem)
-    robust = None if settings.auto else fitted.robust
-    found = linearity.evidence(Leverage(solution.state), bent, robust)
-    notes = fitted.caveats + fitted.notes_of(Kind.VARIANCE)
-    if not solution.converged:
-        notes.append(Note(Kind.CONVERGENCE, "The GLM did not converge."))
+    merged = problem.overlapping and problem.level is None
+    solution = (
+        fit_glm(as_one_index(problem))
+        if merged
+        else fit_glm(problem, None if fitted.plain else fitted.state.theta)
+    )
+    found = linearity.evidence(Leverage(solution.state), bent, _robust(fitted))
     return reported(
         f"Linearity test ({found.route}; p-value adjusted for two tests)",
-        "the link curve is a straight line, so a GLM with the "
+        f"{'the link curve' if fitted.plain else 'every curve'} is a straight line, so a GLM with the "
         f"{type(fitted.spec.family.link).__name__} link is enough",
         found.statistic,
         found.df,
         Law(found.pvalue),
-        notes,
+        _notes(fitted, solution.converged),
         {"deviance": fitted.state.deviance, "GLM deviance": solution.state.deviance},
     )
+
+
+def _with_shifts(problem: Problem) -> Problem:
+    """One curve for all levels, and a dummy for each in the linear part."""
+    assert problem.level is not None
+    dummies = 1.0 * (problem.level[:, None] == np.arange(1, problem.levels))
+    unit = np.mean(problem.quasi.unit(problem.quasi.link(np.array([problem.mean_response]))))
+    unit = problem.y.std() if problem.quasi.linear else unit
+    wider = replace(
+        problem,
+        columns=np.hstack((problem.columns, dummies)),
+        centre=np.append(problem.centre, dummies.mean(axis=0)),
+        basis=linalg.block_diag(problem.basis, np.diag(unit / dummies.std(axis=0))),
+        discrete=np.append(problem.discrete, np.ones(problem.levels - 1, dtype=bool)),
+        level=None,
+        levels=1,
+    )
+    return replace(wider, tether=problem.tether.restricted(np.eye(problem.size, wider.size)))
+
+
+def curve_test(fitted: Fitted) -> HypothesisTest:
+    """At the fit with one curve and a shift for each level, test a line and a spline for each.
+
+    Curves that run opposite ways leave that fit no direction, so the drop in deviance is used too.
+    """
+    fitted.covariance("curve_test()")
+    fitted, by = fitted.relaxed, fitted.spec.layout.by
+    if by is None:
+        raise ValueError('curve_test() compares the curves of a model with by=, such as by="arm".')
+    state, problem = fitted.state, fitted.problem
+    null = fit_null(
+        _with_shifts(problem),
+        np.append(state.theta, np.zeros(problem.levels - 1)),
+        state.bandwidths,
+    )
+    t = null.state.problem.index(null.state.theta)
+    common = np.column_stack((t, linearity.bends(t, problem.count)))
+    # A line for each level is the plainest difference, so it gets a test to itself.
+    leverage, robust = Leverage(null.state), True if fitted.robust else _robust(fitted)
+    each = linearity.by_level(common, problem)
+    lines = linearity.added_terms(leverage, each[:, :: common.shape[1]], robust, common)
+    rest = linearity.added_terms(
+        leverage, each, robust, np.hstack((common, each[:, :: common.shape[1]]))
+    )
+    pvalue = score.f_tail(-2 * np.log(np.maximum([lines[2], rest[2]], 1e-300)).sum(), 4, np.inf)
+    main = linearity.Evidence(
+        "score test", lines[0] + rest[0], lines[1] + rest[1], pvalue if rest[1] else lines[2]
+    )
+    found = linearity.either(main, linearity.drop_in_deviance(null.state, fitted.leverage, [0]))
+    return reported(
+        f"Test of equal curves ({found.route}; p-value adjusted for two tests)",
+        f"the curves for the levels of {by} differ only by a shift",
+        found.statistic,
+        found.df,
+        Law(found.pvalue),
+        _notes(fitted, null.converged),
+        {"deviance": state.deviance, "under H0": null.state.deviance},
+    )
+
+
+def index_test(fitted: Fitted) -> HypothesisTest:
+    """Look for a direction along which the residuals tilt or bow.
+
+    With u = (1, whitened columns), Σ r u uᵀ is 0 on average if the model holds. Its largest
+    eigenvalue is compared with those that random signs on the units' residuals give.
+    """
+    fitted.covariance("index_test()")
+    fitted = fitted.relaxed
+    state, sample = fitted.state, fitted.problem.sample(_MOST_ROWS)
+    leverage = fitted.leverage
+    if sample is not state.problem:
+        leverage = Leverage(evaluate(sample, state.theta, state.bandwidths, state.curves))
+    state, split = leverage.state, fitted.split
+    standard = (sample.columns[:, :split] - sample.centre[:split]) / np.where(
+        fitted.fit.free, fitted.fit.sd, np.inf
+    )[:split]
+    basis = whiten((standard.T * sample.count) @ standard / sample.observations)[0]
+    z = standard @ basis
+    positions = [sample.index(state.theta, k) for k in range(len(sample.parts))]
+    known = linalg.orth(np.linalg.lstsq(z, np.column_stack(positions), rcond=None)[0])
+    if known.shape[1] == z.shape[1] == 1:
+        raise ValueError("The index has one column, so there is no other direction to miss.")
+    # Far rows are pulled in, since heavy tails would otherwise pick the direction.
+    u = np.column_stack((np.ones(len(z)), z))
+    u /= np.sqrt(np.maximum((u * u).mean(axis=1), 1.0))[:, None]
+    scores = _signed_scores(leverage, positions)
+    moments = np.array([(u.T * column) @ u for column in scores.T])
+    sizes = np.abs(np.linalg.eigvalsh(moments)).max(axis=1)
+    values, vectors = np.linalg.eigh(moments[0])
+    vectors = vectors[1:] - (
+        known @ (known.T @ vectors[1:]) if known.shape[1] < len(known) else 0.0
+    )
+    best = np.linalg.eigh((vectors * values**2) @ vectors.T)[1][:, -1]
+    direction = pd.Series(
+        basis @ best / np.where(fitted.fit.free, fitted.fit.sd, np.inf)[:split],
+        fitted.names[:split],
+    )
+    direction = direction[basis.any(axis=1) | (np.arange(split) < fitted.spans[0].stop)]
+    direction /= np.linalg.norm(direction) * np.sign(direction.iloc[np.abs(direction).argmax()])
+    pvalue = _tail(sizes[0], sizes[1:])
+    return reported(
+        f"Test for a missed direction ({_DRAWS} draws of the residuals' signs)",
+        "the mean depends on the indices' columns only through the fitted curves",
+        float(special.chdtri(1, max(pvalue, 1e-300))),
+        1,
+        Law(pvalue),
+        fitted.caveats,
+        {"direction": direction},
+    )
+
+
+def _signed_scores(leverage: Leverage, positions: list[Array]) -> Array:
+    """The rows' scores, then copies with random signs, each net of what the model could fit.
+
+    That includes a spline along each index, so that a curve's own bias is no missed direction.
+    """
+    state, problem = leverage.state, leverage.state.problem
+    units, weight = problem.units, state.weight[:, None] + 1e-300
+    if units.clusters is None:  # Signs go by lot, so that the rows' order does not matter.
+        unit, scores = (
+            np.argsort(np.lexsort((problem.y, problem.lots.round(7)))),
+            np.sqrt(leverage.row_squares(0.5)),
+        )
+    else:
+        unit, scores = units.clusters, leverage.cluster_scores(0.5)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (unit.max() + 1, _DRAWS))[unit]
+    net = score.net_of_fit(
+        leverage, np.column_stack((state.residual, signs * scores[:, None])) / weight
+    )
+    splines = [np.column_stack((t * t, linearity.bends(t, problem.count))) for t in positions]
+    bends = score.for_terms(
+        leverage, np.hstack([linearity.by_level(splines[0], problem), *splines[1:]])
+    ).gradients
+    return weight * (net - bends @ (bends.T @ (weight * net)))
+
+
+def _tail(statistic: float, draws: Array) -> float:
+    beyond = np.count_nonzero(draws >= statistic)
+    if beyond >= _FEW_DRAWS:
+        return (1 + beyond) / (1 + len(draws))
+    top = np.sort(draws)[-len(draws) // 10 :]  # The top tenth falls off about exponentially.
+    decay = (statistic - top[0]) / (np.mean(top - top[0]) + 1e-300)
+    return float(min(0.1 * np.exp(-decay), (1 + _FEW_DRAWS) / (1 + len(draws))))

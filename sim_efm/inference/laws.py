@@ -16,13 +16,14 @@ from sim_efm.covariance.score import Score, f_tail, hotelling_tail
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit
+from sim_efm.search.linearity import drop_in_deviance
 
 #: Wald's law is trusted if κ and the squared angular error of the index are below the first of
 #: these, and a robust variance has more degrees of freedom than the second.
 _LITTLE_NOISE, _MANY_UNITS = 0.02, 200
 #: The score is blind if H₀ removes the only column of a symmetric curve. So this share of the
-#: level goes to the Wald test, with its standard errors multiplied by `_CAUTION`.
-_WALD_SHARE, _CAUTION = 0.1, 2.0
+#: level goes to two blunt tests: the drop in deviance, and Wald's with errors times `_CAUTION`.
+_WALD_SHARE, _CAUTION = 0.05, 2.0
 #: If even that cautious p-value is below this, the null is not fitted.
 _SETTLED = 1e-6
 
@@ -53,9 +54,11 @@ def wald_statistic(fitted: Fitted, restriction: Restriction, corrected: bool = F
     gap = matrix @ pivot.coefficients - np.append(
         np.zeros(len(restriction.index)), restriction.values
     )
-    if len(restriction.index):
-        rows, own = restriction.index[:, : fitted.split], gap[: len(restriction.index)]
-        own *= np.sqrt(max(1 - quadratic(rows @ pivot.precision @ rows.T, own), 1e-16))
+    for span in fitted.spans:
+        if len(own := np.flatnonzero(matrix[:, span].any(axis=1))):
+            rows = matrix[own, span]
+            cosine = 1 - quadratic(rows @ pivot.precision[span, span] @ rows.T, gap[own])
+            gap[own] *= np.sqrt(max(cosine, 1e-16))
     covariance = fitted.calibration.pivot_covariance if corrected else pivot.covariance
     return quadratic(matrix @ covariance @ matrix.T, gap)
 
@@ -82,7 +85,7 @@ def _corrected_wald(fitted: Fitted, restriction: Restriction, caution: float = 1
 def _scaled_law(statistic: float, df: float, residual_df: float, factor: float) -> Law:
     """The law of a sandwich-free statistic that has been multiplied by ``factor``."""
     source = "" if residual_df > 1e9 and factor == 1 else _f_law(df, residual_df)
-    if factor < 1:
+    if factor != 1:
         source += f", for {factor:.3f} times the statistic, which allows for the estimated curve"
     return Law(f_tail(statistic, df, residual_df), source)
 
@@ -93,7 +96,9 @@ def needs_null_fit(fitted: Fitted, restriction: Restriction) -> bool:
         return False
     if fitted.robust and _df(fitted, restriction) < _MANY_UNITS:
         return True
-    if fitted.straight and fitted.quasi.linear:  # Least squares, whose F law is exact.
+    if (
+        fitted.straight and fitted.plain and fitted.quasi.linear
+    ):  # Least squares, whose F law is exact.
         return False
     assert fitted.fit.pivot is not None
     return max(fitted.calibration.noise, fitted.fit.pivot.turn) > _LITTLE_NOISE
@@ -118,7 +123,16 @@ def score_law(fitted: Fitted, restriction: Restriction, found: Score, robust: bo
     if fitted.straight or empties_index(fitted, restriction):
         return law
     law = Law(min(pvalue / (1 - _WALD_SHARE), 1.0), law.source)
-    return min(law, _cautious_wald(fitted, restriction), key=lambda found: found.pvalue)
+    routes = [law, _cautious_wald(fitted, restriction)]
+    if fitted.precision is None:  # Otherwise the null has other weights, and another deviance.
+        drop = drop_in_deviance(found.leverage.state, fitted.leverage)
+        routes.append(
+            Law(
+                drop.pvalue / _WALD_SHARE,
+                f"the drop in deviance, against a generous {drop.df:.1f} df",
+            )
+        )
+    return min(routes, key=lambda route: route.pvalue)
 
 
 def _cautious_wald(fitted: Fitted, restriction: Restriction) -> Law:
@@ -127,7 +141,11 @@ def _cautious_wald(fitted: Fitted, restriction: Restriction) -> Law:
 
 
 def empties_index(fitted: Fitted, restriction: Restriction) -> bool:
-    return len(restriction.index) == fitted.fit.free[: fitted.split].sum()
+    """Whether H₀ leaves some index without a column."""
+    counts = (
+        (restriction.index[:, s].any(axis=1).sum(), fitted.fit.free[s].sum()) for s in fitted.spans
+    )
+    return any(removed == present for removed, present in counts)
 
 
 def wald_law(fitted: Fitted, restriction: Restriction, null: NullFit | None = None) -> Law:

@@ -2,56 +2,60 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance import score
-from sim_efm.covariance.dispersion import REWEIGHTINGS, log_variance
+from sim_efm.covariance.dispersion import REWEIGHTINGS, log_variance, position
 from sim_efm.covariance.leverage import Leverage
+from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, solve
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.search.estimate import fit_null
-from sim_efm.smoothing.smoother import STRAIGHT
+from sim_efm.search.linearity import bends, by_level
+from sim_efm.smoothing.local import STRAIGHT
 
 
 @dataclass(frozen=True)
 class Null:
-    """θ = fixed + subspace @ (something), whose first ``index_size`` entries are the index."""
+    """θ = fixed + subspace @ (something), which begins with ``sizes`` entries for the indices.
+
+    An index that H₀ has ``emptied`` keeps one entry that moves no column: its curve is flat.
+    """
 
     subspace: Array
-    index_size: int
+    sizes: tuple[int, ...]
     fixed: Array
+    emptied: tuple[int, ...] = ()
 
     def restrict(self, problem: Problem) -> Problem:
-        if self.index_size:
-            return problem.restrict(self.subspace, self.index_size, self.fixed)
-        # A flat curve is a line along an index that is always 0.
-        return problem.restrict(np.pad(self.subspace, ((0, 0), (1, 0))), 1, self.fixed)
+        shapes = tuple("" if k in self.emptied else shape for k, shape in enumerate(problem.shapes))
+        return replace(problem.restrict(self.subspace, self.sizes, self.fixed), shapes=shapes)
 
-    def through(self, theta: Array, under_null: Array, size: int) -> Null:
-        """The parallel hypothesis that holds exactly at ``theta``, for resampled rows."""
-        index, b = self.subspace[:, : self.index_size], np.pad(theta[:size], (0, len(theta) - size))
-        across = index @ linalg.null_space(under_null[None, : self.index_size])
-        index = np.linalg.qr(np.column_stack((b, across)))[0]
-        linear = self.subspace[:, self.index_size :]
-        fixed = theta - b - linear @ (theta @ linear)
-        return Null(np.column_stack((index, linear)), self.index_size, fixed)
+    def through(self, state: Evaluation, under_null: Evaluation) -> Null:
+        """The parallel hypothesis that holds exactly at the fit, for resampled rows."""
+        subspace, fixed = self.subspace.copy(), state.theta.copy()
+        for whole, own in zip(state.problem.parts, under_null.problem.parts, strict=True):
+            block = subspace[whole.coordinates, own.coordinates]
+            across = block @ linalg.null_space(under_null.theta[None, own.coordinates])
+            block[:] = np.linalg.qr(np.column_stack((state.theta[whole.coordinates], across)))[0]
+        return Null(subspace, self.sizes, fixed - subspace @ (fixed @ subspace))
 
 
 def null_space(problem: Problem, restriction: Restriction) -> Null:
     """The values of θ that obey a restriction."""
-    size, parts, fixed = problem.index_size, [], np.zeros(problem.size)
-    for matrix, part in ((restriction.index, slice(size)), (restriction.linear, slice(size, None))):
-        rows = matrix @ problem.basis[:, part]
-        parts.append(linalg.qr(rows.T)[0][:, len(rows) :] if len(rows) else np.eye(rows.shape[1]))
+    (subspace, sizes), fixed = problem.confined(restriction.matrix), np.zeros(problem.size)
     if restriction.values.any():
-        fixed[size:] = rows.T @ np.linalg.solve(rows @ rows.T, restriction.values)
-    return Null(linalg.block_diag(*parts), parts[0].shape[1], fixed)
+        rows = restriction.linear @ problem.basis
+        fixed = rows.T @ np.linalg.solve(rows @ rows.T, restriction.values)
+    emptied = tuple(k for k, size in enumerate(sizes) if not size)
+    subspace = np.insert(subspace, [sum(sizes[:k]) for k in emptied], 0.0, axis=1)
+    return Null(subspace, tuple(max(size, 1) for size in sizes), fixed, emptied)
 
 
 @dataclass(frozen=True)
@@ -66,22 +70,31 @@ class NullFit:
     def of(cls, fitted: Fitted, restriction: Restriction) -> NullFit:
         state = fitted.state
         null = null_space(state.problem, restriction)
-        theta, width = state.theta @ null.subspace, state.bandwidth
-        if not null.index_size:
-            theta, width = np.append(1.0, theta), STRAIGHT
-        return cls(fitted, null, fit_null(null.restrict(state.problem), theta, width))
+        theta, widths = state.theta @ null.subspace, list(state.bandwidths)
+        for k in null.emptied:
+            theta[sum(null.sizes[:k])], widths[k] = 1.0, STRAIGHT
+        return cls(fitted, null, fit_null(null.restrict(state.problem), theta, tuple(widths)))
 
     def score(self) -> score.Score:
         """The score for the directions that H₀ rules out."""
         state, precision = self.solution.state, self.fitted.precision
         # Weights along the full fit's index would carry the tested columns' luck into the test.
-        for _ in range(0 if precision is None or not self.null.index_size else REWEIGHTINGS):
+        for _ in range(0 if precision is None or self.null.emptied else REWEIGHTINGS):
             assert precision is not None
-            t, before = state.problem.index(state.theta), precision
+            t, before = position(state), precision
             precision = np.exp(-log_variance(Leverage(state), before).at(t))
             problem = state.problem.weighted(precision / before)
-            state = solve(problem, state.theta, state.bandwidth, tol=1e-3).state
-        directions = self.fitted.problem.basis @ linalg.null_space(self.null.subspace.T)
-        if not self.null.index_size:  # A flat curve has no slope, so try a straight one.
-            return score.for_terms(Leverage(state), state.problem.columns @ directions)
-        return score.for_coefficients(Leverage(state), directions)
+            state = solve(problem, state.theta, state.bandwidths, tol=1e-3).state
+        problem = self.fitted.problem
+        directions = problem.basis @ linalg.null_space(self.null.subspace.T)
+        if not self.null.emptied:
+            return score.for_coefficients(Leverage(state), directions)
+        # A flat curve has no slope, so try a straight one and, along a single column, a spline.
+        extra = [np.vstack([block @ directions for _, block in state.gradients()])]
+        for k in self.null.emptied:
+            part = problem.parts[k]
+            columns = problem.whitened()[:, part.coordinates]
+            if part.size == 1 and not self.fitted.fit.indices[k].straight:
+                columns = np.hstack((columns, bends(columns[:, 0], problem.count)))
+            extra.append(columns if k else by_level(columns, problem))
+        return score.for_terms(Leverage(state), np.hstack(extra))

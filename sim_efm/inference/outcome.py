@@ -41,6 +41,22 @@ class HypothesisTest(Displayed):
     details: dict[str, Any]
     law: str = ""
     _kinds: tuple[Kind, ...] = ()
+    _symbol: str = "chi2"
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic for each degree of freedom."""
+        return self.statistic if self._symbol == "F" else self.statistic / self.df
+
+    @property
+    def df_num(self) -> float:
+        """The same as ``df``."""
+        return self.df
+
+    @property
+    def df_denom(self) -> float:
+        """The residual degrees of freedom of an F test. As in statsmodels, ``df`` for a χ² test."""
+        return self.details.get("denominator df", self.df)
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
         shown = {
@@ -50,7 +66,13 @@ class HypothesisTest(Displayed):
         row += [format_p(v) if key == _PLAIN else format_number(v, 7) for key, v in shown.items()]
         headings = [self.method, f"H0: {self.hypothesis}"]
         headings += [f"The p-value is from {self.law}."] if self.law else []
-        return headings, Table([row], ["chi2", "df", "p-value", *shown]), self.notes
+        if "direction" in self.details:
+            weights = self.details["direction"]
+            largest = weights.abs().sort_values(ascending=False).index[:6]
+            headings.append(
+                "Likeliest direction: " + ", ".join(f"{n} {weights[n]:+.2f}" for n in largest)
+            )
+        return headings, Table([row], [self._symbol, "df", "p-value", *shown]), self.notes
 
 
 def reported(

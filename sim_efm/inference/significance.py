@@ -45,7 +45,7 @@ def _check_clusters(fitted: Fitted, restriction: Restriction) -> None:
 def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     if empties_index(fitted, restriction):
         raise ValueError(
-            f"H0 ({restriction.text}) sets the whole index to 0, which the unit norm rules out, so "
+            f"H0 ({restriction.text}) sets a whole index to 0, which the unit norm rules out, so "
             "there is no Wald test. qlr_test() can compare the fit with a flat curve."
         )
     _check_clusters(fitted, restriction)
@@ -65,7 +65,7 @@ def score(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     null = NullFit.of(fitted, restriction)
     found = null.score()
     law = laws.score_law(fitted, restriction, found, robust=True)
-    if not null.null.index_size:
+    if null.null.emptied:
         law = _or_any_curve(fitted, law, null)
     source = "the law that the statistic has when each unit's sign is random"
     return reported(
@@ -103,11 +103,11 @@ def qlr(
         details.update(reps=plan.reps, failed=failed)
         name = f"{_QLR}, {scheme} bootstrap"
         return reported(name, restriction.text, statistic, df, law, notes, details)
-    if null.null.index_size:
+    if not null.null.emptied:
         law = laws.qlr_law(fitted, restriction, statistic, null)
         notes += _disagreement(fitted, restriction, law.pvalue, null)
     else:
-        df = max(df + fitted.fit.statistics.edf - 2, 1.0)
+        df = max(df + fitted.state.edf - under_null.edf - len(null.null.emptied), 1.0)
         law = _against_flat_curve(fitted, restriction, null, statistic, df)
     if not fitted.fit.settings.calibrated and not fitted.straight:
         notes += _outside_wilks(null)
@@ -116,9 +116,10 @@ def qlr(
 
 def _outside_wilks(null: NullFit) -> list[Note]:
     problem = null.solution.state.problem
-    if continuous_span(problem.basis[:, : null.null.index_size], problem.discrete).size:
+    parts = (problem.basis[:, part.coordinates] for part in problem.parts)
+    if all(continuous_span(basis, problem.discrete).size for basis in parts):
         return []
-    left = "no continuous column" if null.null.index_size else "no column"
+    left = "no column" if null.null.emptied else "no continuous column"
     text = (
         f"H0 leaves {left} in the index, and the plain chi2 law can then reject too often. Use "
         "score_test(), or leave cov_type at its default."
@@ -167,7 +168,7 @@ def _against_flat_curve(
 ) -> Law:
     if not fitted.fit.settings.calibrated:
         return Law(f_tail(statistic, df, np.inf))
-    if fitted.straight and not fitted.robust:
+    if fitted.straight and fitted.plain and not fitted.robust:
         return laws.qlr_law(fitted, restriction, statistic, null)
     line = laws.score_law(fitted, restriction, null.score(), fitted.robust)
     return _or_any_curve(fitted, line, null)
@@ -175,9 +176,9 @@ def _against_flat_curve(
 
 def _or_any_curve(fitted: Fitted, line: Law, null: NullFit) -> Law:
     """A flat curve is tested against a line and against the fit, each at half the level."""
-    if fitted.straight:
+    if all(fitted.fit.indices[k].straight for k in null.null.emptied):
         return line
-    drop = drop_in_deviance(null.solution.state, fitted.leverage)
+    drop = drop_in_deviance(null.solution.state, fitted.leverage, null.null.emptied)
     curved = Law(drop.pvalue, f"a chi2 law with {drop.df:.1f} df, which allows for the search")
     law = min(line, curved, key=lambda found: found.pvalue)
     return replace(law, pvalue=min(2 * law.pvalue, 1.0))

@@ -1,17 +1,23 @@
 """Tests of whole terms, and between nested fits."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, listing
 from sim_efm.design.layout import Layout, Term
 from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.statistics import null_log_likelihood
 from sim_efm.inference.hypotheses import Restriction, dropping
 from sim_efm.inference.laws import empties_index, needs_null_fit, wald_law
 from sim_efm.inference.outcome import HypothesisTest, short_notes
 from sim_efm.inference.significance import qlr, score, wald
+from sim_efm.prediction.slopes import link_scale
 
 _TESTS = {"qlr": qlr, "wald": wald, "score": score}
 
@@ -24,7 +30,7 @@ def _droppable(layout: Layout) -> list[Term]:
         if not any(
             set(term.factors) < set(other.factors)
             for other in layout.terms
-            if other.linear == term.linear
+            if (other.linear, other.part) == (term.linear, term.part)
         )
     ]
 
@@ -32,6 +38,7 @@ def _droppable(layout: Layout) -> list[Term]:
 def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
     check_choice("test", test, list(_TESTS))
     fitted.covariance("anova()")
+    fitted = fitted.relaxed
     rows: dict[str, tuple[float, float, float, str]] = {}
     for term in _droppable(fitted.spec.layout):
         columns = [j for j in term.columns if fitted.fit.free[j]]
@@ -40,7 +47,7 @@ def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
             continue
         hypothesis = dropping(fitted, columns, term.name)
         if test == "wald" and empties_index(fitted, hypothesis):
-            rows[term.name] = (len(columns), np.nan, np.nan, "the whole index: use qlr")
+            rows[term.name] = (len(columns), np.nan, np.nan, "a whole index: use qlr")
             continue
         found = _TESTS[test](fitted, hypothesis)
         rows[term.name] = (found.df, found.statistic, found.pvalue, short_notes(found))
@@ -56,13 +63,77 @@ def compare(small: Fitted, large: Fitted) -> HypothesisTest:
         raise ValueError(
             "The first fit has more coefficients than the second. Give the smaller first."
         )
-    parts = [_left_out(small, large, linear) for linear in (False, True)]
+    one, two = small.spec.layout, large.spec.layout
+    if one.by != two.by or not set(one.indices) <= set(two.indices):
+        raise ValueError(
+            "The fits are not nested by their coefficients: they differ in by=, or the first has an "
+            "index that the second lacks. To compare curves by level, use curve_test()."
+        )
+    large, spans = large.relaxed, dict(zip(one.indices, one.spans, strict=True))
+    each = (
+        _left_out(small, large, spans.get(n, slice(0)), s)
+        for n, s in zip(two.indices, two.spans, strict=True)
+    )
+    parts = [
+        np.vstack(list(each)),
+        _left_out(small, large, slice(small.split, None), slice(large.split, None)),
+    ]
     if not sum(map(len, parts)):
         raise ValueError("The two fits span the same columns, so there is nothing to test.")
     own = {term.name for term in small.spec.layout.terms}
     extra = [term.name for term in large.spec.layout.terms if term.name not in own]
     text = "the smaller model is enough" + (f" (it lacks {', '.join(extra)})" if extra else "")
     return qlr(large, Restriction(parts[0], parts[1], np.zeros(len(parts[1])), text))
+
+
+def check_same_glm(glm: Any, fitted: Fitted) -> None:
+    """Refuse a GLM that is not this model with straight curves."""
+    rows, model = fitted.rows, glm.model
+    if len(model.endog) != len(rows.y) or not np.allclose(model.endog, rows.y):
+        raise ValueError(
+            "The GLM has other rows, or another response. Fit both to the same 0/1 or numeric one."
+        )
+    _check_same_family(getattr(model, "family", families.Gaussian()), fitted.spec.family)
+    if not hasattr(model, "family") and not hasattr(model, "wexog"):
+        raise TypeError(
+            f"anova takes results of smf.glm or smf.ols, not of {type(model).__name__}."
+        )
+    shifts: list[Any] = [getattr(model, name, None) for name in ("offset", "exposure")]
+    offset = sum(shift for shift in shifts if shift is not None)
+    weights = getattr(model, "iweights", getattr(model, "weights", 1.0)) * getattr(
+        model, "n_trials", 1.0
+    )
+    ratio = weights / rows.weights(fitted.spec.family)[0]
+    if not np.allclose(offset, 0.0 if rows.offset is None else rows.offset) or not np.allclose(
+        ratio, ratio[0]
+    ):
+        raise ValueError("The GLM has other weights or another offset, so the fits are not nested.")
+    ours, theirs = (
+        linalg.orth((c - c.mean(axis=0)) / (c.std(axis=0) + 1e-300) * (np.ptp(c, axis=0) > 0))
+        for c in (rows.columns, model.exog)
+    )
+    if (
+        fitted.spec.layout.by is not None
+        or ours.shape != theirs.shape
+        or np.linalg.norm(ours.T @ theirs) ** 2 < ours.shape[1] - 1e-6
+    ):
+        raise ValueError(
+            "The GLM must have the same columns as the single-index model, which must have no by=. "
+            "Test other columns with qlr_test(), and curves by level with curve_test()."
+        )
+
+
+def _check_same_family(one: Any, two: Any) -> None:
+    probe = np.array([0.25, 0.5])
+    same = type(one) is type(two) and np.allclose(one.link(probe), two.link(probe))
+    if not (
+        same
+        and (
+            isinstance(one, families.Binomial)
+            or np.allclose(one.variance(probe), two.variance(probe))
+        )
+    ):
+        raise ValueError("The fits have different families or links, so they are not nested.")
 
 
 def _check_same_data(small: Fitted, large: Fitted) -> None:
@@ -73,10 +144,7 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
             "through missing values, or in another order. Fit both to the same complete rows."
         )
     one, two = small.spec.family, large.spec.family
-    probe = np.array([0.25, 0.5])
-    same_family = type(one) is type(two) and np.allclose(one.variance(probe), two.variance(probe))
-    if not (same_family and np.allclose(one.link(probe), two.link(probe))):
-        raise ValueError("The fits have different families or links, so they are not nested.")
+    _check_same_family(one, two)
     pairs = {
         "responses": (first.y, second.y),
         "weights": (first.weights(one)[0], second.weights(two)[0]),
@@ -87,17 +155,15 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
             raise ValueError(f"The fits have different {name}, so they are not nested.")
 
 
-def _standardised(fitted: Fitted, linear: bool) -> tuple[Array, Array]:
-    used = np.flatnonzero(
-        fitted.fit.free & ((np.arange(len(fitted.names)) >= fitted.split) == linear)
-    )
+def _standardised(fitted: Fitted, span: slice) -> tuple[Array, Array]:
+    used = np.arange(len(fitted.names))[span][fitted.fit.free[span]]
     columns = fitted.rows.columns[:, used]
     return used, (columns - columns.mean(axis=0)) / fitted.fit.sd[used]
 
 
-def _left_out(small: Fitted, large: Fitted, linear: bool) -> Array:
+def _left_out(small: Fitted, large: Fitted, own: slice, span: slice) -> Array:
     """Restrictions on one part of the large model that leave the small one's columns."""
-    (inner, a), (outer, b) = _standardised(small, linear), _standardised(large, linear)
+    (inner, a), (outer, b) = _standardised(small, own), _standardised(large, span)
     weights = (
         np.linalg.lstsq(b, a, rcond=None)[0]
         if a.size and b.size
@@ -107,7 +173,7 @@ def _left_out(small: Fitted, large: Fitted, linear: bool) -> Array:
     if outside.any():
         raise ValueError(
             f"The fits are not nested: {listing(np.array(small.names)[inner[outside]])} is not in "
-            f"the larger model's {'linear part' if linear else 'index'}. Compare their aic "
+            f"the larger model's {'linear part' if span.stop is None else 'index'}. Compare their aic "
             "instead."
         )
     rows = linalg.null_space(weights.T).T if weights.size else np.eye(len(outer))
@@ -121,6 +187,10 @@ def without_rows(fitted: Fitted) -> Fitted:
     layout, pvalues = fitted.spec.layout, {}
     if fitted.kept_rows is None:
         return fitted
+    statistics, free = (
+        replace(fitted.fit.statistics, llnull=null_log_likelihood(fitted)),
+        fitted.relaxed,
+    )
     groups = [[j] for j in range(len(fitted.names))] + [list(t.columns) for t in layout.terms]
     groups += [
         [j for term in layout.terms if name in layout.variables_of(term) for j in term.columns]
@@ -130,7 +200,10 @@ def without_rows(fitted: Fitted) -> Fitted:
         columns = tuple(j for j in group if fitted.fit.free[j])
         if not columns or columns in pvalues:
             continue
-        hypothesis = dropping(fitted, columns)
-        if not empties_index(fitted, hypothesis) and needs_null_fit(fitted, hypothesis):
-            pvalues[columns] = wald_law(fitted, hypothesis).pvalue
-    return fitted.without_rows(pvalues)
+        hypothesis = dropping(free, columns)
+        if not empties_index(free, hypothesis) and needs_null_fit(free, hypothesis):
+            pvalues[columns] = wald_law(free, hypothesis).pvalue
+    return replace(
+        fitted.without_rows(pvalues, link_scale(fitted)),
+        fit=replace(fitted.fit, statistics=statistics),
+    )

@@ -6,6 +6,7 @@ and interactions, and agrees with `predict`.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,14 +17,16 @@ from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number
-from sim_efm.common.messages import check_choice
+from sim_efm.common.messages import check_choice, critical_value
 from sim_efm.common.notes import texts
+from sim_efm.design import levels
 from sim_efm.fitting.records import Fitted
-from sim_efm.inference.coefficients import critical_value
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.scenario import FEW_VALUES, Scenario
 
 _MOST_LEVELS = 200
+_METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_PROFILE_POINTS = 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +36,7 @@ class MarginalEffects(Displayed):
     Attributes
     ----------
     margeff, margeff_se : numpy.ndarray
+        With a grid or groups, the effects for each setting follow one another.
     names : list of str
         A variable for a derivative, or a level for its change from the reference level.
     description : str
@@ -44,7 +48,11 @@ class MarginalEffects(Displayed):
     names: list[str]
     description: str
     notes: list[str]
-    _df: float = np.inf
+    _labels: pd.Index
+    _covariance: Array
+    _corrected: Array
+    _df: float
+    _heading: str
 
     @property
     def tvalues(self) -> Array:
@@ -53,57 +61,96 @@ class MarginalEffects(Displayed):
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided p-values."""
-        return 2 * special.stdtr(min(self._df, 1e12), -np.abs(self.tvalues))
+        """Two-sided p-values. Like the intervals, they allow for the error in a robust variance."""
+        z = self.margeff / np.where(self._corrected > 0, self._corrected, np.nan)
+        return 2 * special.stdtr(min(self._df, 1e12), -np.abs(z))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        return self.margeff[:, None] + np.outer(self.margeff_se, [-1, 1]) * critical_value(
+        return self.margeff[:, None] + np.outer(self._corrected, [-1, 1]) * critical_value(
             alpha, self._df
         )
+
+    def cov_params(self) -> pd.DataFrame:
+        """The effects' covariance matrix."""
+        return pd.DataFrame(self._covariance, self._labels, self._labels, copy=True)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table with statsmodels' column names, its spelling of "Cont. Int. Hi." included."""
         values = np.column_stack(
             (self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha))
         )
-        header = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        return pd.DataFrame(values, self.names, header)
+        header = [self._heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        return pd.DataFrame(values, self._labels, header)
 
     def summary(self) -> MarginalEffects:
         """The printable table, which is this object itself."""
         return self
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
+        settings = [str(name) for name in self._labels.names[:-1]]
         rows = [
             [
-                name,
+                *map(str, label if settings else [label]),
                 *map(format_number, row[:2]),
                 f"{row[2]:.3f}",
                 f"{row[3]:.3f}",
                 *map(format_number, row[4:]),
             ]
-            for name, row in zip(self.names, self.summary_frame().to_numpy(), strict=True)
+            for label, row in zip(self._labels, self.summary_frame().to_numpy(), strict=True)
         ]
-        header = ["", "dy/dx", "std err", "z", "P>|z|", "[0.025", "0.975]"]
-        return [self.description], Table(rows, header, "lrrrrrr"), self.notes
+        header = [*settings, "", self._heading, "std err", "z", "P>|z|", "[0.025", "0.975]"]
+        return [self.description], Table(rows, header, "l" * len(settings) + "lrrrrrr"), self.notes
 
 
-def marginal_effects(fitted: Fitted, at: Any, atexog: Any, dummy: bool) -> MarginalEffects:
+#: The name of a grouping, and its value in each fitted row.
+Grouping = tuple[str, Any]
+
+
+def groups_of(by: Grouping | None) -> list[tuple[dict[str, Any], Array | None]]:
+    if by is None:
+        return [({}, None)]
+    codes, found = levels.factorize(by[1])
+    if len(found) > FEW_VALUES * 5 or codes.min() < 0:
+        raise ValueError(
+            f"by={by[0]!r} has {len(found):,} values, or missing ones. Give a factor with a few "
+            "levels, or set a number to a grid with at=."
+        )
+    return [({by[0]: level}, codes == k) for k, level in enumerate(found)]
+
+
+def marginal_effects(
+    fitted: Fitted, at: Any, atexog: Any, dummy: bool, method: str, by: Grouping | None, rate: bool
+) -> MarginalEffects:
+    if atexog is not None and not isinstance(atexog, Mapping):
+        raise TypeError('atexog must map variables to values, such as {"age": 40}.')
     if isinstance(at, Mapping):
         at, atexog = "overall", {**at, **(atexog or {})}
     check_choice("at", at, ("overall", "mean", "median"))
-    if atexog is not None and not isinstance(atexog, Mapping):
-        raise TypeError('atexog must map variables to values, such as {"age": 40}.')
-    scenario, notes = Scenario(fitted, at, atexog or {}), texts(fitted.caveats)
-    found = {
-        label: scenario.with_error(change)
-        for name in scenario.observed
-        for label, change in _changes(scenario, name, dummy, notes)
-    }
-    if scenario.capped:
+    check_choice("method", method, list(_METHODS))
+    grid = {name: list(v) for name, v in (atexog or {}).items() if pd.api.types.is_list_like(v)}
+    if empty := [name for name, values in grid.items() if not values]:
+        raise ValueError(f"at has no value for {empty[0]!r}. Give at least one.")
+    held = {name: value for name, value in (atexog or {}).items() if name not in grid}
+    notes, labels, results = texts(fitted.caveats), [], []
+    for point, (group, among) in itertools.product(
+        itertools.product(*grid.values()), groups_of(by)
+    ):
+        scenario = Scenario(
+            fitted, at, {**held, **dict(zip(grid, point, strict=True))}, among, rate
+        )
+        for name in scenario.observed:
+            for label, change in _changes(scenario, name, dummy, method, notes):
+                labels.append((*point, *group.values(), label))
+                results.append(change)
+        notes += scenario.notes
+        if scenario.capped:
+            notes.append(
+                "An effect is NaN where a prediction leaves the family link's range. Use a log link."
+            )
+    if matrices := [name for name in fitted.spec.layout.variables if name not in scenario.observed]:
         notes.append(
-            "An effect is NaN where a prediction leaves the family link's range. Use a log link."
+            f"{matrices[0]} has several columns, and so no one effect. Put each in the data."
         )
     if fitted.fit.covariance is None:
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
@@ -112,32 +159,44 @@ def marginal_effects(fitted: Fitted, at: Any, atexog: Any, dummy: bool) -> Margi
         if at == "overall"
         else f"at the {at}s, with factors at their shares"
     )
-    given = "".join(f", {name} = {value}" for name, value in (atexog or {}).items())
-    effects, errors = np.array(list(found.values())).reshape(-1, 2).T
+    given = "".join(f", {name} = {value}" for name, value in held.items())
+    errors, names = scenario.errors(results), [label[-1] for label in labels]
+    index = (
+        pd.MultiIndex.from_tuples(labels, names=[*grid, *group, None])
+        if grid or group
+        else pd.Index(names)
+    )
+    outcome = fitted.spec.outcome + " for each unit of exposure" * rate
     return MarginalEffects(
-        effects,
-        errors,
-        list(found),
-        f"Marginal effects on {fitted.spec.outcome}, {where}{given}",
-        notes,
+        errors.values,
+        np.sqrt(np.diag(errors.covariance)),
+        names,
+        f"{'Marginal effects on' if method == 'dydx' else 'Elasticities of'} {outcome}, {where}{given}",
+        list(dict.fromkeys(notes)),
+        index,
+        errors.covariance,
+        errors.corrected,
         fitted.residual_df,
+        _METHODS[method],
     )
 
 
 def _changes(
-    scenario: Scenario, name: str, dummy: bool, notes: list[str]
+    scenario: Scenario, name: str, dummy: bool, method: str, notes: list[str]
 ) -> Iterator[tuple[str, Array]]:
     layout, fit, observed = scenario.layout, scenario.fitted.fit, scenario.observed[name]
     columns = [
         j for term in layout.terms if name in layout.variables_of(term) for j in term.columns
     ]
+    log, by_value = method.startswith("ey"), method.endswith("ex")
     if not fit.estimated[columns].all():
         notes.append(f"{name} has collinear columns, whose effect is credited to other terms.")
-    if not fit.free[columns].any():  # Left out as collinear, or exactly 0 by selection.
-        yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan, np.nan])
+    elsewhere = name in scenario.fitted.spec.offsets.values() or not columns
+    if not (fit.free[columns].any() or elsewhere):  # Left out as collinear, or 0 by selection.
+        yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan])
         return
     continuous = scenario.is_continuous(name) and not (dummy and np.isin(observed, (0, 1)).all())
-    slope = scenario.derivative(name) if continuous else None
+    slope = scenario.derivative(name, by_value, log) if continuous else None
     if slope is not None:
         if any(factor.levels for factor in scenario.factors_of(name)):
             notes.append(
@@ -150,34 +209,38 @@ def _changes(
         notes.append(
             f"{name} has no finite slope, and too many values for a row each: see plot_effect()."
         )
-        yield name, np.array([np.nan, np.nan])
+        yield name, np.array([np.nan])
         return
-    base = scenario.average(name, scenario.constant(name, reference[2]))
+    if by_value:
+        notes.append(
+            "A level has no percentage change, so its row is its change from the reference level."
+        )
+    base = scenario.average(scenario.set({name: reference[2]}), log=log)
     for _, label, value in others:
-        change = scenario.average(name, scenario.constant(name, value)) - base
+        change = scenario.average(scenario.set({name: value}), log=log) - base
         aliased = label in layout.names and not fit.estimated[layout.names.index(label)]
         plain_dummy = dummy and name in layout.names
         yield name if plain_dummy else label, change * (np.nan if aliased else 1.0)
 
 
-def profile(fitted: Fitted, name: str, alpha: float) -> pd.DataFrame:
+def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None) -> pd.DataFrame:
     """The average prediction, with limits, as one variable runs over its values."""
-    scenario = Scenario(fitted, "overall", {})
+    scenario = Scenario(fitted, among=among)
     scenario.check_name(name)
+    scenario.notes.append("A plot shows where the data is, and needs no warning.")
     if scenario.is_continuous(name):
-        values: Any = np.unique(scenario.observed[name])
-        if len(values) > 30:
-            low, high = np.quantile(scenario.observed[name], [0.005, 0.995])
-            values = np.linspace(low, high, 30)
+        observed = scenario.observed[name][scenario.share > 0]
+        values: Any = np.unique(observed)
+        if len(values) > _PROFILE_POINTS:
+            low, high = np.quantile(observed, [0.005, 0.995])
+            values = np.linspace(low, high, _PROFILE_POINTS)
         labels = list(values)
     else:
         labels, _, values = map(list, zip(*scenario.levels(name), strict=True))
-    found = [
-        scenario.with_error(scenario.average(name, scenario.constant(name, value)))
-        for value in values
-    ]
-    mean, error = np.array(found).T
-    eta = fitted.quasi.link(mean)
-    band = Band(fitted.quasi, eta, error / np.abs(fitted.quasi.mean_slope(eta)))
+    errors = scenario.errors([scenario.average(scenario.set({name: value})) for value in values])
+    eta = fitted.quasi.link(errors.values)
+    band = Band(fitted.quasi, eta, errors.corrected / np.abs(fitted.quasi.mean_slope(eta)))
     limits = band.on_mean(critical_value(alpha, fitted.residual_df))
-    return pd.DataFrame({"mean": mean, "lower": limits[:, 0], "upper": limits[:, 1]}, labels)
+    return pd.DataFrame(
+        {"mean": errors.values, "lower": limits[:, 0], "upper": limits[:, 1]}, labels
+    )

@@ -8,7 +8,8 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.messages import check_choice, rows_phrase
+from sim_efm.common.messages import check_choice, critical_value, listing, rows_phrase
+from sim_efm.design import levels
 from sim_efm.design.dataset import NewRows, read_new
 from sim_efm.design.extras import read_extra
 from sim_efm.design.matrices import new_table
@@ -16,7 +17,6 @@ from sim_efm.design.tables import Table
 from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.findings import capped_text
 from sim_efm.fitting.records import Fitted
-from sim_efm.inference.coefficients import critical_value
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.uncertainty import Uncertainty
 from sim_efm.smoothing.quasi import Quasi
@@ -38,7 +38,9 @@ class NewData:
                     "offset, exposure and exog_linear describe new rows: pass data too."
                 )
             rows = fitted.rows
-            return NewRows(rows.columns, rows.offset, rows.labels, np.ones(len(rows.y), dtype=bool))
+            return NewRows(
+                rows.columns, rows.offset, rows.labels, np.ones(len(rows.y), bool), rows.level
+            )
         offsets = {"offset": self.offset, "exposure": self.exposure} if with_offsets else None
         return read_new(
             fitted.spec,
@@ -48,48 +50,65 @@ class NewData:
         )
 
 
-def shown_index(fitted: Fitted, t: Array) -> Array:
+def shown_index(fitted: Fitted, t: Array, k: int = 0) -> Array:
     """From the standardised index to the scale of ``params``."""
     fit, scaling = fitted.fit, fitted.scaling
-    return scaling.origin(fit.coefficients, fit.centre) + scaling.factor(fit.coefficients) * t
+    return scaling.origin(fit.coefficients, fit.centre, k) + scaling.factor(fit.coefficients, k) * t
 
 
-def curve_level(fitted: Fitted) -> float:
-    """What the stored curve includes for the linear part's mean."""
-    return float(fitted.fit.centre[fitted.split :] @ fitted.fit.coefficients[fitted.split :])
+def curve_level(fitted: Fitted, k: int = 0) -> float:
+    """What the first index's stored curves include for the linear part's mean."""
+    linear = slice(fitted.split, None)
+    return 0.0 if k else float(fitted.fit.centre[linear] @ fitted.fit.coefficients[linear])
 
 
 def mean_shift(fitted: Fitted) -> float:
     """The average row's offset and linear part."""
-    rows = fitted.rows
-    return float(
-        np.average(fitted.parts(rows.columns, rows.offset)[1], weights=fitted.problem.count)
-    )
+    return float(np.average(fitted.shift(fitted.rows), weights=fitted.problem.count))
 
 
-def link_curve(fitted: Fitted, index: Any, deriv: int) -> Any:
+def level_number(fitted: Fitted, k: int, level: Any) -> int:
+    known = [] if k else fitted.spec.layout.levels
+    if not known and level is not None:
+        raise ValueError("level is for a model with by=, and for its first index. Leave it out.")
+    number = levels.position(level, known) if known else 0
+    if number is None:
+        raise ValueError(
+            f"There is a curve for each level. Pass level= one of {listing(known, 10)}."
+        )
+    return number
+
+
+def link_curve(fitted: Fitted, index: Any, deriv: int, level: Any = None, k: int = 0) -> Any:
     if deriv not in (0, 1):
         raise ValueError(f"deriv must be 0 or 1, not {deriv!r}.")
-    fit = fitted.fit
-    factor = fitted.scaling.factor(fit.coefficients)
-    t = (np.asarray(index, dtype=float) - shown_index(fitted, np.zeros(1))[0]) / factor
-    values = fit.curve.slope_at(t) / factor if deriv else fit.curve.at(t) - curve_level(fitted)
+    curve = fitted.fit.indices[k].curves[level_number(fitted, k, level)]
+    factor = fitted.scaling.factor(fitted.fit.coefficients, k)
+    t = (np.asarray(index, dtype=float) - shown_index(fitted, np.zeros(1), k)[0]) / factor
+    values = curve.slope_at(t) / factor if deriv else curve.at(t) - curve_level(fitted, k)
     return pd.Series(values, index.index) if isinstance(index, pd.Series) else values[()]
 
 
 def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
-    t, shift = fitted.parts(new.columns, new.offset)
-    low, high = fitted.fit.index_range
-    outside = np.count_nonzero((t < low - 1e-6 * (1 - low)) | (t > high + 1e-6 * (1 + high)))
-    if outside:
-        beyond = "follows its end slope for one bandwidth, and is then held level"
-        beyond = "is carried on as a straight line" if fitted.straight else beyond
-        warn(
-            f"In {rows_phrase(outside)} of {len(new.labels):,}, the index lies beyond its fitted "
-            f"range. There the curve {beyond}.",
-            ExtrapolationWarning,
+    names = fitted.spec.layout.indices
+    for k, index in enumerate(fitted.fit.indices):
+        t, (low, high) = fitted.position(new.columns, k), index.range
+        if len(index.curves) > 1:  # Each level has a range of its own.
+            low, high = np.array([curve.nodes[[0, -1]] for curve in index.curves])[new.level].T
+        outside = np.count_nonzero(
+            (t < low - 1e-6 * (1 + np.abs(low))) | (t > high + 1e-6 * (1 + np.abs(high)))
         )
-    eta = fitted.quasi.clip(fitted.fit.curve.at(t) + shift)
+        if outside:
+            beyond = "follows its end slope for one bandwidth, and is then held level"
+            if index.straight or index.curves[0].endless:
+                beyond = "is carried on as a straight line"
+            warn(
+                f"In {rows_phrase(outside)} of {len(new.labels):,}, the index"
+                f"{f' {names[k]!r}' * (len(names) > 1)} lies beyond its fitted range. There the "
+                f"curve {beyond}.",
+                ExtrapolationWarning,
+            )
+    eta = fitted.quasi.clip(fitted.linear_predictor(new))
     _warn_if_capped(fitted.quasi, fitted.quasi.mean(eta), "the prediction")
     return eta
 
@@ -103,7 +122,7 @@ def predict(fitted: Fitted, data: NewData, which: str) -> pd.Series:
     check_choice("which", which, ("mean", "link", "linear", "index"))
     new = data.read(fitted, with_offsets=which != "index")
     if which == "index":
-        values = shown_index(fitted, fitted.parts(new.columns, None)[0])
+        values = shown_index(fitted, fitted.position(new.columns))
     else:
         eta = _linear_predictor(fitted, new)
         values = fitted.quasi.mean(eta) if which == "mean" else eta
@@ -117,14 +136,32 @@ class Prediction:
     ----------
     predicted_mean, se_mean : numpy.ndarray
         NaN for incomplete rows.
+    predicted, se : numpy.ndarray
+        The same on the scale that ``which`` asked for.
     row_labels : pandas.Index
     """
 
-    def __init__(self, band: Band, noise: Array | None, labels: pd.Index, df: float) -> None:
-        self._band, self._noise, self._df = band, noise, df
+    def __init__(
+        self,
+        band: Band,
+        error: Array,
+        noise: Array | None,
+        labels: pd.Index,
+        df: float,
+        linear: bool,
+    ) -> None:
+        self._band, self._noise, self._df, self._linear = (
+            band,
+            None if linear else noise,
+            df,
+            linear,
+        )
         self.row_labels = labels
         self.predicted_mean = band.quasi.mean(band.eta)
-        self.se_mean = np.abs(band.quasi.mean_slope(band.eta)) * band.error
+        self.se_mean = np.abs(band.quasi.mean_slope(band.eta)) * error
+        self.predicted, self.se = (
+            (band.eta.copy(), error) if linear else (self.predicted_mean, self.se_mean)
+        )
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
         """Intervals for the mean or, with ``obs``, for a new Gaussian observation.
@@ -140,6 +177,8 @@ class Prediction:
         numpy.ndarray
             Lower and upper limits, in two columns.
         """
+        if self._linear and not obs:
+            return self._band.on_link(critical_value(alpha, self._df))
         if not obs:
             limits = self._band.on_mean(critical_value(alpha, self._df))
             _warn_if_capped(self._band.quasi, limits[:, 1], "the upper limit")
@@ -161,8 +200,14 @@ class Prediction:
         -------
         pandas.DataFrame
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for the Gaussian
-            family also ``obs_ci_lower`` and ``obs_ci_upper``.
+            family also ``obs_ci_lower`` and ``obs_ci_upper``. For the linear predictor,
+            ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
+        if self._linear:
+            values = np.column_stack((self.predicted, self.se, self.conf_int(alpha)))
+            return pd.DataFrame(
+                values, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"]
+            )
         table = {"mean": self.predicted_mean, "mean_se": self.se_mean}
         table["mean_ci_lower"], table["mean_ci_upper"] = self.conf_int(alpha).T
         if self._noise is not None:
@@ -176,14 +221,25 @@ class Prediction:
         return self.summary_frame().to_html(max_rows=20)
 
 
-def get_prediction(fitted: Fitted, data: NewData, var_weights: Any) -> Prediction:
+def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) -> Prediction:
+    check_choice("which", which, ("mean", "link", "linear"))
     fitted.covariance("get_prediction()")
-    uncertainty, new = Uncertainty.of(fitted), data.read(fitted)
-    eta, error = _linear_predictor(fitted, new), np.sqrt(uncertainty.row_variance(new.columns))
-    t, shift = fitted.parts(new.columns, new.offset)
-    support, shift = uncertainty.support(t), new.spread(shift - mean_shift(fitted))
-    support = None if support is None else new.spread(support)
-    band, noise = Band(fitted.quasi, new.spread(eta), new.spread(error), support, shift), None
+    uncertainty, new, noise = Uncertainty.of(fitted), data.read(fitted), None
+    eta = new.spread(_linear_predictor(fitted, new))
+    error = corrected = new.spread(np.sqrt(uncertainty.row_variance(new)))
+    if fitted.robust:
+        corrected = new.spread(np.sqrt(uncertainty.corrected.row_variance(new)))
+    support, shift = (
+        uncertainty.support(fitted.position(new.columns)),
+        fitted.shift(new) - mean_shift(fitted),
+    )
+    band = Band(
+        fitted.quasi,
+        eta,
+        corrected,
+        None if support is None else new.spread(support),
+        new.spread(shift),
+    )
     if isinstance(fitted.spec.family, families.Gaussian):
         weights = fitted.rows.var_weights if data.data is None else None
         if var_weights is not None:
@@ -194,7 +250,5 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any) -> Predictio
         noise = fitted.fit.statistics.scale / np.maximum(
             1.0 if weights is None else weights, 1e-300
         )
-        if fitted.fit.log_variance is not None:
-            noise = noise * np.exp(fitted.fit.log_variance.at(t))
-        noise = new.spread(noise)
-    return Prediction(band, noise, new.labels, fitted.residual_df)
+        noise = new.spread(noise * fitted.variance_factor(new))
+    return Prediction(band, error, noise, new.labels, fitted.residual_df, which != "mean")

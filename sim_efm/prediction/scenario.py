@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,40 +12,80 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import closest, listing
 from sim_efm.design import levels
+from sim_efm.design.dataset import NewRows
 from sim_efm.design.expressions import as_plain, take
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import is_numeric
+from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.records import Fitted
 from sim_efm.prediction.uncertainty import Uncertainty
 
 #: A numeric variable or term with up to this many values can be treated as levels.
 FEW_VALUES = 20
+#: Setting variables takes the fit beyond its data if this share of the rows leave an index's range.
+_MANY_OUTSIDE = 0.1
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Estimates, their covariance, and the standard errors that their intervals use."""
+
+    values: Array
+    covariance: Array
+    corrected: Array
 
 
 class Scenario:
-    """The fitted rows with some variables set by hand, and their average prediction."""
+    """The fitted rows, or a group of them, with some variables set by hand.
 
-    def __init__(self, fitted: Fitted, at: str, fixed: Mapping[str, Any]) -> None:
+    An average comes as one vector: its value, its gradient and, in a survey, each row's part in
+    it. Sums and multiples of such vectors are then the same for the sums and multiples.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        at: str = "overall",
+        fixed: Mapping[str, Any] | None = None,
+        among: Array | None = None,
+        rate: bool = False,
+    ) -> None:
         self.fitted, self.layout, rows = fitted, fitted.spec.layout, fitted.rows
-        self.observed, self._inputs = rows.values(), rows.inputs()
-        self.share = rows.weights(fitted.spec.family)[1]
-        self.share = self.share / self.share.sum()
-        self._pooled, self._offset = at != "overall", rows.offset
+        self._inputs, self.observed = rows.inputs(), rows.values()
+        self.share = rows.shares(fitted.spec.family) * (1.0 if among is None else among)
+        self.share /= self.share.sum()
         self._uncertainty = None if fitted.fit.covariance is None else Uncertainty.of(fitted)
-        self.capped, settings = False, {}
+        self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
+        self._offsets = self._read_offsets(rate)
+        self._columns, self._level = rows.columns.copy(order="F"), rows.level
+        self._built, self.variables = dict(self._inputs), dict(self._inputs)
+        settings = {}
         if self._pooled:
             settings = {
                 v: self._typical(self.observed[v], at)
                 for v in self.observed
                 if self.is_continuous(v)
             }
-            self._offset = (
-                None if rows.offset is None else np.array([self._typical(rows.offset, at)])
+            for kind, values in self._offsets.items():
+                self._offsets[kind] = np.full(len(values), self._typical(values, at))
+        self.variables = self.set({**settings, **(fixed or {})})
+
+    def _read_offsets(self, rate: bool) -> dict[str, Array]:
+        """The offset and the log of the exposure, apart. A rate leaves the exposure out."""
+        rows, named = self.fitted.rows, self.fitted.spec.offsets
+        if rate and "exposure" not in named:
+            raise ValueError("rate=True needs a model with exposure=.")
+        found = {} if rows.offset is None else {next(iter(named)): rows.offset}
+        if len(named) == 2 and rows.exposure is not None:
+            found = {
+                "offset": rows.offset - np.log(rows.exposure),
+                "exposure": np.log(rows.exposure),
+            }
+        elif len(named) == 2 and (rate or set(named.values()) & set(self.observed)):
+            raise ValueError(
+                "This saved fit holds only the sum of its offset and exposure. Refit it."
             )
-        self.variables, self._columns = dict(self._inputs), rows.columns.copy(order="F")
-        for name, value in {**settings, **fixed}.items():
-            self.variables[name] = self.constant(name, value)
-        self._rebuild(self.variables, {*settings, *fixed})
+        return {kind: values for kind, values in found.items() if not (rate and kind == "exposure")}
 
     def _typical(self, values: Array, at: str) -> float:
         if at == "mean":
@@ -52,6 +93,13 @@ class Scenario:
         order = values.argsort()
         middle = self.share[order].cumsum().searchsorted([0.5 - 1e-12, 0.5 + 1e-12])
         return float(values[order[middle]].mean())
+
+    def quantile(self, name: str, level: float) -> float:
+        """numpy's quantile if the rows weigh alike, and its weighted counterpart if not."""
+        values = self.observed[name]
+        order = values.argsort()
+        below = self.share[order].cumsum() - self.share[order]
+        return float(np.interp(level, below / below[-1], values[order]))
 
     def check_name(self, name: str) -> None:
         if name not in self.observed:
@@ -82,28 +130,43 @@ class Scenario:
             try:
                 self.layout.values(code, between)
                 real, whole = (self.layout.values(code, v) for v in (floats, self._inputs))
-                if not np.allclose(real, whole):
-                    return False
             except ValueError:
+                return False
+            if not np.allclose(real, whole):
                 return False
         return True
 
-    def constant(self, name: str, value: Any) -> Any:
-        """A variable with the same value in every row."""
+    def set(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The scenario's variables, with some of them the same in every row."""
+        return {**self.variables, **{name: self._constant(name, v) for name, v in settings.items()}}
+
+    def _constant(self, name: str, value: Any) -> Any:
+        size = len(self.share)
+        if name not in self.observed and name in self.fitted.spec.offsets.values():
+            return np.full(size, float(value))
         self.check_name(name)
         observed = self.observed[name]
         if not np.isscalar(value) and hasattr(value, "__len__"):
-            raise ValueError(
-                f"Give one value for {name!r}. For several, call get_margeff once for each."
-            )
+            raise ValueError(f"Give one value for {name!r}, not {len(value)}.")
         if is_numeric(observed) and not isinstance(value, str):
-            return self._like(name, np.full(len(observed), value))
+            low, high = observed.min(), observed.max()
+            if not low - 1e-9 * (high - low) <= value <= high + 1e-9 * (high - low):
+                self._warn(
+                    f"{name} = {value:g} lies outside the data, which runs from {low:g} to {high:g}."
+                )
+            return self._like(name, np.full(size, value))
         found = np.flatnonzero(np.asarray(observed == value))
         if not len(found):
             raise ValueError(
                 f"{name!r} has no level {value!r}. It has {listing(levels.factorize(observed)[1])}."
             )
-        return self._like(name, take(self._inputs, np.full(len(observed), found[0]))[name])
+        return self._like(name, take({name: self._inputs[name]}, np.full(size, found[0]))[name])
+
+    def _warn(self, text: str) -> None:
+        text += " The result there is an extrapolation, and a bent curve is soon held level."
+        if not self.notes:
+            self.notes.append(text)
+            warn(text, ExtrapolationWarning)
 
     def _like(self, name: str, values: Any) -> Any:
         """New values for a variable, with the labels that its fitted values have."""
@@ -112,82 +175,153 @@ class Scenario:
             return values
         return pd.Series(getattr(values, "array", values), given.index, name=name)
 
-    def _rebuild(
-        self, variables: Mapping[str, Any], changed: set[str], smooth: bool = False
-    ) -> None:
-        """Refill the terms that use the changed variables. ``smooth`` holds factors still."""
-        terms = [term for term in self.layout.terms if changed & self.layout.variables_of(term)]
-        if not terms:
-            return
-        values = {
-            code: self.layout.new_values(
-                code,
-                self.variables if smooth and self.layout.factors[code].levels else variables,
-                self._inputs,
-            )
-            for code in {code for term in terms for code in term.factors}
-        }
-        columns = [j for term in terms for j in term.columns]
-        self._columns[:, columns] = self.layout.fill(values, len(self.share), terms)
+    def _points(self, variables: Mapping[str, Any], smooth: bool) -> NewRows:
+        """Refill the terms whose variables have changed. ``smooth`` holds factors still."""
+        changed = {n for n in self._inputs if variables[n] is not self._built.get(n)}
+        self._built = {n: v for n, v in variables.items() if not (smooth and n in changed)}
 
-    def average(self, name: str, values: Any, divisor: Any = None) -> Array:
-        """The mean prediction with ``name`` set to ``values``, followed by its gradient."""
-        self._rebuild({**self.variables, name: values}, {name}, smooth=divisor is not None)
-        columns, share = self._columns, self.share / (1.0 if divisor is None else divisor)
+        def values_of(code: str) -> Array:
+            source = self.variables if smooth and self.layout.factors[code].levels else variables
+            return self.layout.new_values(code, source, self._inputs)
+
+        if terms := [
+            term for term in self.layout.terms if changed & self.layout.variables_of(term)
+        ]:
+            values = {
+                code: values_of(code) for code in {code for term in terms for code in term.factors}
+            }
+            self._columns[:, [j for term in terms for j in term.columns]] = self.layout.fill(
+                values, len(self.share), terms
+            )
+        if self.layout.by is not None and changed & set(
+            self.layout.factors[self.layout.by].variables
+        ):
+            self._level = values_of(self.layout.by)
+        offset = np.zeros(len(self.share))
+        for kind, fitted_values in self._offsets.items():
+            name = self.fitted.spec.offsets[kind] or ""
+            if name in variables and variables[name] is not self._inputs.get(name):
+                moved = as_plain(variables[name], name).astype(float)
+                offset += np.log(moved) if kind == "exposure" else moved
+            else:
+                offset += fitted_values
+        return NewRows(self._columns, offset, pd.RangeIndex(0), self.share > 0, self._level)
+
+    def average(
+        self, variables: Mapping[str, Any], times: Any = None, log: bool = False, exact: bool = True
+    ) -> Array:
+        """The mean of the predictions, or of their logs, each ``times`` a factor.
+
+        A factor makes it half of a difference quotient. Without ``exact``, only the value is found.
+        """
+        points, share = self._points(variables, times is not None), self.share
+        times = np.ones(len(share)) if times is None else times
         if self._pooled:
-            columns, share = (self.share @ columns)[None, :], share.sum(keepdims=True)
-        t, shift = self.fitted.parts(columns, self._offset)
-        eta, quasi = self.fitted.fit.curve.at(t) + shift, self.fitted.quasi
-        mean = quasi.mean(eta)
-        capped = bool(quasi.is_capped(mean).any())
-        result, self.capped = np.array([np.nan if capped else share @ mean]), self.capped or capped
-        if self._uncertainty is not None:
-            result = np.append(
-                result, self._uncertainty.linearise(columns, t, share * quasi.mean_slope(eta))
+            points, share, times = self._pool(points, times)
+        quasi, eta = self.fitted.quasi, self.fitted.linear_predictor(points)
+        self._check_range(points, share)
+        mean, slope = quasi.mean(eta), quasi.mean_slope(eta)
+        capped = bool(quasi.is_capped(mean[share > 0]).any())
+        self.capped |= capped
+        if log:
+            if (mean[share > 0] <= 0).any():
+                raise ValueError(
+                    'Some predictions are 0 or less, so they have no elasticity. Use "dydx" or "dyex".'
+                )
+            mean, slope = np.log(np.abs(mean) + 1e-300), slope / (np.abs(mean) + 1e-300)
+        value = np.array([np.nan if capped else share @ (times * mean)])
+        if self._uncertainty is None or not exact:
+            return value
+        sampled = self.fitted.rows.sampling_weights is not None and not self._pooled
+        parts = share * (times * mean - value) if sampled else []
+        return np.concatenate(
+            (value, self._uncertainty.linearise(points, share * times * slope), parts)
+        )
+
+    def _pool(self, points: NewRows, times: Array) -> tuple[NewRows, Array, Array]:
+        """One row of averages: for each level that has a curve, with its share."""
+        share = np.ones(1) if points.level is None else np.bincount(points.level, self.share)
+        assert points.offset is not None
+        columns, offset = (
+            np.array([self.share @ v] * len(share)) for v in (points.columns, points.offset)
+        )
+        pooled = NewRows(columns, offset, points.labels, share > 0, np.arange(len(share)))
+        return pooled, share, np.full(len(share), self.share @ times)
+
+    def _check_range(self, points: NewRows, share: Array) -> None:
+        for k, index in enumerate(self.fitted.fit.indices):
+            t = self.fitted.position(points.columns, k)
+            outside = share @ ((t < index.range[0] - 0.01) | (t > index.range[1] + 0.01))
+            if outside > _MANY_OUTSIDE:
+                self._warn(
+                    f"At these values, {outside:.0%} of the rows lie beyond the index's fitted range."
+                )
+
+    def errors(self, results: list[Array]) -> Errors:
+        """A survey's averages are for the population, so they also vary with the rows drawn."""
+        values, count = np.array([result[0] for result in results]), len(results)
+        covariance, corrected = np.full((count, count), np.nan), np.full(count, np.nan)
+        known = np.flatnonzero([len(result) > 1 and not np.isnan(result[0]) for result in results])
+        if self._uncertainty is not None and len(known):
+            size = self._uncertainty.size + len(self.layout.names)
+            gradients, parts = np.hsplit(np.array([results[k][1:] for k in known]), [size])
+            drawn = self._uncertainty.sampling.of_totals(parts.T) if parts.size else 0.0
+            covariance[np.ix_(known, known)] = self._uncertainty.covariance(gradients) + drawn
+            corrected[known] = np.sqrt(
+                np.diag(self._uncertainty.corrected.covariance(gradients) + drawn)
             )
-        self._rebuild(self.variables, {name})
-        return result
+        return Errors(values, covariance, corrected)
 
-    def with_error(self, result: Array) -> tuple[float, float]:
-        if self._uncertainty is None or np.isnan(result).any():
-            return float(result[0]), np.nan
-        return float(result[0]), float(np.sqrt(self._uncertainty.variance(result[1:])))
+    def derivative(self, name: str, by_value: bool = False, log: bool = False) -> Array | None:
+        """The average derivative, or None if a transform has a jump, a pole or no slope.
 
-    def derivative(self, name: str) -> Array | None:
-        """The average derivative, or None if a transform has a jump, a pole or no slope."""
-        change = self._difference(name, 1e-5)
+        ``by_value`` multiplies each row's by the variable, and ``log`` takes that of the log mean.
+        """
+        change = self._difference(name, 1e-5, by_value, log)
         factors = [factor for factor in self.factors_of(name) if factor.levels is None]
         if all(syntax(factor.code, factor.variables).bare for factor in factors):
             return change
         # Across a jump, a difference quotient grows as the step shrinks.
-        finer, error = self._difference(name, 2.5e-6), self.with_error(change)[1]
+        finer, error = (
+            self._difference(name, 2.5e-6, by_value, log),
+            self.errors([change]).corrected[0],
+        )
         slack = 0.1 * abs(change[0]) + np.nan_to_num(0.1 * error)
-        return None if abs(finer[0] - change[0]) > slack or not change.any() else change
+        untouched = not change.any() and not self.notes
+        return None if abs(finer[0] - change[0]) > slack or untouched else change
 
-    def _difference(self, name: str, size: float) -> Array:
+    def _difference(self, name: str, size: float, by_value: bool, log: bool) -> Array:
         """A central difference, one-sided at the ends of the data, where a transform may end."""
         observed, x = self.observed[name], as_plain(self.variables[name], name).astype(float)
         step = size * (np.ptp(np.quantile(observed, [0.1, 0.9])) or np.ptp(observed) or 1.0)
+        logged = name not in self.layout.factors or self.fitted.spec.offsets.get("exposure") == name
         if (
-            observed.min() > 0 and name not in self.layout.factors
+            observed.min() > 0 and logged
         ):  # A logarithm needs a step that is small beside each value.
             step = np.minimum(100 * size * np.abs(x) + 1e-300, step)
         step = np.maximum(step, 1e-13 * np.abs(x))
         low = np.where(x - step < observed.min(), x, x - step)
         high = np.where((x + step > observed.max()) & (low < x), x, x + step)
-        return self.average(name, self._like(name, high), high - low) - self.average(
-            name, self._like(name, low), high - low
+        times = (x if by_value else 1.0) / (high - low)
+        up, down = (
+            self.average({**self.variables, name: self._like(name, end)}, times, log)
+            for end in (high, low)
         )
+        return up - down
 
     def levels(self, name: str) -> list[tuple[str, str, Any]]:
         """The name, row label and value of each level the model tells apart, reference first."""
         observed, factors = self.observed[name], self.factors_of(name)
         prefix, (codes, found) = name, levels.factorize(observed)
-        if len(factors) == 1 and len(factors[0].variables) == 1 and factors[0].code != name:
-            values = self.layout.values(factors[0].code, self._inputs)
-            if values.ndim == 1:
-                prefix, (codes, found) = factors[0].code, levels.factorize(values)
+        if all(len(factor.variables) == 1 for factor in factors):
+            values = [self.layout.values(factor.code, self._inputs) for factor in factors]
+            if len(factors) == 1 and values[0].ndim == 1:
+                prefix, (codes, found) = factors[0].code, levels.factorize(values[0])
                 found = factors[0].levels or found
+            else:
+                codes, found = _stretches(
+                    np.column_stack(values), codes, found, is_numeric(observed)
+                )
         first = np.unique(codes, return_index=True)[1]
         cases = [
             (str(level), f"{prefix}[T.{level}]", observed[k])
@@ -199,3 +333,21 @@ class Scenario:
             if len(unnamed) == 1
             else cases
         )
+
+
+def _stretches(
+    terms: Array, codes: Array, found: list[Any], ordered: bool
+) -> tuple[Array, list[Any]]:
+    """Merge the values of a variable for which all its terms are the same."""
+    pattern = np.unique(terms[np.unique(codes, return_index=True)[1]], axis=0, return_inverse=True)[
+        1
+    ]
+    merged = pd.factorize(pattern.ravel())[0]
+    names = []
+    for k in range(merged.max() + 1):
+        own = np.flatnonzero(merged == k)
+        if ordered and len(own) > 1 and np.ptp(own) == len(own) - 1:
+            names.append(f"{found[own[0]]:g} to {found[own[-1]]:g}")
+        else:
+            names.append(", ".join(str(found[j]) for j in own[:3]) + ", ..." * (len(own) > 3))
+    return merged[codes], names

@@ -1,4 +1,4 @@
-"""The joint error of ĝ and β̂, carried to any function of the fitted values.
+"""The joint error of the curves and β̂, carried to any function of the fitted values.
 
 To first order, the linear predictor at a row x moves by
 
@@ -10,112 +10,262 @@ by smoothing ĝ once more, and its square is added to the variance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array, row_blocks
-from sim_efm.fitting.records import Fitted
+from sim_efm.covariance.sandwich import Sampling
+from sim_efm.equation.evaluation import evaluate
+from sim_efm.fitting.records import Fitted, Points
+from sim_efm.smoothing.additive import curves_at
+
+#: A chosen curve that is wider than this is compared with one of this bandwidth.
+_CHECK_WIDTH = 1.25
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The curve is described by its values at the nodes, and then its two end slopes."""
+    """The curves are described by entries: their values at the nodes, then their end slopes."""
 
     fitted: Fitted
-    curve: sparse.csr_matrix
-    cross: Array
-    bias: Array
-    means: Array
+    sampling: Sampling
 
     @classmethod
     def of(cls, fitted: Fitted) -> Uncertainty:
-        state = fitted.state
-        ends = state.projection.matrix(slope=True)[[0, -1]]
-        smoother = sparse.vstack((state.projection.matrix(), ends), format="csr")
-        own, cross = fitted.sampling.nodes()
-        grid, curve = state.smooth.grid, state.curve
+        if "uncertainty" not in fitted.memory:
+            fitted.memory["uncertainty"] = cls(fitted, fitted.sampling)
+        return fitted.memory["uncertainty"]
 
-        def bias_of(values: Array) -> Array:
-            level = values[:-2].mean()
-            again = smoother @ grid.total(state.weight * (grid.read(values[:-2]) - level))
-            return again - np.append(values[:-2] - level, values[-2:])
+    @cached_property
+    def corrected(self) -> Uncertainty:
+        """The version that intervals use, which allows for leverage under a robust covariance."""
+        return (
+            replace(self, sampling=replace(self.sampling, corrected=True))
+            if self.sampling.robust
+            else self
+        )
 
+    @cached_property
+    def _ends(self) -> Array:
+        """The first and last node of each curve."""
+        sizes = np.array([len(c.nodes) for own in self.fitted.state.curves for c in own])
+        return np.column_stack((sizes.cumsum() - sizes, sizes.cumsum() - 1)).ravel()
+
+    @property
+    def size(self) -> int:
+        return int(self._ends[-1]) + 1 + len(self._ends)
+
+    @cached_property
+    def smoother(self) -> sparse.csr_matrix:
+        projection = self.fitted.state.projection
+        return sparse.vstack(
+            (projection.matrix(), projection.matrix(slope=True)[self._ends]), "csr"
+        )
+
+    @cached_property
+    def _moments(self) -> tuple[Any, Array]:
+        """The entries' covariance, and their covariance with β̂."""
+        own, cross = self.sampling.nodes()
+        return (self.smoother @ own @ self.smoother.T).tocsr(), self.smoother @ cross
+
+    @cached_property
+    def bias(self) -> Array:
+        state, ends = self.fitted.state, len(self._ends)
+        if self.fitted.straight:
+            return np.zeros(self.size)
+
+        def bias_of(entries: Array) -> Array:
+            again = self.smoother @ state.grid.total(
+                state.weight * state.grid.read(entries[:-ends])
+            )
+            return again - entries
+
+        indices = range(len(state.curves))
+        values = [state.at_nodes(k) for k in indices]
+        values[0] = values[0] - values[0].mean()  # Keeps a curve far from 0 from costing digits.
+        slopes = np.concatenate([state.at_nodes(k, slope=True) for k in indices])
         # ĝ is flatter than g, so its own bias is too small: correct it first.
-        fitted_curve = np.append(curve.value, curve.slope[[0, -1]])
-        bias = bias_of(fitted_curve - bias_of(fitted_curve))
-        covariance = (smoother @ own @ smoother.T).tocsr()
-        return cls(fitted, covariance, smoother @ cross, bias, smoother @ state.column_sums)
+        entries = np.concatenate((*values, slopes[self._ends]))
+        return bias_of(entries - bias_of(entries))
 
-    def _reader(self, t: Array) -> tuple[Array, Array]:
-        """For each t, the three entries of the curve that it depends on, and their weights."""
-        curve = self.fitted.state.curve
-        nodes = curve.nodes
-        left = np.clip(nodes.searchsorted(t) - 1, 0, len(nodes) - 2)
-        share = np.clip((t - nodes[left]) / (nodes[left + 1] - nodes[left]), 0, 1)
-        entries = np.column_stack((left, left + 1, len(nodes) + (t > nodes[0])))
-        return entries, np.column_stack((1 - share, share, curve.overshoot(t)))
+    @cached_property
+    def _own_means(self) -> Array:
+        """ĥ, centred, for each entry of a column's own index, and 0 for the other entries."""
+        state, owner = self.fitted.state, self.fitted.problem.owner
+        blocks = [
+            np.vstack(
+                [
+                    own.matrix(slope) @ sums * (owner == k)
+                    for k, ((_, own), sums) in enumerate(
+                        zip(state.own, state.column_sums, strict=True)
+                    )
+                ]
+            )
+            for slope in (False, True)
+        ]
+        return np.vstack((blocks[0], blocks[1][self._ends]))
 
-    def curve_variance(self, t: Array) -> Array:
-        """The mean squared error of ĝ at standardised index values."""
-        entries, weights = self._reader(t)
+    @cached_property
+    def _shared_means(self) -> Array:
+        state = self.fitted.state
+        return self.smoother @ state.shared_sums if len(state.own) > 1 else 0 * self._own_means
+
+    def reader(self, k: int, t: Array, level: Array | None) -> tuple[Array, Array]:
+        """For each t, the three entries of an index's curves that it depends on, and their weights."""
+        every = self.fitted.state.curves
+        entries, weights = np.empty((len(t), 3), dtype=np.intp), np.empty((len(t), 3))
+        for j, curve in enumerate(every[k]):
+            rows = slice(None) if len(every[k]) == 1 else level == j
+            number, nodes, own = sum(map(len, every[:k])) + j, curve.nodes, t[rows]
+            left = np.clip(nodes.searchsorted(own) - 1, 0, len(nodes) - 2)
+            share = np.clip((own - nodes[left]) / (nodes[left + 1] - nodes[left]), 0, 1)
+            left, end = (
+                left + self._ends[2 * number],
+                self._ends[-1] + 1 + 2 * number + (own > nodes[0]),
+            )
+            entries[rows] = np.column_stack((left, left + 1, end))
+            weights[rows] = np.column_stack((1 - share, share, curve.overshoot(own)))
+        return entries, weights
+
+    def _entry_variance(self, entries: Array, weights: Array) -> Array:
         total = (weights * self.bias[entries]).sum(axis=1) ** 2
-        for i in range(3):
-            for j in range(3):
-                pairs = np.asarray(self.curve[entries[:, i], entries[:, j]]).ravel()
-                total += weights[:, i] * weights[:, j] * pairs
-        return np.maximum(total, 0.0)
+        covariance = self._moments[0]
+        covariance = covariance.toarray() if self.size < 2000 else covariance
+        for i, j in np.ndindex(entries.shape[1], entries.shape[1]):
+            total += (
+                weights[:, i]
+                * weights[:, j]
+                * np.asarray(covariance[entries[:, i], entries[:, j]]).ravel()
+            )
+        return total
+
+    @cached_property
+    def _narrower(self) -> tuple[Array, Array] | None:
+        """What a narrower curve sees beyond its own noise: nodes, and a squared bias at each.
+
+        A line, or a very wide curve, was chosen because no bend was clear, and smoothing it again
+        cannot reveal one. The narrower curve can.
+        """
+        fitted, state = self.fitted, self.fitted.state
+        width, settings = _CHECK_WIDTH / state.problem.kernel.spread, fitted.fit.settings
+        chosen = settings.adaptive and settings.rule != "fixed" and settings.calibrated
+        if not (chosen and fitted.plain and state.bandwidth > width):
+            return None
+        other = evaluate(state.problem, state.theta, width, state.curves, rough=True)
+        nodes, squares = (
+            other.curve.nodes,
+            fitted.fit.statistics.pearson_chi2 / fitted.fit.statistics.divisor,
+        )
+        noise = other.projection.variance(
+            other.grid, fitted.leverage.squares if fitted.robust else squares * other.weight
+        )
+        noise = noise - self._entry_variance(*self.reader(0, nodes, None))
+        return nodes, np.maximum(
+            (other.curve.value - state.curve.at(nodes)) ** 2 - np.maximum(noise, 0.0), 0.0
+        )
+
+    def unseen_bias(self, t: Array) -> Array:
+        return np.zeros(len(t)) if self._narrower is None else np.interp(t, *self._narrower)
 
     def support(self, t: Array) -> Array | None:
         """The effective number of observations at each t, over σ². None if none can separate."""
         state, statistics = self.fitted.state, self.fitted.fit.statistics
-        if state.problem.quasi.anchor is None or self.fitted.straight:
+        if state.problem.quasi.anchor is None or self.fitted.straight or not self.fitted.plain:
             return None
         w, scale = (
             state.problem.w,
             max(statistics.pearson_chi2 / statistics.divisor, statistics.scale),
         )
-        variance = state.smooth.projection(w).variance(state.smooth.grid, w)
+        smooth: Any = state.smooth
+        variance = smooth.projection(w).variance(state.grid, w)
         return 1 / (scale * np.interp(t, state.curve.nodes, variance) + 1e-300)
 
-    def row_variance(self, columns: Array) -> Array:
+    def row_variance(self, points: Points) -> Array:
         """The mean squared error of the linear predictor at each row."""
-        fitted, total = self.fitted, np.empty(len(columns))
-        covariance = fitted.covariance("An interval")
-        for rows in row_blocks(*columns.shape):
-            t = fitted.parts(columns[rows], None)[0]
-            entries, weights = self._reader(t)
-            gradient = (
-                columns[rows]
-                - fitted.fit.centre
-                - np.einsum("ik,ikj->ij", weights, self.means[entries])
+        fitted, total = self.fitted, np.empty(len(points.columns))
+        for rows in row_blocks(*points.columns.shape):
+            columns, level = (
+                points.columns[rows],
+                None if points.level is None else points.level[rows],
             )
-            gradient[:, : fitted.split] *= fitted.fit.curve.slope_at(t)[:, None]
-            mixed = gradient @ covariance + 2 * np.einsum(
-                "ik,ikj->ij", weights, self.cross[entries]
+            positions = [fitted.position(columns, k) for k in range(len(fitted.spans))]
+            entries, weights = map(
+                np.hstack,
+                zip(*(self.reader(k, t, level) for k, t in enumerate(positions)), strict=True),
             )
-            total[rows] = self.curve_variance(t) + (mixed * gradient).sum(axis=1)
+            own, shared, cross = (
+                np.einsum("ik,ikj->ij", weights, m[entries])
+                for m in (self._own_means, self._shared_means, self._moments[1])
+            )
+            gradient = columns - fitted.fit.centre - own
+            for span, index, t in zip(fitted.spans, fitted.fit.indices, positions, strict=True):
+                gradient[:, span] *= curves_at(index.curves, t, level, slope=True)[:, None]
+            gradient -= shared
+            mixed = ((gradient @ self.sampling.covariance + 2 * cross) * gradient).sum(axis=1)
+            total[rows] = (
+                self._entry_variance(entries, weights) + mixed + self.unseen_bias(positions[0])
+            )
         return np.maximum(total, 0.0)
 
-    def linearise(self, columns: Array, t: Array, times: Array) -> Array:
-        """The gradient of Σ times × η, in the curve's entries and then the coefficients."""
-        fitted, split = self.fitted, self.fitted.split
-        entries, weights = self._reader(t)
-        parts = []
-        for factor in (times * fitted.fit.curve.slope_at(t), times):
-            on_curve = np.bincount(
-                entries.ravel(), (weights * factor[:, None]).ravel(), len(self.bias)
-            )
-            parts.append(
-                factor @ columns - factor.sum() * fitted.fit.centre - on_curve @ self.means
-            )
-        return np.concatenate((on_curve, parts[0][:split], parts[1][split:]))
+    def along(
+        self, k: int, t: Array, level: Array | None, times: Array, columns: Array | None = None
+    ) -> Array:
+        """The gradient of Σ times × g_k(t), in the entries and then the coefficients.
 
-    def variance(self, gradient: Array) -> float:
-        """The mean squared error of a function whose gradient `linearise` gave."""
-        curve, rest = gradient[: len(self.bias)], gradient[len(self.bias) :]
-        total = (
-            curve @ (self.curve @ curve) + (curve @ self.bias) ** 2 + 2 * curve @ self.cross @ rest
+        Without ``columns``, t is a point on the axis, and not the index of some row.
+        """
+        fitted, span = self.fitted, self.fitted.spans[k]
+        entries, weights = self.reader(k, t, level)
+        steep = times * curves_at(fitted.fit.indices[k].curves, t, level, slope=True)
+        on_curve, on_slope = (
+            np.bincount(entries.ravel(), (weights * f[:, None]).ravel(), self.size)
+            for f in (times, steep)
         )
-        return max(float(total + rest @ self.fitted.covariance("An interval") @ rest), 0.0)
+        gradient = -on_curve @ self._shared_means
+        if columns is not None:
+            gradient[span] += (
+                steep @ columns[:, span]
+                - steep.sum() * fitted.fit.centre[span]
+                - on_slope @ self._own_means[:, span]
+            )
+        gradient[fitted.split :] -= on_curve @ self._own_means[:, fitted.split :]
+        return np.append(on_curve, gradient)
+
+    def linearise(self, points: Points, times: Array) -> Array:
+        """The same for Σ times × η."""
+        fitted, columns, linear = self.fitted, points.columns, slice(self.fitted.split, None)
+        gradient = np.sum(
+            [
+                self.along(k, fitted.position(columns, k), points.level, times, columns)
+                for k in range(len(fitted.spans))
+            ],
+            axis=0,
+        )
+        gradient[self.size + fitted.split :] += (
+            times @ columns[:, linear] - times.sum() * fitted.fit.centre[linear]
+        )
+        return gradient
+
+    def covariance(self, gradients: Array, biased: bool = True) -> Array:
+        """The mean squared error matrix of functions with these gradients, one to a row."""
+        curve, rest = np.hsplit(gradients, [self.size])
+        mixed, bias = curve @ self._moments[1] @ rest.T, biased * curve @ self.bias
+        total = curve @ (self._moments[0] @ curve.T) + rest @ self.sampling.covariance @ rest.T
+        total += np.outer(bias, bias) + mixed + mixed.T
+        np.fill_diagonal(total, np.abs(np.diag(total)))
+        return total
+
+    def influence(self, gradients: Array) -> Array:
+        """How far a unit of each row's score moves each of the functions."""
+        state, (curve, rest) = self.fitted.state, np.hsplit(gradients, [self.size])
+        moves, step = (
+            state.grid.matrix() @ (self.smoother.T @ curve.T),
+            self.fitted.leverage.bread @ rest.T,
+        )
+        for rows, block in state.gradients():
+            moves[rows] += block @ step
+        return moves

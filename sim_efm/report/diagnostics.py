@@ -10,19 +10,27 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.common.display import WIDTH, format_p
-from sim_efm.common.messages import listing
+from sim_efm.common.messages import critical_value, listing
 from sim_efm.common.notes import Kind, texts
 from sim_efm.design import levels
 from sim_efm.design.tables import is_numeric
 from sim_efm.equation.solver import solve
 from sim_efm.fitting.findings import bandwidth_note
 from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.statistics import residuals
+from sim_efm.inference.coefficients import unit_scale
+from sim_efm.inference.influence import Influence
+from sim_efm.inference.lack_of_fit import index_test
 from sim_efm.search.bandwidth import Stop
 from sim_efm.search.linearity import added_terms, bends
 from sim_efm.search.starts import AGREE
+from sim_efm.smoothing.local import STRAIGHT
 
 #: The chance of wrongly flagging any predictor's residuals.
 _LEVEL = 0.01
+#: A serial correlation below the first hardly matters; a row that moves a coefficient by the
+#: second, in standard errors, does.
+_SLIGHT, _STEERS = 0.1, 1.0
 
 
 class _Check(NamedTuple):
@@ -78,11 +86,17 @@ def diagnose(fitted: Fitted) -> Diagnosis:
     fitted.covariance("diagnose()")
     checks = [
         _convergence(fitted),
-        _starts(fitted),
-        _bandwidth(fitted),
+        *(
+            _named(fitted, k, check(fitted, k))
+            for k in range(len(fitted.spans))
+            for check in (_starts, _bandwidth)
+        ),
         _sensitivity(fitted),
         _identification(fitted),
         _dispersion(fitted),
+        _serial_correlation(fitted),
+        _steering_rows(fitted),
+        *_missed_direction(fitted),
         *_residuals(fitted),
     ]
     table = pd.DataFrame(checks).set_index("check")
@@ -101,8 +115,13 @@ def _convergence(fitted: Fitted) -> _Check:
     )
 
 
-def _starts(fitted: Fitted) -> _Check:
-    starts = fitted.fit.starts
+def _named(fitted: Fitted, k: int, check: _Check) -> _Check:
+    names = fitted.spec.layout.indices
+    return check if len(names) == 1 else check._replace(check=f"{check.check} ({names[k]})")
+
+
+def _starts(fitted: Fitted, k: int) -> _Check:
+    starts = fitted.fit.indices[k].starts
     if not starts:
         return _Check(
             "Starts", "one start was enough: it was given, or the fit is a line or has one column."
@@ -117,17 +136,25 @@ def _starts(fitted: Fitted) -> _Check:
     return _Check(
         "Starts",
         finding + ", and another direction fits about as well.",
-        "The data may hold two indices, or little signal. Try start_params, or fewer terms.",
+        "The data may hold two indices, or little signal. See index_test(), or try fewer terms.",
     )
 
 
-def _bandwidth(fitted: Fitted) -> _Check:
-    search, rule, note = fitted.fit.search, fitted.fit.settings.rule, bandwidth_note(fitted)
+def _bandwidth(fitted: Fitted, k: int) -> _Check:
+    search, rule, note = (
+        fitted.fit.indices[k].search,
+        fitted.fit.settings.rule,
+        bandwidth_note(fitted, k),
+    )
     value = f"{search.bandwidth:g}"
     if note is not None:
         return _Check("Bandwidth", f"{value} is limited by the stability of the fit.", note.text)
     if search.stop is Stop.STRAIGHT:
-        return _Check("Bandwidth", "the data shows no bend, so the fit is the GLM.")
+        return _Check(
+            "Bandwidth",
+            "the data shows no bend, so "
+            + ("the fit is the GLM." if fitted.plain else "it is a line."),
+        )
     if search.stop is Stop.WIDEST:
         advice = "A GLM may be enough: see linearity_test()."
         return _Check(
@@ -145,11 +172,12 @@ def _bandwidth(fitted: Fitted) -> _Check:
 
 
 def _sensitivity(fitted: Fitted) -> _Check:
-    state, fit = fitted.state, fitted.fit
+    state, fit = fitted.relaxed.state, fitted.relaxed.fit
     errors = np.sqrt(np.diag(fitted.covariance("diagnose()")))
     moves = np.zeros(len(errors))
     for factor in (1 / 1.5, 1.5):
-        theta = solve(state.problem, state.theta, state.bandwidth * factor, 60, 0.01).state.theta
+        widths = tuple(h if h >= STRAIGHT else h * factor for h in state.bandwidths)
+        theta = solve(state.problem, state.theta, widths, 60, 0.01).state.theta
         change = np.abs(state.problem.basis @ theta - fit.coefficients)
         moves = np.maximum(moves, change / np.where(errors > 0, errors, np.inf))
     finding = (
@@ -162,9 +190,11 @@ def _sensitivity(fitted: Fitted) -> _Check:
 
 def _identification(fitted: Fitted) -> _Check:
     fit, name = fitted.fit, "Identification"
-    free = fit.free[: fitted.split]
-    if free.sum() > 1 and fitted.problem.discrete[: fitted.split][free].all():
-        return _Check(name, "the index has no continuous predictor.", "Add one, or use a GLM.")
+    if any(
+        fit.free[s].sum() > 1 and fitted.problem.discrete[s][fit.free[s]].all()
+        for s in fitted.spans
+    ):
+        return _Check(name, "an index has no continuous predictor.", "Add one, or use a GLM.")
     if not fit.estimated.all():
         dropped = listing(np.array(fitted.names)[~fit.estimated])
         return _Check(name, f"{dropped} is constant or collinear.", "Remove it from the formula.")
@@ -185,11 +215,91 @@ def _dispersion(fitted: Fitted) -> _Check:
     return _Check("Dispersion", finding, " ".join(texts(fitted.notes_of(Kind.VARIANCE))))
 
 
+def _serial_correlation(fitted: Fitted) -> _Check:
+    """The lag-1 correlation of neighbouring rows' residuals, unless the errors allow for it."""
+    name, values, units = "Serial correlation", residuals(fitted, "pearson"), fitted.units
+    values = values - values.mean()
+    products = values[1:] * values[:-1]
+    correlation = products.sum() / (values @ values + 1e-300)
+    finding = f"neighbouring rows' residuals correlate at {correlation:.2f}"
+    for groups in (
+        ()
+        if units is None or fitted.fit.settings.lags is not None
+        else (units.clusters, units.second)
+    ):
+        products = products if groups is None else products * (groups[1:] != groups[:-1])
+    z = products.sum() / np.sqrt(products @ products + 1e-300)
+    if fitted.fit.settings.lags is not None:
+        return _Check(name, finding + ", which the HAC errors allow for.")
+    if abs(correlation) < _SLIGHT or abs(z) < critical_value(_LEVEL):
+        return _Check(
+            name, finding + (", within clusters if at all." if fitted.fit.clusters else ".")
+        )
+    advice = (
+        'If the rows are in time order, refit with cov_type="HAC"; if they come in groups, with '
+        'cov_type="cluster". If they are only sorted by the response, this means nothing.'
+    )
+    return _Check(name, finding + ".", advice)
+
+
+def _steering_rows(fitted: Fitted) -> _Check:
+    """Rows whose loss would move a coefficient far, by the errors that independent rows give."""
+    name, influence = "Influence", Influence(unit_scale(fitted))
+    errors = np.sqrt(
+        fitted.fit.statistics.pearson_chi2
+        / fitted.fit.statistics.divisor
+        * np.diag(fitted.leverage.bread)
+    )
+    errors = np.maximum(errors, np.sqrt(np.diag(fitted.covariance("diagnose()"))) / 2)
+    moves = np.abs(influence.d_params / np.where(errors > 0, errors, np.inf))[:, : fitted.split]
+    largest = moves.max(axis=1)
+    finding = f"no single row moves an index coefficient by more than {largest.max():.2f} standard errors."
+    if largest.max() < _STEERS:
+        return _Check(name, finding)
+    rows = np.argsort(-largest)[: min(np.count_nonzero(largest >= _STEERS), 5)]
+    return _Check(
+        name,
+        f"a few rows steer the index: {listing(fitted.rows.labels[rows])}. Without the first, "
+        f"{fitted.names[moves[rows[0]].argmax()]} would move by {largest.max():.1f} standard errors.",
+        "Check those rows, and report the fit without them too: see get_influence().",
+    )
+
+
+def _missed_direction(fitted: Fitted) -> Iterator[_Check]:
+    if fitted.fit.free[: fitted.split].sum() < 2:
+        return
+    test, layout = index_test(fitted), fitted.spec.layout
+    evidence = f"(p = {format_p(test.pvalue)})."
+    if test.pvalue >= _LEVEL:
+        yield _Check("Missed direction", f"none is clear {evidence}")
+        return
+    weights = test.details["direction"]
+    sizes = weights.abs() * pd.Series(fitted.fit.sd, fitted.names)[weights.index]
+    large = {fitted.names.index(name) for name in sizes.index[sizes > 0.3 * sizes.max()]}
+    terms = [term for term in layout.terms if large & set(term.columns)]
+    side = " + ".join(dict.fromkeys(":".join(term.factors) for term in terms))
+    options = [f"indices={{{('second' if len(terms) > 1 else side)!r}: {side!r}}}"]
+    options += [
+        f"by={name!r}"
+        for term in terms
+        if layout.is_categorical(term)
+        for name in layout.variables_of(term)
+    ][:1]
+    options = options[1:] if all(map(layout.is_categorical, terms)) else options
+    yield _Check(
+        "Missed direction",
+        f"the residuals follow another direction, mostly along {side} {evidence}",
+        f"Try {', or '.join(options)}.",
+    )
+
+
 def _residuals(fitted: Fitted) -> Iterator[_Check]:
     """Score tests for a bend in each numeric variable, or a shift for each level."""
     variables, layout = fitted.rows.values(), fitted.spec.layout
     for name, values in variables.items():
         terms = [term for term in layout.terms if name in layout.variables_of(term)]
+        if not terms:  # Its levels have their own curves.
+            continue
         if (
             is_numeric(values)
             and len(np.unique(values)) > 3

@@ -1,5 +1,7 @@
 """The summary table, and its account in words of what the coefficients mean."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -7,8 +9,10 @@ from statsmodels.iolib.summary import Summary
 from sim_efm.common import display
 from sim_efm.common.display import Table, format_number
 from sim_efm.fitting.records import Fitted
+from sim_efm.inference.coefficients import bounds, misleading_notes
 from sim_efm.inference.hypotheses import dropping
 from sim_efm.inference.laws import needs_null_fit
+from sim_efm.prediction.slopes import link_scale
 from sim_efm.search.bandwidth import Stop
 
 
@@ -44,34 +48,80 @@ def summarise(
     fitted: Fitted, tidy: pd.DataFrame, aic: float, bic: float, notes: list[str], alpha: float
 ) -> SIMSummary:
     tables = [_heading(fitted, aic, bic)]
-    reading = [_outcome(fitted), _normalisation(fitted), _shape(fitted)]
+    reading = [f"{_outcome(fitted)} {_shapes(fitted)}", f"{_normalisation(fitted)}{_laws(fitted)}"]
     hidden = (tidy.estimate == 0) & (fitted.fit.selection is not None)
     if hidden.any():
         reading.append(
             f"The penalty set {hidden.sum():,} coefficients to exactly 0. They are not shown."
         )
-    if fitted.fit.covariance is not None and fitted.fit.free[: fitted.split].sum() > 1:
-        reading.append(
-            "In the index, z is computed where the index has unit variance, so that no column's "
-            "units can change it. It need not equal coef / std err." + _laws(fitted)
-        )
     shown, tested = tidy[~hidden], fitted.fit.covariance is not None
-    return SIMSummary([*tables, *_coefficients(shown, alpha, tested)], reading + notes)
+    if len(fitted.spans) > 1:
+        tables.append(_curves(fitted))
+    if fitted.scaling.kind != "link":  # An index of one column has no coefficient to show.
+        lone = shown.groupby("part").term.transform("size").eq(1) & (shown.part != "linear")
+        shown = shown[~lone] if len(fitted.spans) > 1 else shown
+    linked = fitted.scaling.kind != "link" and tidy.link_estimate[: fitted.split].notna().any()
+    return SIMSummary([*tables, *_coefficients(shown, alpha, tested, linked)], reading + notes)
+
+
+def as_summary2(summary: SIMSummary, tidy: pd.DataFrame, alpha: float) -> Any:
+    from statsmodels.iolib import summary2
+
+    header = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    other, cells = summary2.Summary(), np.array(summary.tables[0].data, dtype=object)
+    other.add_title(summary.tables[0].title)
+    other.add_df(pd.DataFrame(cells[:, [0, 1, 3, 4]]), index=False, header=False, align="l")
+    other.add_df(tidy.set_index("term").iloc[:, 1:7].set_axis(header, axis=1).rename_axis(None))
+    for note in summary._notes:
+        other.add_text(note)
+    return other
 
 
 def _laws(fitted: Fitted) -> str:
-    if not fitted.fit.settings.calibrated:
+    fit, free = fitted.fit, fitted.relaxed
+    if fit.covariance is None:
         return ""
-    index = np.flatnonzero(fitted.fit.free[: fitted.split])
-    if any(needs_null_fit(fitted, dropping(fitted, [j])) for j in index):
-        return " P-values and intervals come from score tests where z is not near enough normal."
-    return " P-values and intervals allow for the error in std err itself."
+    text = (
+        ""
+        if fitted.scaling.kind == "link"
+        else " z does not depend on units, so need not be coef / std err."
+    )
+    index = [
+        j
+        for span in fitted.spans
+        if fit.free[span].sum() > 1
+        for j in span.start + np.flatnonzero(fit.free[span])
+    ]
+    if any(needs_null_fit(free, dropping(free, [j])) for j in index):
+        text += " P-values and intervals are from score tests where z is not near enough normal."
+    elif fit.settings.calibrated:
+        text += " P-values and intervals allow for the error in std err itself."
+    if bounds(fitted).any():
+        text += " Where a sign is required, they are one-sided near 0."
+    return text
+
+
+def _curves(fitted: Fitted) -> Table:
+    rows = [
+        [
+            name,
+            str(span.stop - span.start),
+            "straight" if index.straight else f"{index.bandwidth:.4g}",
+            f"{index.edf:.2f}",
+            index.shape or "free",
+        ]
+        for name, span, index in zip(
+            fitted.spec.layout.indices, fitted.spans, fitted.fit.indices, strict=True
+        )
+    ]
+    return Table(rows, ["Curve", "columns", "bandwidth", "df", "shape"], "lrrrr")
 
 
 def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     fit, spec = fitted.fit, fitted.spec
     statistics, settings = fit.statistics, fit.settings
-    width = "straight" if fitted.straight else f"{fit.curve.bandwidth:.4g}"
+    width = "straight" if fitted.straight else f"{fit.indices[0].bandwidth:.4g}"
+    width = width if len(fit.indices) == 1 else "below"
     rule = settings.rule + ", adaptive" * (settings.adaptive and not fitted.straight)
     left = {
         "Dep. Variable": spec.response,
@@ -102,6 +152,10 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
         left["Penalty"] = (
             f"{fit.selection.penalty} {fit.selection.alpha:.3g} ({fit.selection.rule or 'fixed'})"
         )
+    if fit.indices[0].shape and len(fit.indices) == 1:
+        left["Shape"] = fit.indices[0].shape
+    if settings.lags is not None:
+        left["Lags"] = str(settings.lags)
     if fit.clusters is not None:
         left["No. Clusters"] = str(fit.clusters)
     if statistics.wnobs != statistics.nobs:
@@ -115,8 +169,8 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     return Table(rows, align="lrllr", title="Single-Index Model Results")
 
 
-def _coefficients(tidy: pd.DataFrame, alpha: float, tested: bool) -> list[Table]:
-    """A table for the index and one for any linear part, with columns that line up."""
+def _coefficients(tidy: pd.DataFrame, alpha: float, tested: bool, linked: bool) -> list[Table]:
+    """A table for each index and one for any linear part, with columns that line up."""
     header = [
         "Linear part",
         "coef",
@@ -125,6 +179,7 @@ def _coefficients(tidy: pd.DataFrame, alpha: float, tested: bool) -> list[Table]
         "P>|z|",
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
+        "on link",
     ]
     rows = [
         [
@@ -135,71 +190,95 @@ def _coefficients(tidy: pd.DataFrame, alpha: float, tested: bool) -> list[Table]
             f"{row.p_value:.3f}",
             format_number(row.conf_low),
             format_number(row.conf_high),
+            format_number(row.link_estimate) if np.isfinite(row.link_estimate) else "",
         ]
         for row in tidy.itertuples()
     ]
-    cells = np.array([header, *rows])[:, : len(header) if tested else 2]
+    kept = [*range(7 if tested else 2), *[7] * int(linked)]
+    cells, parts = np.array([header, *rows])[:, kept], list(dict.fromkeys(tidy.part))
+    titles = [
+        {"index": "Index", "linear": "Linear part"}.get(part, f"Index {part}") for part in parts
+    ]
     widths, align = np.char.str_len(cells).max(axis=0).tolist(), "l".ljust(cells.shape[1], "r")
+    widths[0] = max([widths[0], *map(len, titles)])
     return [
-        Table(cells[1:][chosen].tolist(), [title, *header[1 : len(align)]], align, widths=widths)
-        for part, title in (("index", "Index"), ("linear", "Linear part"))
-        if (chosen := (tidy.part == part).to_numpy()).any()
+        Table(
+            cells[1:][(tidy.part == part).to_numpy()].tolist(),
+            [title, *cells[0, 1:]],
+            align,
+            widths=widths,
+        )
+        for part, title in zip(parts, titles, strict=True)
     ]
 
 
 def _outcome(fitted: Fitted) -> str:
-    parts = ["g(index)"]
+    layout = fitted.spec.layout
+    parts = [f"g({name})" for name in layout.indices]
+    parts[0] += f" for each level of {layout.by}" * (layout.by is not None)
     parts += ["the linear part"] * (fitted.split < len(fitted.names))
     parts += [
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
-    curve = "is a straight line, as in a GLM" if fitted.straight else "is estimated"
-    curve += ": the data shows no bend" * (fitted.fit.search.stop is Stop.STRAIGHT)
-    return (
-        f"The model is for {fitted.spec.outcome}. On the {type(fitted.spec.family.link).__name__} "
-        f"scale it is {' + '.join(parts)}, where the link curve g {curve}."
-    )
+    text = f"The model is for {fitted.spec.outcome}, which on the {type(fitted.spec.family.link).__name__} scale is {' + '.join(parts)}."
+    if all(index.search.stop is Stop.STRAIGHT for index in fitted.fit.indices):
+        text += " The data shows no bend, so g is a straight line, as in a GLM."
+    return text
 
 
 def _normalisation(fitted: Fitted) -> str:
-    scaling = fitted.scaling
+    scaling, fit = fitted.scaling, fitted.fit
+    if scaling.kind == "link":
+        return "Index coefficients are β times the curve's average slope, in the units of a GLM's."
     if scaling.reference is not None:
-        return (
-            f"The index's coefficients are normalised so that {fitted.names[scaling.reference]} "
-            "has 1."
+        how = f"so that {fitted.names[scaling.reference]} has 1"
+    else:
+        how = {
+            "unit": "to unit norm",
+            "standardized": "to unit norm on the standardised columns",
+            "index": "so that the index has unit variance",
+        }[scaling.kind]
+        first = (
+            fitted.names[np.flatnonzero(fit.coefficients)[0]]
+            if len(fit.indices) == 1
+            else "each first column"
         )
-    scale = {
-        "unit": "to unit norm",
-        "standardized": "to unit norm on the standardised columns",
-        "index": "so that the index has unit variance",
-    }[scaling.kind]
-    first = fitted.names[np.flatnonzero(fitted.fit.coefficients)[0]]
-    sign = (
-        "signed so that the curve rises overall" if scaling.increasing else f"positive for {first}"
-    )
-    return (
-        f"The index's coefficients are normalised {scale}, {sign}. Only their ratios have meaning."
+        how += (
+            ", signed so that the curve rises overall"
+            if scaling.increasing
+            else f", positive for {first}" * (fit.signs is None)
+        )
+    text = f"coef is normalised {how}, so only its ratios have meaning."
+    if (found := link_scale(fitted)) is None:
+        return text
+    if not all(found.misleading):
+        text += ' "on link" is coef times the curve\'s average slope: read signs and sizes there.'
+    return " ".join([text, *misleading_notes(fitted)])
+
+
+def _shapes(fitted: Fitted) -> str:
+    names = fitted.spec.layout.indices
+    return " ".join(
+        _shape(fitted, k, "the index" if len(names) == 1 else name) for k, name in enumerate(names)
     )
 
 
-def _shape(fitted: Fitted) -> str:
-    runs, outcome = fitted.fit.runs, fitted.spec.outcome
-    if fitted.scaling.sign < 0:
-        runs = [-run for run in runs[::-1]]
-    opening, words = "Over the central 98% of the index, the fitted mean", {1: "rises", -1: "falls"}
+def _shape(fitted: Fitted, k: int, name: str) -> str:
+    index, words = fitted.fit.indices[k], {1: "rises", -1: "falls"}
+    runs = (
+        index.runs
+        if fitted.scaling.factor(fitted.fit.coefficients, k) > 0
+        else [-run for run in index.runs[::-1]]
+    )
+    opening = f"Over the central 98% of {name}, the fitted mean" if not k else f"Along {name} it"
     if not runs:
-        return f"{opening} neither rises nor falls clearly, so the signs say little."
+        return f"{opening} neither rises nor falls clearly."
     if len(runs) == 1:
-        effect = "raises" if runs[0] > 0 else "lowers"
-        text = f"{opening} {words[runs[0]]}, so a positive coefficient {effect} {outcome}."
-        aside = f" It also {words[-runs[0]]} in places, but within its sampling error."
-        return text + aside * fitted.fit.wavers
+        return f"{opening} {words[runs[0]]}{', apart from wobbles within its sampling error' * index.wavers}."
     path = (
         ", then ".join(map(words.__getitem__, runs))
         if len(runs) < 4
         else f"rises and falls, turning {len(runs) - 1} times"
     )
-    return (
-        f"{opening} {path}. A coefficient's sign alone does not give its effect: see plot_link() "
-        "and get_margeff()."
-    )
+    path = "both rises and falls" if len(index.curves) > 1 else path
+    return f"{opening} {path}, so a sign alone does not give an effect: see plot_link()."

@@ -10,8 +10,9 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.notes import texts
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import residuals
-from sim_efm.inference import coefficients
+from sim_efm.inference import coefficients, intervals
 from sim_efm.prediction import means
+from sim_efm.results.indices import IndexResults
 
 
 class Attributes:
@@ -32,7 +33,7 @@ class Attributes:
 
     @property
     def index_params(self) -> pd.Series:
-        """β: of unit norm with its first entry positive, unless rescaled."""
+        """β: for each index, of unit norm with its first entry positive, unless rescaled."""
         return self.params.iloc[: self._fitted.split]
 
     @property
@@ -54,6 +55,21 @@ class Attributes:
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each coefficient being 0, as `wald` gives them."""
         return self._by_column(coefficients.p_values(self._fitted))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for ``params``, which respect the normalisation.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Lower limits in column 0, upper limits in column 1.
+        """
+        return pd.DataFrame(intervals.intervals(self._fitted, alpha), self._fitted.names)
 
     @property
     def deviance(self) -> float:
@@ -87,12 +103,12 @@ class Attributes:
 
     @property
     def edf(self) -> float:
-        """The link curve's effective degrees of freedom: 2 for a straight line."""
+        """The effective degrees of freedom of all the curves: 2 for one straight line."""
         return self._fitted.fit.statistics.edf
 
     @property
     def df_model(self) -> float:
-        """The number of coefficients plus ``edf``, less 1 each for the norm and the intercept."""
+        """The number of coefficients plus ``edf``, less 1 for each norm and the intercept."""
         return self._fitted.fit.statistics.df_model
 
     @property
@@ -113,9 +129,18 @@ class Attributes:
         )
 
     @property
-    def bandwidth(self) -> float:
-        """The bandwidth, in standard deviations of the index: 1e6 for a straight line."""
-        return float(self._fitted.fit.curve.bandwidth)
+    def bandwidth(self) -> float | dict[str, float]:
+        """In standard deviations of the index; 1e6 for a line. With several indices, a dict."""
+        widths = {name: index.bandwidth for name, index in self.indices.items()}
+        return widths if len(widths) > 1 else self._fitted.fit.indices[0].bandwidth
+
+    @property
+    def indices(self) -> dict[str, IndexResults]:
+        """Each index by name. The formula's own is ``"index"``."""
+        return {
+            name: IndexResults(self._fitted, k)
+            for k, name in enumerate(self._fitted.spec.layout.indices)
+        }
 
     @property
     def adaptive(self) -> bool:
@@ -154,7 +179,7 @@ class Attributes:
 
     @property
     def index(self) -> pd.Series:
-        """βᵀX for each row used."""
+        """βᵀX for each row used, for the formula's own index."""
         return means.predict(self._fitted, means.NewData(), "index")
 
     @property

@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sim_efm import storage
 from sim_efm.common.messages import check_choice
 from sim_efm.common.runtime import few_threads
 from sim_efm.fitting.records import Fitted
-from sim_efm.inference import coefficients, lack_of_fit, significance, terms
-from sim_efm.inference.bootstrap import Bootstrap, Plan, resample
+from sim_efm.inference import (
+    coefficients,
+    combinations,
+    intervals,
+    lack_of_fit,
+    significance,
+    terms,
+)
+from sim_efm.inference.bootstrap import Bootstrap, Plan, as_values, resample
 from sim_efm.inference.hypotheses import read_hypothesis
 from sim_efm.inference.outcome import HypothesisTest
-from sim_efm.prediction import effects, means
+from sim_efm.prediction import contrasts, effects, means
 from sim_efm.report.diagnostics import Diagnosis, diagnose
-from sim_efm.report.summary import SIMSummary, summarise
-from sim_efm.results.attributes import Attributes
+from sim_efm.report.summary import SIMSummary, as_summary2, summarise
+from sim_efm.results.habits import Habits
 from sim_efm.results.plots import Plots
 
 
-class SIMResults(Attributes, Plots):
+class SIMResults(Habits, Plots):
     """A fitted single-index model. Get one from `SIM.fit` or `load`.
 
     Attributes
@@ -53,21 +60,6 @@ class SIMResults(Attributes, Plots):
             coefficients.covariance(self._fitted), self._fitted.names, self._fitted.names
         )
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for ``params``, which respect the normalisation.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Lower limits in column 0, upper limits in column 1.
-        """
-        return pd.DataFrame(coefficients.intervals(self._fitted, alpha), self._fitted.names)
-
     def summary(self, alpha: float = 0.05) -> SIMSummary:
         """The fit's statistics, coefficients and notes.
 
@@ -83,6 +75,10 @@ class SIMResults(Attributes, Plots):
         """
         return summarise(self._fitted, self.tidy(alpha), self.aic, self.bic, self.notes, alpha)
 
+    def summary2(self, alpha: float = 0.05) -> Any:
+        """The summary as a statsmodels ``summary2.Summary``, whose ``tables`` are DataFrames."""
+        return as_summary2(self.summary(alpha), self.tidy(alpha), alpha)
+
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients as a table, one row each.
 
@@ -94,20 +90,28 @@ class SIMResults(Attributes, Plots):
         Returns
         -------
         pandas.DataFrame
-            ``term``, ``part`` ("index" or "linear"), ``estimate``, ``std_error``,
-            ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+            ``term``, ``part`` (an index's name, or "linear"), ``estimate``, ``std_error``,
+            ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``. ``link_estimate`` and
+            ``link_std_error`` are those of ``rescale("link")``, or NaN where the curve turns.
         """
-        fitted, limits = self._fitted, coefficients.intervals(self._fitted, alpha)
+        fitted, limits = self._fitted, intervals.intervals(self._fitted, alpha)
+        layout, linked = fitted.spec.layout, coefficients.on_link_scale(fitted)
         return pd.DataFrame(
             {
                 "term": fitted.names,
-                "part": np.where(np.arange(len(fitted.names)) < fitted.split, "index", "linear"),
+                "part": [
+                    "linear" if t.linear else layout.indices[t.part]
+                    for t in layout.terms
+                    for _ in t.columns
+                ],
                 "estimate": coefficients.estimates(fitted),
                 "std_error": coefficients.errors(fitted),
                 "statistic": coefficients.z_values(fitted),
                 "p_value": coefficients.p_values(fitted),
                 "conf_low": limits[:, 0],
                 "conf_high": limits[:, 1],
+                "link_estimate": linked[0],
+                "link_std_error": linked[1],
             }
         )
 
@@ -120,8 +124,9 @@ class SIMResults(Attributes, Plots):
 
         Parameters
         ----------
-        to : {"standardized", "index", "unit"}, optional
-            Unit norm on standardised columns; an index of unit variance; or unit norm on
+        to : {"link", "standardized", "index", "unit"}, optional
+            β times the curve's average slope, which for a straight curve gives the GLM's table;
+            unit norm on standardised columns; an index of unit variance; or unit norm on
             the formula's columns, as first fitted.
         reference : str, optional
             The column whose coefficient is 1.
@@ -135,7 +140,7 @@ class SIMResults(Attributes, Plots):
         scaling = coefficients.rescaled(self._fitted, to, reference, sign)
         return SIMResults(self.model, self._fitted.changed(scaling=scaling))
 
-    def link(self, t: Any, deriv: int = 0) -> Any:
+    def link(self, t: Any, deriv: int = 0, *, level: Any = None) -> Any:
         """The link curve ĝ, or its slope.
 
         Parameters
@@ -145,12 +150,14 @@ class SIMResults(Attributes, Plots):
             end slope for one bandwidth and is then level.
         deriv : {0, 1}
             1 gives the local linear estimate of the slope.
+        level : optional
+            Which level's curve, in a model with ``by``.
 
         Returns
         -------
         float, array or Series, like ``t``
         """
-        return means.link_curve(self._fitted, t, deriv)
+        return means.link_curve(self._fitted, t, deriv, level)
 
     def predict(
         self,
@@ -160,6 +167,7 @@ class SIMResults(Attributes, Plots):
         exog_linear: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        exog: Any = None,
     ) -> pd.Series:
         """Predict for new rows, or for the fitted ones.
 
@@ -172,6 +180,8 @@ class SIMResults(Attributes, Plots):
             The linear part, for a model built from arrays.
         offset, exposure : str, Series, array or float, optional
             Needed if the fit had them, unless they were named columns that ``data`` has too.
+        exog : optional
+            statsmodels' name for ``data``.
 
         Returns
         -------
@@ -179,7 +189,7 @@ class SIMResults(Attributes, Plots):
             One value for each row, with its label; NaN where the row is incomplete.
         """
         return means.predict(
-            self._fitted, means.NewData(data, exog_linear, offset, exposure), which
+            self._fitted, means.NewData(_either(data, exog), exog_linear, offset, exposure), which
         )
 
     def get_prediction(
@@ -190,13 +200,17 @@ class SIMResults(Attributes, Plots):
         offset: Any = None,
         exposure: Any = None,
         var_weights: Any = None,
+        which: str = "mean",
+        exog: Any = None,
     ) -> means.Prediction:
         """Predict the mean, with errors that count β̂, ĝ and ĝ's smoothing bias.
 
         Parameters
         ----------
-        data, exog_linear, offset, exposure
+        data, exog_linear, offset, exposure, exog
             As in `predict`.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor.
         var_weights : str, Series or array, optional
             The new rows' weights, for Gaussian prediction intervals. The default is 1.
 
@@ -205,8 +219,8 @@ class SIMResults(Attributes, Plots):
         Prediction
             Call its ``summary_frame(alpha)``.
         """
-        new = means.NewData(data, exog_linear, offset, exposure)
-        return means.get_prediction(self._fitted, new, var_weights)
+        new = means.NewData(_either(data, exog), exog_linear, offset, exposure)
+        return means.get_prediction(self._fitted, new, var_weights, which)
 
     def get_margeff(
         self,
@@ -214,6 +228,9 @@ class SIMResults(Attributes, Plots):
         *,
         atexog: Mapping[str, Any] | None = None,
         dummy: bool = False,
+        method: str = "dydx",
+        by: Any = None,
+        rate: bool = False,
     ) -> effects.MarginalEffects:
         """The effect of each original variable on the mean response.
 
@@ -225,9 +242,15 @@ class SIMResults(Attributes, Plots):
             Average over the rows, or set numeric variables to their means or medians and
             factors to their shares. A dict stands for "overall" with that ``atexog``.
         atexog : dict, optional
-            Variables to hold at given values, such as ``{"age": 40}``.
+            Variables to hold at given values, such as ``{"age": 40}``. Lists of values make a grid.
         dummy : bool
             Give numeric 0/1 variables the change from 0 to 1.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Derivatives, elasticities, or the two semi-elasticities.
+        by : str, Series or array, optional
+            Average within each of these groups.
+        rate : bool
+            Give effects for each unit of exposure.
 
         Returns
         -------
@@ -235,7 +258,60 @@ class SIMResults(Attributes, Plots):
             Print it, or call its ``summary_frame(alpha)``.
         """
         with self._threads():
-            return effects.marginal_effects(self._fitted, at, atexog, dummy)
+            return effects.marginal_effects(
+                self._fitted, at, atexog, dummy, method, self._grouping(by), rate
+            )
+
+    def get_contrast(
+        self,
+        first: Mapping[str, Any],
+        second: Mapping[str, Any],
+        scale: str = "difference",
+        *,
+        rate: bool = False,
+    ) -> contrasts.Contrast:
+        """The average prediction under one setting, against that under another.
+
+        Parameters
+        ----------
+        first, second : dict
+            Values for some variables, such as ``{"age": 60}``. The rest stay as observed.
+        scale : {"difference", "ratio", "odds ratio"}
+        rate : bool
+            Compare predictions for each unit of exposure.
+
+        Returns
+        -------
+        Contrast
+        """
+        with self._threads():
+            return contrasts.contrast(self._fitted, first, second, scale, rate)
+
+    def get_joint_effect(
+        self,
+        variables: Any = None,
+        quantiles: tuple[float, float] = (0.25, 0.75),
+        scale: str = "difference",
+        *,
+        rate: bool = False,
+    ) -> contrasts.Contrast:
+        """The effect of moving several variables together from one quantile to another.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            By default, the continuous variables of every index that has more than one.
+        quantiles : (from, to)
+        scale, rate
+            As in `get_contrast`.
+
+        Returns
+        -------
+        Contrast
+            Its ``shares`` give each variable's part.
+        """
+        with self._threads():
+            return contrasts.joint_effect(self._fitted, variables, quantiles, scale, rate)
 
     def wald(self, hypothesis: Any) -> HypothesisTest:
         """Wald test, with the fit's ``cov_type``. Units do not affect it.
@@ -251,11 +327,8 @@ class SIMResults(Attributes, Plots):
         HypothesisTest
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        self._fitted.covariance("A Wald test")
         with self._threads():
-            return significance.wald(self._fitted, read_hypothesis(self._fitted, hypothesis))
-
-    wald_test = wald
+            return combinations.wald(self._fitted, hypothesis)
 
     def qlr_test(
         self,
@@ -287,7 +360,9 @@ class SIMResults(Attributes, Plots):
         self._fitted.covariance("A quasi-likelihood ratio test")
         plan = Plan(reps, seed, n_jobs, progress) if method == "bootstrap" else None
         with self._threads():
-            return significance.qlr(self._fitted, read_hypothesis(self._fitted, hypothesis), plan)
+            return significance.qlr(
+                self._fitted.relaxed, read_hypothesis(self._fitted, hypothesis), plan
+            )
 
     def score_test(self, hypothesis: Any) -> HypothesisTest:
         """Robust score test, at the null fit. It does not rely on the family's variance.
@@ -303,7 +378,9 @@ class SIMResults(Attributes, Plots):
         """
         self._fitted.covariance("A score test")
         with self._threads():
-            return significance.score(self._fitted, read_hypothesis(self._fitted, hypothesis))
+            return significance.score(
+                self._fitted.relaxed, read_hypothesis(self._fitted, hypothesis)
+            )
 
     def anova(self, test: str = "qlr") -> pd.DataFrame:
         """Test each term that no interaction contains, as R's ``drop1`` does.
@@ -329,10 +406,33 @@ class SIMResults(Attributes, Plots):
             Its ``details`` hold both deviances.
         """
         with self._threads():
-            return lack_of_fit.linearity_test(self._fitted)
+            return lack_of_fit.linearity_test(self._fitted.relaxed)
+
+    def curve_test(self) -> HypothesisTest:
+        """Test whether the curves of a model with ``by`` differ by more than a shift."""
+        with self._threads():
+            return lack_of_fit.curve_test(self._fitted)
+
+    def index_test(self) -> HypothesisTest:
+        """Test whether the model misses a direction among its indices' columns.
+
+        Returns
+        -------
+        HypothesisTest
+            ``details["direction"]`` is the likeliest one, at unit norm. The p-value is found by
+            simulation, and the statistic is the χ² on one degree of freedom that matches it.
+        """
+        with self._threads():
+            return lack_of_fit.index_test(self._fitted)
 
     def bootstrap(
-        self, reps: int = 499, *, seed: Any = 0, n_jobs: int | None = None, progress: bool = True
+        self,
+        reps: int = 499,
+        *,
+        seed: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        statistic: Callable[[SIMResults], Any] | None = None,
     ) -> Bootstrap:
         """Resample, in the way that suits the family and any clusters, and refit.
 
@@ -345,13 +445,17 @@ class SIMResults(Attributes, Plots):
             Passed to joblib; -1 uses every core.
         progress : bool
             Whether a run of more than three seconds shows a progress bar.
+        statistic : callable, optional
+            Resample ``statistic(results)`` in place of ``params``. It may return numbers, a
+            Series, marginal effects or a contrast.
 
         Returns
         -------
         Bootstrap
             With ``bse``, ``conf_int()``, ``samples`` and ``n_failed``.
         """
-        return resample(self._fitted, Plan(reps, seed, n_jobs, progress))
+        task = None if statistic is None else partial(_apply, statistic, self.model)
+        return resample(self._fitted, Plan(reps, seed, n_jobs, progress), task)
 
     def diagnose(self) -> Diagnosis:
         """Check the fit, and say what to try next.
@@ -377,22 +481,44 @@ class SIMResults(Attributes, Plots):
 
     def remove_data(self) -> None:
         """Drop the fitted rows, in place. The summary, `wald` and `predict` still work."""
-        self.model, self._fitted = self.model._without_rows(), terms.without_rows(self._fitted)
+        self.model, self._fitted = self.model._with_rows(None), terms.without_rows(self._fitted)
 
 
-def anova(small: SIMResults, large: SIMResults) -> HypothesisTest:
+def _either(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise TypeError("exog is another name for data. Give only one.")
+    return exog if data is None else data
+
+
+def _apply(statistic: Callable[[SIMResults], Any], model: Any, fitted: Fitted) -> pd.Series:
+    same = fitted.kept_rows is model._kept_rows
+    return as_values(
+        statistic(SIMResults(model if same else model._with_rows(fitted.kept_rows), fitted))
+    )
+
+
+def anova(small: Any, large: SIMResults) -> HypothesisTest:
     """Quasi-likelihood ratio test between two nested fits to the same rows.
 
     The smaller model is refitted at the larger one's bandwidth.
 
     Parameters
     ----------
-    small, large : SIMResults
+    small : SIMResults, or statsmodels' GLM or OLS results
+        A GLM with the same columns makes this `SIMResults.linearity_test`.
+    large : SIMResults
 
     Returns
     -------
     HypothesisTest
     """
+    if (
+        isinstance(large, SIMResults)
+        and hasattr(getattr(small, "model", None), "exog")
+        and not isinstance(small, SIMResults)
+    ):
+        terms.check_same_glm(small, large._fitted)
+        return large.linearity_test()
     if not (isinstance(small, SIMResults) and isinstance(large, SIMResults)):
         raise TypeError("anova takes two fitted results. Call .fit() on each model.")
     with large._threads():

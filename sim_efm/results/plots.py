@@ -22,6 +22,16 @@ class Plots:
     """Each plot draws on the given Axes, or a new one, and returns its Figure."""
 
     _fitted: Fitted
+    model: Any
+
+    def _grouping(self, by: Any) -> tuple[str, Any] | None:
+        """A name for ``by``, and its value in each fitted row."""
+        if by is None:
+            return None
+        if not isinstance(by, str):
+            return str(getattr(by, "name", None) or "group"), self.model._fitted_values(by, "by")
+        variables = self._fitted.rows.values()
+        return by, variables[by] if by in variables else self.model._fitted_values(by, "by")
 
     def plot(self, fig: Any = None) -> Any:
         """An overview: the curve, the coefficients, the bandwidth criterion and residuals.
@@ -37,22 +47,34 @@ class Plots:
         """
         return _figures().overview(self._fitted, fig)
 
-    def plot_link(self, ax: Any = None, *, scale: str = "link", alpha: float = 0.05) -> Any:
-        """The link curve, with its pointwise band, the data, and the density of the index.
+    def plot_link(
+        self,
+        ax: Any = None,
+        *,
+        scale: str = "link",
+        alpha: float = 0.05,
+        band: str = "pointwise",
+        index: str | None = None,
+    ) -> Any:
+        """The link curve, with its band, the data, and the density of the index.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
         scale : {"link", "response"}
-            On the response scale, any linear part and offset are at their means.
+            On the response scale, the model's other parts are at their means.
         alpha : float
             0.05 gives a 95% band.
+        band : {"pointwise", "simultaneous"}
+            A simultaneous band holds the whole curve that is drawn, with that probability.
+        index : str, optional
+            The name of the index, if there are several.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return _figures().link(self._fitted, ax, scale, alpha)
+        return _figures().link(self._fitted, ax, scale, alpha, band, index)
 
     def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The coefficients and their intervals. Use ``rescale`` first for another scale.
@@ -68,7 +90,9 @@ class Plots:
         """
         return _figures().coefficient_plot(self._fitted, ax, alpha)
 
-    def plot_effect(self, variable: str, ax: Any = None, *, alpha: float = 0.05) -> Any:
+    def plot_effect(
+        self, variable: str, ax: Any = None, *, alpha: float = 0.05, by: Any = None
+    ) -> Any:
         """The average prediction as one variable changes and the others stay as observed.
 
         Parameters
@@ -77,25 +101,47 @@ class Plots:
             A column of the data that the model uses.
         ax : matplotlib Axes, optional
         alpha : float
+        by : str, Series or array, optional
+            Draw the average within each of these groups.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return _figures().effect(self._fitted, variable, ax, alpha)
+        return _figures().effect(self._fitted, variable, ax, alpha, self._grouping(by))
 
-    def plot_bandwidth(self, ax: Any = None) -> Any:
+    def plot_joint_effect(
+        self, variables: Any = None, ax: Any = None, *, alpha: float = 0.05
+    ) -> Any:
+        """The change in the average prediction as variables move together from their medians.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            As in `get_joint_effect`.
+        ax : matplotlib Axes, optional
+        alpha : float
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return _figures().joint_effect(self._fitted, variables, ax, alpha)
+
+    def plot_bandwidth(self, ax: Any = None, *, index: str | None = None) -> Any:
         """The criterion at each bandwidth tried, and the bandwidth chosen.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+        index : str, optional
+            The name of the index, if there are several.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return _figures().bandwidth(self._fitted, ax)
+        return _figures().bandwidth(self._fitted, ax, index)
 
     def plot_residuals(self, ax: Any = None, *, against: str | None = None) -> Any:
         """Pearson residuals, with their means in bins.
@@ -104,13 +150,13 @@ class Plots:
         ----------
         ax : matplotlib Axes, optional
         against : str, optional
-            A numeric variable of the model. The default is the index.
+            A variable of the model, or a column of its data. The default is the index.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return _figures().residual_plot(self._fitted, ax, against)
+        return _figures().residual_plot(self._fitted, ax, self._grouping(against))
 
     def plot_path(self, ax: Any = None) -> Any:
         """The standardised coefficients along the path of ``fit_regularized``.

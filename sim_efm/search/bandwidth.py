@@ -117,7 +117,7 @@ def _walk(
         state, chart = descend(state, 6, 1.0, chart if _is_large(problem) else None)
         if guard.dominated(state.theta):  # The guard must see the root itself.
             state = solve(problem, state.theta, bandwidth, 20, 0.1, chart).state
-        theta, curve = state.theta, state.curve
+        theta, curve = state.theta, state.curves
         tick()
         yield state, chart, guard.trips(state)
 

@@ -51,7 +51,7 @@ def iterate(
         new /= np.linalg.norm(new)
         beta, moved = new, np.abs(new - beta).max()
         theta = problem.normalised(np.append(back @ beta, theta[size:]))
-        state = evaluate(problem, theta, bandwidth, state.curve, rough=True)
+        state = evaluate(problem, theta, bandwidth, state.curves, rough=True)
     return state
 
 

@@ -8,6 +8,7 @@ against a generous χ². Bonferroni's rule joins the two.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from sim_efm.covariance import score
 from sim_efm.covariance.dispersion import Spread
 from sim_efm.covariance.leverage import Leverage, sum_by
 from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Problem
 
 #: The share of the level that goes to the drop in deviance.
 _DROP = 0.05
@@ -52,6 +54,13 @@ def bends(x: Array, count: Array) -> Array:
     return slopes[:, :-1] - slopes[:, -1:]
 
 
+def by_level(columns: Array, problem: Problem) -> Array:
+    """A copy of the columns for each level's curve, which is 0 in the other levels' rows."""
+    if problem.level is None:
+        return columns
+    return np.hstack([columns * (problem.level == k)[:, None] for k in range(problem.levels)])
+
+
 def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | None:
     """σ² with the new terms in the model, and its degrees of freedom. None calls for a robust test.
 
@@ -69,7 +78,7 @@ def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | 
     spread = Spread.of(after**2 / (units.copies * (1 - own)), state)
     if robust is None and spread.where(reach)[1] < _UNEVEN:
         return None
-    left = max(units.copies.sum() - problem.size + 1 - state.edf - found.df, 1.0)
+    left = max(units.copies.sum() - problem.free - state.edf - found.df, 1.0)
     return max(spread.mean, 1e-12 * state.dispersion), left
 
 
@@ -82,9 +91,11 @@ def _tested(found: score.Score, variance: tuple[float, float] | None) -> tuple[f
     return statistic, found.df, score.f_tail(statistic, found.df, variance[1])
 
 
-def added_terms(leverage: Leverage, extra: Array, robust: bool | None) -> tuple[float, int, float]:
+def added_terms(
+    leverage: Leverage, extra: Array, robust: bool | None, beside: Array | None = None
+) -> tuple[float, int, float]:
     """The statistic, df and p-value for adding columns to the linear predictor."""
-    found = score.for_terms(leverage, extra)
+    found = score.for_terms(leverage, extra, beside)
     return _tested(found, _variance(found, robust))
 
 
@@ -95,23 +106,27 @@ def spline_test(line: Leverage, robust: bool | None) -> Evidence:
     A robust test stays whole: it does better to seek out the rows with little noise.
     """
     state = line.state
-    t = state.problem.index(state.theta)
-    found = score.for_terms(line, bends(t, state.problem.count))
+    problem = state.problem
+    positions = [problem.index(state.theta, k) for k in range(len(problem.parts))]
+    t, splines = positions[0], [bends(t, problem.count) for t in positions]
+    found = score.for_terms(line, np.hstack([by_level(splines[0], problem), *splines[1:]]))
     variance = _variance(found, robust)
     statistic, df, pvalue = _tested(found, variance)
-    if df > 1 and variance is not None:
+    if df > 1 and problem.plain and variance is not None:
         axes = found.gradients @ linalg.qr(((state.weight * t * t) @ found.gradients)[:, None])[0]
         parts = [_tested(score.Score(line, part), variance)[2] for part in np.hsplit(axes, [1])]
         pvalue = score.f_tail(-2 * np.log(np.maximum(parts, 1e-300)).sum(), 4, np.inf)
     return Evidence("score test for bends", statistic, df, pvalue)
 
 
-def generous_df(state: Evaluation) -> float:
-    """More than a search over directions and bandwidths explains of pure noise."""
-    return 3 * (state.problem.index_size - 1) + 2 * state.edf
+def generous_df(state: Evaluation, searched: Sequence[int]) -> float:
+    """More than a search over some indices' directions and bandwidths explains of pure noise."""
+    return sum(3 * (state.problem.parts[k].size - 1) + 2 * state.edfs[k] for k in searched)
 
 
-def drop_in_deviance(line: Evaluation, bent: Leverage) -> Evidence:
+def drop_in_deviance(
+    line: Evaluation, bent: Leverage, searched: Sequence[int] | None = None
+) -> Evidence:
     """The drop over the variance in the rows where the two fits differ."""
     state, units = bent.state, bent.state.problem.units
     gap = (line.residual - state.residual) / np.sqrt(line.weight * state.weight + 1e-300)
@@ -121,16 +136,21 @@ def drop_in_deviance(line: Evaluation, bent: Leverage) -> Evidence:
     else:
         variance = np.sum((sum_by(units.clusters, bent.cluster_scores(0.5)) @ gap) ** 2)
     variance = max(variance / (state.weight @ gap**2 + 1e-300), state.dispersion)
-    drop, df = (line.deviance - state.deviance) / variance, generous_df(state)
+    df = generous_df(state, range(len(state.curves)) if searched is None else searched)
+    drop = (line.deviance - state.deviance) / variance
     return Evidence("drop in deviance", drop, df, score.f_tail(drop, df, np.inf))
 
 
 def evidence(line: Leverage, bent: Leverage, robust: bool | None, enough: float = 0.0) -> Evidence:
     """The stronger evidence against the straight line, or the first if that is ``enough``."""
     drop = drop_in_deviance(line.state, bent)
-    drop = replace(drop, pvalue=min(drop.pvalue / _DROP, 1.0))
-    if drop.pvalue < enough:
-        return drop
-    spline = spline_test(line, robust)
-    spline = replace(spline, pvalue=min(spline.pvalue / (1 - _DROP), 1.0))
-    return min(spline, drop, key=lambda found: found.pvalue)
+    if drop.pvalue < enough * _DROP:
+        return replace(drop, pvalue=drop.pvalue / _DROP)
+    return either(spline_test(line, robust), drop)
+
+
+def either(main: Evidence, drop: Evidence) -> Evidence:
+    """Join a score test to the drop in deviance, by Bonferroni's rule."""
+    shares = ((main, 1 - _DROP), (drop, _DROP))
+    found = (replace(one, pvalue=min(one.pvalue / share, 1.0)) for one, share in shares)
+    return min(found, key=lambda one: one.pvalue)

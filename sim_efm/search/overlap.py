@@ -11,7 +11,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.tether import continuous_span
-from sim_efm.search.turns import central_nodes, runs
+from sim_efm.search.turns import central, runs
 
 #: The guard is at rest while the spread within groups exceeds this, in index SDs.
 _DOMINATED = 0.5**0.5
@@ -45,16 +45,19 @@ class Guard:
         """Whether this fit, the next narrower one, is losing the groups' overlap."""
         spread = self._spread(state.theta)
         self._spreads.append(spread)
-        if not self.dominated(state.theta):
+        if not self.dominated(state.theta) or not state.problem.plain:
             return False
-        values, peak = state.curve.value[central_nodes(state)], max(self._spreads[-3:])
+        values, peak = (
+            state.curve.value[central(state.grid.total(state.problem.count))],
+            max(self._spreads[-3:]),
+        )
         share = _WITH_TEETH if len(runs(values, 0 * values)) > 2 else _WITHOUT
         return spread < min(share * peak, peak - 0.02) or spread == 0 or _has_gap(state)
 
 
 def _has_gap(state: Evaluation) -> bool:
     """Whether an empty stretch, too long for a window to bridge, splits the rows."""
-    grid, problem = state.smooth.grid, state.problem
+    grid, problem = state.own[0][0], state.problem
     below = grid.total(problem.count).cumsum()[:-1] / problem.observations
     gaps = np.diff(grid.nodes)[(below > 0.05) & (below < 0.95)] + grid.spacing
     return bool((gaps > max(0.75 * state.bandwidth * problem.kernel.spread, 0.4)).any())

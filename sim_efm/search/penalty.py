@@ -97,11 +97,11 @@ def _pilot(candidates: Candidates, bandwidth: str | float) -> tuple[Array, Searc
     fit = estimate(problem, Controls(bandwidth=bandwidth, tol=0.01), start)
     state, theta = fit.solution.state, np.zeros(full.size)
     theta[columns] = problem.basis @ state.theta
-    return theta, fit.search, min(float(np.sqrt(state.dispersion / _strength(state))), 1.0)
+    return theta, fit.parts[0].search, min(float(np.sqrt(state.dispersion / _strength(state))), 1.0)
 
 
 def _strength(state: Evaluation) -> float:
-    return float(state.weight @ state.slope**2) + 1e-6 * state.dispersion
+    return float(state.weight @ state.slopes[0] ** 2) + 1e-6 * state.dispersion
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class _Follower:
             state = evaluate(problem, theta[columns], self.bandwidth, curve)
             if remaining < _TOLERANCE or not steps_left:
                 break
-            curve, strength = state.curve, _strength(state)
+            curve, strength = state.curves, _strength(state)
             limits = self._slopes(candidates.norms(theta), alpha * np.sqrt(candidates.sizes))
             along = candidates.problem.correlate(problem.count * t) / (
                 spread * problem.observations
@@ -161,7 +161,7 @@ class _Follower:
             working[entering] = True
             columns = candidates.columns_of(working)
             problem = candidates.narrowed(columns)
-            curvature = replace(state, problem=problem).information / strength
+            curvature = state.on_columns(problem).information / strength
             curvature += np.outer(along[columns], along[columns])
             groups = np.unique(candidates.group[columns[: problem.index_size]], return_inverse=True)
             step = np.zeros(len(theta))

@@ -65,7 +65,7 @@ class Candidates:
 
     def score(self, state: Evaluation) -> Array:
         """F for every column, at a fit that uses only some."""
-        return replace(state, problem=self.problem).column_score
+        return state.on_columns(self.problem).column_score
 
     def criterion(self, deviance: float, columns: int, rule: str = "bic") -> float:
         """AIC, or BIC with Chen and Chen's (2008) charge for searching many columns."""

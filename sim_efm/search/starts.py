@@ -1,6 +1,6 @@
 """Deterministic starting directions, screened cheaply and refined when they look good."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,10 @@ PILOT = 0.8
 #: Two indices that correlate above this count as one solution.
 AGREE = 0.9
 _BINS = 10
+#: Starts are compared on about this many rows, and the bandwidth search begins on this many.
+_START_ROWS, _SEARCH_ROWS = 2500, 40_000
+#: With curves by level, the directions of this many of the largest levels are tried too.
+_LEVEL_STARTS = 3
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,39 @@ def plain_residual(problem: Problem, theta: Array) -> tuple[Array, Array]:
 def glm_direction(problem: Problem) -> Evaluation:
     bandwidth = WIDEST / problem.kernel.spread
     return descend(evaluate(problem, glm_start(problem), bandwidth, rough=True), 4, 1.0)[0]
+
+
+def start_sample(problem: Problem) -> Problem:
+    return problem.sample(max(_START_ROWS, 30 * problem.size))
+
+
+def search_sample(problem: Problem) -> Problem:
+    return problem.sample(max(_SEARCH_ROWS, 200 * problem.size))
+
+
+def search_start(problem: Problem) -> Start:
+    few = start_sample(problem)
+    if problem.level is not None:
+        return _start_by_level(few)
+    start = find_start(few)
+    if start.from_glm and few is not problem:  # So few rows misplace the rare levels.
+        start = replace(start, line=glm_direction(search_sample(problem)).theta)
+    return start
+
+
+def _start_by_level(problem: Problem) -> Start:
+    """Curves that run opposite ways cancel when they are pooled, so try single levels too."""
+    assert problem.level is not None
+    pooled, sizes = replace(problem, level=None, levels=1), np.bincount(problem.level)
+    largest = [
+        k for k in np.argsort(-sizes, kind="stable")[:_LEVEL_STARTS] if sizes[k] > 5 * problem.size
+    ]
+    parts = [pooled.take(problem.level == k) for k in largest]
+    starts = [find_start(part) for part in (pooled, *parts) if np.ptp(part.y) > 0]
+    best = min(
+        (_refine(problem, start.theta) for start in starts), key=lambda state: state.deviance
+    )
+    return Start(best.theta, best.theta, True, (("a level's own", 0.0, 1.0),))
 
 
 def find_start(problem: Problem) -> Start:

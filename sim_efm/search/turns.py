@@ -6,11 +6,14 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation
 
 
-def central_nodes(state: Evaluation) -> Array:
-    """Which nodes lie within the central 98% of the index."""
-    mass = state.smooth.grid.total(state.problem.count)
+def central(mass: Array) -> Array:
+    """Which nodes lie within the central 98% of the index. A line needs both of its own."""
     below = mass.cumsum()
-    return (below > 0.01 * below[-1]) & (below - mass < 0.99 * below[-1])
+    return ((below > 0.01 * below[-1]) & (below - mass < 0.99 * below[-1])) | (len(mass) == 2)
+
+
+def _masses(state: Evaluation, k: int) -> list[Array]:
+    return state.by_curve(k, state.own[k][0].total(state.problem.count))
 
 
 def runs(values: Array, slack: Array) -> list[int]:
@@ -28,21 +31,31 @@ def runs(values: Array, slack: Array) -> list[int]:
     return found
 
 
-def mean_runs(state: Evaluation, scale: float) -> list[int]:
-    """The runs of the fitted mean that stand out from its standard error."""
-    inner, quasi = central_nodes(state), state.problem.quasi
-    values = state.curve.value[inner]
-    error = np.sqrt(scale * state.projection.variance(state.smooth.grid, state.weight)[inner])
-    sign = int(np.sign(quasi.mean_slope(values[:1])[0]))
-    return [sign * run for run in runs(values, error + 1e-9 * np.ptp(values))]
+def link_direction(state: Evaluation) -> int:
+    """+1 if the mean rises with the linear predictor, and −1 for a link such as the inverse."""
+    quasi = state.problem.quasi
+    return int(np.sign(quasi.mean_slope(quasi.link(np.array([state.problem.mean_response])))[0]))
 
 
-def mean_trend(state: Evaluation) -> float:
-    """+1 if the fitted mean rises with the index on the whole, else −1."""
-    inner, curve = central_nodes(state), state.curve
-    mass = state.smooth.grid.total(state.problem.count)[inner]
-    t = curve.nodes[inner] - mass @ curve.nodes[inner] / mass.sum()
-    values = curve.value[inner]
-    return float(
-        np.copysign(1.0, (mass * t) @ values * state.problem.quasi.mean_slope(values[:1])[0])
-    )
+def mean_runs(state: Evaluation, k: int, scale: float) -> list[int]:
+    """The runs of the fitted mean along an index that stand out from its standard error.
+
+    If the levels' curves run differently, the runs of all of them are strung together.
+    """
+    grid, smoother = state.own[k]
+    errors = state.by_curve(k, np.sqrt(scale * np.abs(smoother.variance(grid, state.weight))))
+    found: list[list[int]] = []
+    for curve, mass, error in zip(state.curves[k], _masses(state, k), errors, strict=True):
+        values = curve.value[central(mass)]
+        own = runs(values, error[central(mass)] + 1e-9 * np.ptp(values))
+        found += [own] if own not in found else []
+    return [link_direction(state) * run for own in found for run in own]
+
+
+def curve_trend(state: Evaluation, k: int) -> float:
+    """+1 if an index's curves rise on the whole, else −1."""
+    total = 0.0
+    for curve, mass in zip(state.curves[k], _masses(state, k), strict=True):
+        mass = mass * central(mass)
+        total += (mass * (curve.nodes - mass @ curve.nodes / mass.sum())) @ curve.value
+    return float(np.copysign(1.0, total))

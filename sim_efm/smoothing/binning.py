@@ -5,7 +5,11 @@ fixed spacing, so the binned sums are continuous in β. Only nodes next to a row
 kept, so an outlier costs two nodes and leaves the others as dense as they were.
 """
 
+from __future__ import annotations
+
+import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -50,17 +54,79 @@ class Grid:
         values += at_nodes.take(self.left)
         return values
 
+    def corners(self) -> list[tuple[Array, Array]]:
+        """The nodes that each row is shared between, each with its share."""
+        return [(self.left, 1 - self.share), (self.left + 1, self.share)]
+
     def matrix(self, rows: slice = slice(None), weights: Array | None = None) -> sparse.csr_matrix:
         """`read` as a sparse matrix, for some rows, each times its weight."""
-        left, share = self.left[rows], self.share[rows]
-        data, index = np.empty((len(left), 2)), np.empty((len(left), 2), dtype=np.int32)
-        data[:, 0], data[:, 1], index[:, 0], index[:, 1] = 1.0 - share, share, left, left + 1
-        if weights is not None:
-            data *= weights[rows, None]
-        starts = np.arange(0, data.size + 1, 2, dtype=np.int32)
-        return sparse.csr_matrix(
-            (data.ravel(), index.ravel(), starts), (len(left), len(self.nodes))
+        return _reader((self,), rows, weights)
+
+
+@dataclass(frozen=True)
+class Grids:
+    """Several grids for the same rows, with their nodes end to end. Reading adds them up."""
+
+    parts: tuple[Grid, ...]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        ends = np.cumsum([0, *(len(part.nodes) for part in self.parts)]).tolist()
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
+    def nodes(self) -> Array:
+        return np.concatenate([part.nodes for part in self.parts])
+
+    def total(self, values: Array) -> Array:
+        return np.concatenate([part.total(values) for part in self.parts])
+
+    def read(self, at_nodes: Array) -> Array:
+        return np.asarray(
+            sum(p.read(at_nodes[s]) for p, s in zip(self.parts, self.spans, strict=True))
         )
+
+    def corners(self) -> list[tuple[Array, Array]]:
+        pairs = zip(self.parts, self.spans, strict=True)
+        return [
+            (node + span.start, share) for part, span in pairs for node, share in part.corners()
+        ]
+
+    def matrix(self, rows: slice = slice(None), weights: Array | None = None) -> sparse.csr_matrix:
+        return _reader(self.parts, rows, weights)
+
+
+def _reader(grids: tuple[Grid, ...], rows: slice, weights: Array | None) -> sparse.csr_matrix:
+    shape, start = (len(grids[0].left[rows]), 2 * len(grids)), 0
+    data, index = np.empty(shape), np.empty(shape, dtype=np.int32)
+    for k, grid in enumerate(grids):
+        left, share = grid.left[rows] + start, grid.share[rows]
+        data[:, 2 * k], data[:, 2 * k + 1] = 1.0 - share, share
+        index[:, 2 * k], index[:, 2 * k + 1], start = left, left + 1, start + len(grid.nodes)
+    if weights is not None:
+        data *= weights[rows, None]
+    starts = np.arange(0, data.size + 1, shape[1], dtype=np.int32)
+    return sparse.csr_matrix((data.ravel(), index.ravel(), starts), (shape[0], start))
+
+
+def gram(grid: Grid | Grids, weights: Array) -> Array:
+    """The weighted cross-product of `matrix`: how much weight each two nodes share."""
+    grids = grid if isinstance(grid, Grids) else Grids((grid,))
+    out = np.zeros((grids.spans[-1].stop,) * 2)
+    pairs = itertools.combinations_with_replacement(zip(grids.parts, grids.spans, strict=True), 2)
+    for (first, rows), (second, columns) in pairs:
+        block, upper = out[rows, columns], weights * first.share
+        cell = first.left * block.shape[1] + second.left
+        whole, down, across, both = (
+            np.bincount(cell, values, block.size).reshape(block.shape)[:-1, :-1]
+            for values in (weights, upper, weights * second.share, upper * second.share)
+        )
+        block[:-1, :-1] += whole - down - across + both
+        block[1:, :-1] += down - both
+        block[:-1, 1:] += across - both
+        block[1:, 1:] += both
+        out[columns, rows] = block.T.copy()
+    return out
 
 
 @dataclass(frozen=True)

@@ -195,6 +195,10 @@ def quasi_for(family: Any, y: Array, w: Array) -> Quasi:
     return make_quasi(family, smallest / margin**0.5 / 1e2, float(y.max()) * margin, anchor)
 
 
+def least_squares() -> Quasi:
+    return make_quasi(families.Gaussian(), -1e300, 1e300, None)
+
+
 def log_gamma(y: Array, w: Array) -> Quasi:
     """The quasi-likelihood for a mean of squares."""
     return quasi_for(families.Gamma(links.Log()), y, w)

@@ -13,10 +13,20 @@ from sim_efm.covariance.calibration import Calibration
 from sim_efm.covariance.pivot import Pivot
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Block, Factor, Layout, Term
-from sim_efm.fitting.records import Estimates, Fitted, History, Selection, Settings, Statistics
+from sim_efm.equation.problem import Units
+from sim_efm.fitting.records import (
+    Estimates,
+    Fitted,
+    History,
+    Index,
+    LinkScale,
+    Selection,
+    Settings,
+    Statistics,
+)
 from sim_efm.fitting.scaling import Scaling
 from sim_efm.search.bandwidth import Search, Stop
-from sim_efm.smoothing.smoother import Curve
+from sim_efm.smoothing.local import Curve
 from sim_efm.storage.values import Named, Section
 
 
@@ -54,7 +64,9 @@ _FACTOR = _Table(
     Factor, code="code", variables="variables", levels="levels", dependence="dependence"
 )
 _BLOCK = _Table(Block, factors="factors", contrasts="contrasts")
-_TERM = _Table(Term, name="name", factors="factors", start="start", stop="stop", linear="linear")
+_TERM = _Table(
+    Term, name="name", factors="factors", start="start", stop="stop", linear="linear", index="part"
+)
 _ROWS = _Table(
     Rows,
     response="y",
@@ -66,6 +78,9 @@ _ROWS = _Table(
     var_weights="var_weights",
     trials="trials",
     offset="offset",
+    level="level",
+    exposure="exposure",
+    sampling_weights="sampling_weights",
 )
 _ESTIMATE = _Table(
     Estimates,
@@ -78,8 +93,22 @@ _ESTIMATE = _Table(
     mean_bounds="mean_bounds",
     converged="converged",
     clusters="clusters",
+    signs="signs",
+    design_df="design_df",
 )
-_CURVE = _Table(Curve, nodes="nodes", values="value", slopes="slope", bandwidth="bandwidth")
+_INDEX = _Table(
+    Index,
+    range="range",
+    runs="runs",
+    wavers="wavers",
+    trend="trend",
+    starts="starts",
+    df="edf",
+    shape="shape",
+)
+_CURVE = _Table(
+    Curve, nodes="nodes", values="value", slopes="slope", bandwidth="bandwidth", endless="endless"
+)
 _SEARCH = _Table(Search, chosen="bandwidth", tried="tried", costs="criterion")
 _WALD = _Table(
     Pivot,
@@ -97,6 +126,7 @@ _OPTIONS = _Table(
     cov_type="cov_type",
     adaptive="adaptive",
     cov_type_chosen="auto",
+    lags="lags",
 )
 _STATISTICS = _Table(
     Statistics,
@@ -110,6 +140,7 @@ _STATISTICS = _Table(
     curve_df="edf",
     model_df="df_model",
     binary="binary",
+    null_log_likelihood="llnull",
 )
 _HISTORY = _Table(
     History,
@@ -137,9 +168,23 @@ _CALIBRATION = _Table(
     variance_excess="excess",
     pvalues="pvalues",
 )
-_SCALE = _Table(
-    Scaling, kind="kind", units="units", sign="sign", reference="reference", increasing="increasing"
+_LINK = _Table(
+    LinkScale,
+    slopes="slopes",
+    misleading="misleading",
+    covariance="covariance",
+    corrected="corrected",
 )
+_SCALE = _Table(
+    Scaling,
+    kind="kind",
+    units="units",
+    signs="signs",
+    ends="ends",
+    reference="reference",
+    increasing="increasing",
+)
+_GROUPS = {"clusters": "clusters", "second_clusters": "second", "strata": "strata"}
 
 
 def describe(fitted: Fitted) -> Section:
@@ -149,7 +194,12 @@ def describe(fitted: Fitted) -> Section:
         estimate=_describe_estimate(fitted.fit),
         scale=_SCALE.write(fitted.scaling),
         notes=[Section(kind=note.kind.name.lower(), text=note.text) for note in fitted.notes],
-        rows=_ROWS.write(fitted.kept_rows, clusters=fitted.groups, precision=fitted.precision),
+        rows=_ROWS.write(
+            fitted.kept_rows,
+            precision=fitted.precision,
+            **{key: getattr(fitted.units, name, None) for key, name in _GROUPS.items()},
+        ),
+        link=_LINK.write(fitted.kept_link),
         calibration=_CALIBRATION.write(fitted.kept_calibration),
     )
 
@@ -164,22 +214,16 @@ def _describe_design(layout: Layout) -> Section:
         terms=[_TERM.write(t, blocks=list(map(_BLOCK.write, t.blocks))) for t in layout.terms],
         objects={name: Named(name, value) for name, value in layout.namespace.items()},
         variable_types=layout.types,
+        index_names=layout.indices,
+        by=layout.by,
     )
 
 
 def _describe_estimate(fit: Estimates) -> Section | None:
-    index = Section(
-        curves=[_CURVE.write(fit.curve)],
-        range=fit.index_range,
-        runs=fit.runs,
-        wavers=fit.wavers,
-        trend=fit.trend,
-        search=_SEARCH.write(fit.search, outcome=fit.search.stop.value),
-        starts=fit.starts,
-    )
     return _ESTIMATE.write(
         fit,
-        indices=[index],
+        indices=list(map(_describe_index, fit.indices)),
+        unconstrained=fit.relaxed and _describe_estimate(fit.relaxed),
         wald=_WALD.write(fit.pivot),
         options=_OPTIONS.write(fit.settings),
         statistics=_STATISTICS.write(fit.statistics),
@@ -189,15 +233,27 @@ def _describe_estimate(fit: Estimates) -> Section | None:
     )
 
 
+def _describe_index(index: Index) -> Section | None:
+    search = _SEARCH.write(index.search, outcome=index.search.stop.value)
+    return _INDEX.write(index, curves=list(map(_CURVE.write, index.curves)), search=search)
+
+
+def _restore_index(saved: dict[str, Any]) -> Index:
+    search = _SEARCH.read(saved["search"], stop=Stop(saved["search"]["outcome"]))
+    return _INDEX.read(saved, curves=tuple(map(_CURVE.read, saved["curves"])), search=search)
+
+
 def restore(saved: dict[str, Any]) -> Fitted:
-    rows = saved["rows"] or {}
+    rows, kept = saved["rows"] or {}, _ROWS.read(saved["rows"])
+    groups: dict[str, Any] = {name: rows.get(key) for key, name in _GROUPS.items()}
     return Fitted(
         spec=_MODEL.read(saved["model"], layout=_restore_design(saved["design"])),
         fit=_restore_estimate(saved["estimate"]),
         scaling=_SCALE.read(saved["scale"]),
         notes=tuple(Note(Kind[note["kind"].upper()], note["text"]) for note in saved["notes"]),
-        kept_rows=_ROWS.read(saved["rows"]),
-        groups=rows.get("clusters"),
+        kept_rows=kept,
+        units=None if groups["clusters"] is None else Units(kept.frequencies, **groups),
+        kept_link=_LINK.read(saved.get("link")),
         precision=rows.get("precision"),
         kept_calibration=_CALIBRATION.read(saved.get("calibration")),
     )
@@ -212,20 +268,16 @@ def _restore_design(saved: dict[str, Any]) -> Layout:
         names=tuple(saved["columns"]),
         namespace=saved["objects"],
         types=saved["variable_types"],
+        indices=saved["index_names"],
+        by=saved["by"],
     )
 
 
 def _restore_estimate(saved: dict[str, Any]) -> Estimates:
-    (index,) = saved["indices"]
     return _ESTIMATE.read(
         saved,
-        curve=_CURVE.read(index["curves"][0]),
-        index_range=index["range"],
-        runs=index["runs"],
-        wavers=index["wavers"],
-        trend=index["trend"],
-        search=_SEARCH.read(index["search"], stop=Stop(index["search"]["outcome"])),
-        starts=index["starts"],
+        indices=tuple(map(_restore_index, saved["indices"])),
+        relaxed=saved.get("unconstrained") and _restore_estimate(saved["unconstrained"]),
         pivot=_WALD.read(saved["wald"]),
         settings=_OPTIONS.read(saved["options"]),
         statistics=_STATISTICS.read(saved["statistics"]),

@@ -28,7 +28,7 @@ def _renamed(record: Any, **names: str) -> Any:
 
 def migrate(old: dict[str, Any]) -> dict[str, Any]:
     spec, rows = old["spec"], _renamed(old["kept_rows"], response="y")
-    layout = spec["layout"]
+    layout, scale = spec["layout"], old["scaling"]
     return {
         "model": _renamed(spec, offset_columns="offsets", array_names="matrices"),
         "design": {
@@ -37,9 +37,11 @@ def migrate(old: dict[str, Any]) -> dict[str, Any]:
             "terms": layout["terms"],
             "objects": layout["namespace"],
             "variable_types": {},
+            "index_names": ("index",),
+            "by": None,
         },
         "estimate": _estimate(old["fit"]),
-        "scale": old["scaling"],
+        "scale": {**scale, "signs": (scale["sign"],), "ends": (len(scale["units"]),)},
         "notes": [_note(text) for text in old["notes"]],
         "rows": rows and {**rows, "clusters": old["groups"]},
     }
@@ -54,6 +56,7 @@ def _estimate(fit: dict[str, Any]) -> dict[str, Any]:
     index = {
         **{key: fit[key] for key in ("runs", "wavers", "trend", "starts")},
         "curves": [_renamed(fit["curve"], values="value", slopes="slope")],
+        "df": fit["statistics"]["edf"],
         "range": fit["index_range"],
         "search": _renamed(fit["search"], chosen="bandwidth", costs="criterion", outcome="stop"),
     }
@@ -62,6 +65,7 @@ def _estimate(fit: dict[str, Any]) -> dict[str, Any]:
             fit, column_means="centre", column_sds="sd", estimable="estimated", selected="free"
         ),
         "indices": [index],
+        "design_df": fit["clusters"] and fit["clusters"] - 1,
         "wald": _renamed(fit["pivot"], column_precision="precision", angular_variance="turn"),
         "options": _renamed(
             fit["settings"], bandwidth_rule="rule", scale_estimated="estimate_scale"

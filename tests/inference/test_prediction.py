@@ -155,4 +155,4 @@ def test_leaving_the_links_range_is_never_silent():
         results.predict(df[:2].assign(x3=100))
     effects = results.get_margeff({"x3": 100})
     assert np.isnan(effects.margeff).all()
-    assert "log link" in effects.notes[0]
+    assert "log link" in effects.notes[-1]

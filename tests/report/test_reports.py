@@ -104,7 +104,7 @@ def test_overview_and_path(df, adult_fit):
     assert len(adult_fit.plot().axes) == 5
     sparse = efm(FORMULA + " + z", df).fit_regularized()
     assert np.isclose(sparse.plot_path().axes[0].lines[-1].get_xdata()[0], sparse.alpha)
-    assert len(sparse.model.fit(bandwidth=1).plot().axes) == 4
+    assert len(sparse.model.fit(bandwidth=1).plot().axes) == 3
     assert len(sparse.plot().axes) == 5
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,16 +30,24 @@ _WIDENINGS = 2.0 ** np.arange(0, 4.1, 0.5)[:, None]
 
 @dataclass(frozen=True)
 class Curve:
-    """ĝ and ĝ′ at the nodes, on the scale where the index has mean 0 and variance 1."""
+    """ĝ and ĝ′ at the nodes, on the scale where the index has mean 0 and variance 1.
+
+    An ``endless`` curve never levels out beyond its nodes, since that would break its shape.
+    """
 
     nodes: Array
     value: Array
     slope: Array
     bandwidth: float
+    endless: bool = False
+
+    @property
+    def reach(self) -> float:
+        return np.inf if self.endless else self.bandwidth
 
     def overshoot(self, t: Array, reach: float | None = None) -> Array:
         """How far to follow the end slope: past the last node, one bandwidth at most."""
-        reach = self.bandwidth if reach is None else reach
+        reach = self.reach if reach is None else reach
         inside = np.minimum(np.maximum(t, self.nodes[0]), self.nodes[-1])
         return np.minimum(np.maximum(t - inside, -reach), reach)
 
@@ -47,7 +56,7 @@ class Curve:
         return np.interp(t, self.nodes, self.value) + self.overshoot(t, reach) * end_slope
 
     def slope_at(self, t: Array) -> Array:
-        level = np.abs(self.overshoot(t)) >= self.bandwidth
+        level = np.abs(self.overshoot(t)) >= self.reach
         return np.where(level, 0.0, np.interp(t, self.nodes, self.slope))
 
 
@@ -79,7 +88,7 @@ class Projection:
         own = self.level * (self.windows.node == self.windows.member)
         return self.windows.sum(own)
 
-    def leverage(self, grid: Grid) -> Array:
+    def leverage(self, grid: Any) -> Array:
         """The same for each row."""
         return grid.read(self.own_weights())
 
@@ -87,14 +96,19 @@ class Projection:
     def edf(self) -> float:
         return float(self.own_weights() @ self.weight)
 
-    def scatter(self, grid: Grid, variances: Array) -> sparse.csr_matrix:
+    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
         """The covariance of the sums at the nodes, for independent rows."""
         return sparse.diags(grid.total(variances), format="csr")
 
-    def variance(self, grid: Grid, variances: Array, slope: bool = False) -> Array:
+    def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
         """The variance of ĝ, or of ĝ′, at each node, given that of each row's score."""
         pairs = self.tilt if slope else self.level
         return self.windows.sum(pairs * pairs * grid.total(variances).take(self.windows.member))
+
+    def dense(self, slope: bool) -> Array:
+        out = np.zeros((len(self.weight),) * 2)
+        out[self.windows.node, self.windows.member] = self.tilt if slope else self.level
+        return out
 
     def transposed(self, values: Array) -> Array:
         pairs = self.level * values.take(self.windows.node)
@@ -119,29 +133,33 @@ class LineProjection:
         total = weights.sum()
         centre = weights @ grid.share / total
         ends = np.array([-centre, 1 - centre])
-        spread = weights @ (grid.share - centre) ** 2 + 1e-300
-        return cls(grid.total(weights), 1 / total + np.outer(ends, ends) / spread, grid.spacing)
+        spread = weights @ (grid.share - centre) ** 2
+        tilt = np.outer(ends, ends) / spread if spread > 1e-30 * total else np.zeros((2, 2))
+        return cls(grid.total(weights), 1 / total + tilt, grid.spacing)
 
     edf = 2.0
 
-    def leverage(self, grid: Grid) -> Array:
+    def leverage(self, grid: Any) -> Array:
         (first, both), (_, last) = self.inverse
         return first + grid.share * (2 * (both - first) + grid.share * (first - 2 * both + last))
 
-    def scatter(self, grid: Grid, variances: Array) -> sparse.csr_matrix:
+    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
         upper = variances * grid.share
         return sparse.csr_matrix([grid.total(variances - upper), grid.total(upper)])
 
-    def variance(self, grid: Grid, variances: Array, slope: bool = False) -> Array:
+    def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
         matrix = self.matrix(slope)
         return (matrix @ self.scatter(grid, variances) @ matrix.T).diagonal()
 
     def transposed(self, values: Array) -> Array:
         return self.inverse @ values
 
-    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+    def dense(self, slope: bool) -> Array:
         rise = (self.inverse[1] - self.inverse[0]) / self.spacing
-        return sparse.csr_matrix([rise, rise] if slope else self.inverse)
+        return np.array([rise, rise]) if slope else self.inverse
+
+    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+        return sparse.csr_matrix(self.dense(slope))
 
 
 @dataclass(frozen=True)
@@ -154,14 +172,42 @@ class Smooth:
 
     def projection(self, row_weights: Array) -> Projection | LineProjection:
         """The smoother that gives ĥ, and the first-order behaviour of ĝ."""
-        if self.windows is None:
-            return LineProjection.of(self.grid, row_weights)
-        weight = np.maximum(self.grid.total(row_weights), 0.0)
-        pairs = self.windows
-        total, centre, centred, variance = _moments(pairs, weight, self.grid.spacing)
-        scaled = pairs.kernel / total.take(pairs.node)
-        tilt = scaled * centred / variance.take(pairs.node)
-        return Projection(pairs, weight, scaled - tilt * centre.take(pairs.node), tilt)
+        return projection_of(self.grid, self.windows, row_weights)
+
+
+def projection_of(
+    grid: Grid, pairs: Windows | None, row_weights: Array, recentre: bool = False
+) -> Projection | LineProjection:
+    """``recentre`` places each node where these weights do, so that a line is fitted exactly."""
+    if pairs is None:
+        return LineProjection.of(grid, row_weights)
+    if recentre:
+        weight, places = grid.total_and_centre(row_weights)
+        pairs = replace(pairs, distance=places.take(pairs.member) - grid.nodes.take(pairs.node))
+    else:
+        weight = grid.total(row_weights)
+    weight = np.maximum(weight, 0.0)
+    total, centre, centred, variance = _moments(pairs, weight, grid.spacing)
+    scaled = pairs.kernel / total.take(pairs.node)
+    tilt = scaled * centred / variance.take(pairs.node)
+    return Projection(pairs, weight, scaled - tilt * centre.take(pairs.node), tilt)
+
+
+def frame(
+    t: Array, count: Array, kernel: Kernel, bandwidth: float
+) -> tuple[Grid, Windows | None, Array]:
+    """A grid for the rows, its windows, and the observations that each window holds."""
+    if bandwidth >= STRAIGHT:
+        return _two_nodes(t), None, np.full(2, count.sum())
+    grid = make_grid(t, spacing_for(bandwidth, kernel))
+    cells = cells_by_node(grid, t, count)
+    windows = _widened_windows(grid.nodes, cells, cells.w, kernel, bandwidth)[0]
+    return grid, windows, windows.sum(windows.kernel * cells.w.take(windows.member))
+
+
+def _two_nodes(t: Array) -> Grid:
+    ends = np.array([t.min(), max(t.max(), t.min() + 1e-6)])
+    return Grid(ends, np.zeros(len(t), dtype=np.intp), (t - ends[0]) / np.ptp(ends), np.ptp(ends))
 
 
 def spacing_for(bandwidth: float, kernel: Kernel) -> float:
@@ -216,9 +262,8 @@ def _line(
     rows: Cells, count: float, quasi: Quasi, bandwidth: float, warm: Curve | None, tol: float
 ) -> Smooth:
     """One window that holds every row, with equal weight."""
-    t, zero, first = rows.t, np.zeros(1), np.zeros(len(rows.t), dtype=np.intp)
-    ends = np.array([t.min(), max(t.max(), t.min() + 1e-6)])
-    grid = Grid(ends, first, (t - ends[0]) / np.ptp(ends), np.ptp(ends))
+    t, zero, grid = rows.t, np.zeros(1), _two_nodes(rows.t)
+    ends, first = grid.nodes, grid.left
     window = Windows(first, np.arange(len(t)), np.ones(len(t)), t, first[:1])
     if quasi.linear:
         value, slope = _solve_linear(window, rows, 1.0)

@@ -1,0 +1,79 @@
+"""How far each row moves the fit, to first order."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sim_efm.common.arrays import Array
+from sim_efm.fitting.records import Fitted
+from sim_efm.inference import coefficients
+from sim_efm.prediction.slopes import link_gradients
+from sim_efm.prediction.uncertainty import Uncertainty
+
+
+class Influence:
+    """One-step measures of each row's influence, as statsmodels gives them for a GLM.
+
+    With frequency weights they are for one of a row's copies.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        fitted.covariance("get_influence()")
+        self._fitted, self._state = fitted, fitted.state
+
+    @property
+    def hat_matrix_diag(self) -> Array:
+        """Each row's weight in its own fitted value, through the curve and the coefficients."""
+        return np.minimum(self._fitted.leverage.exact, 1 - 1e-9)
+
+    @property
+    def resid_studentized(self) -> Array:
+        """Pearson residuals over their own standard deviations."""
+        state, scale = self._state, self._fitted.fit.statistics.scale
+        variance = scale * state.weight * state.problem.units.copies * (1 - self.hat_matrix_diag)
+        return state.residual / np.sqrt(variance + 1e-300)
+
+    @property
+    def cooks_distance(self) -> tuple[Array, Array]:
+        """Cook's distances and, as in statsmodels, their tail areas in the F law."""
+        statistics, hat = self._fitted.fit.statistics, self.hat_matrix_diag
+        count = statistics.df_model + 1
+        distance = self.resid_studentized**2 * hat / ((1 - hat) * count)
+        return distance, special.fdtrc(count, statistics.divisor, distance)
+
+    @cached_property
+    def d_params(self) -> Array:
+        """``params``, less what they would be without each row. A row for each."""
+        fitted, state = self._fitted, self._state
+        if fitted.scaling.kind == "link":
+            moves = Uncertainty.of(fitted).influence(link_gradients(fitted))
+        else:
+            step = fitted.leverage.bread @ fitted.scaling.jacobian(fitted.fit.coefficients).T
+            moves = np.vstack([block @ step for _, block in state.gradients()])
+        return (
+            moves
+            * (state.residual / (state.problem.units.copies * (1 - self.hat_matrix_diag)))[:, None]
+        )
+
+    @property
+    def dfbetas(self) -> Array:
+        """``d_params`` in standard errors."""
+        errors = coefficients.errors(self._fitted)
+        return self.d_params / np.where(errors > 0, errors, np.nan)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The measures as a table, with the rows' labels and statsmodels' column names."""
+        fitted, hat = self._fitted, self.hat_matrix_diag
+        table = pd.DataFrame(
+            self.dfbetas, fitted.rows.labels, [f"dfb_{name}" for name in fitted.names]
+        )
+        return table.assign(
+            cooks_d=self.cooks_distance[0],
+            standard_resid=self.resid_studentized,
+            hat_diag=hat,
+            dffits_internal=self.resid_studentized * np.sqrt(hat / (1 - hat)),
+        )

@@ -1,0 +1,125 @@
+"""Draws of new data, in the way that suits the family and how the rows were sampled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.notes import Kind
+from sim_efm.equation.problem import Problem
+from sim_efm.fitting.records import Fitted
+from sim_efm.smoothing.quasi import has_fixed_scale
+
+#: Webb's six weights: with two signs, a few clusters would allow only a few draws.
+_WEBB = [sign * (k / 2) ** 0.5 for sign in (-1, 1) for k in (1, 2, 3)]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """New responses for the same rows, or how many ``times`` each row is taken."""
+
+    y: Array | None = None
+    times: Array | None = None
+
+    def of(self, problem: Problem) -> Problem:
+        if self.times is None:
+            assert self.y is not None
+            return replace(problem, y=self.y)
+        return problem.take(self.times > 0, self.times[self.times > 0])
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """``spread`` is for the wild schemes."""
+
+    scheme: str
+    problem: Problem
+    mean: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, fitted: Fitted, mean: Array) -> Resampler:
+        """Draw from the family if it fully specifies the law, else keep the data's own spread."""
+        state, rows, family = fitted.state, fitted.rows, fitted.spec.family
+        problem, units, spread = state.problem, state.problem.units, np.zeros(0)
+        counts = problem.w * rows.y
+        whole = np.allclose(counts, counts.round()) and (
+            isinstance(family, families.Poisson) or np.allclose(problem.w, problem.w.round())
+        )
+        trusted = (
+            not fitted.robust
+            and fitted.fit.statistics.scale == 1
+            and not fitted.notes_of(Kind.VARIANCE)
+        )
+        unit = (
+            ""
+            if units.clusters is None
+            else "cluster"
+            if fitted.fit.settings.lags is None
+            else "block"
+        )
+        if units.strata is not None or units.second is not None:
+            scheme = "two-way" if units.strata is None else "survey"
+        elif has_fixed_scale(family) and whole and trusted:
+            scheme = "parametric"
+        elif problem.quasi.linear and rows.freq_weights is None:
+            scheme = f"wild {unit}".strip()
+            scores = (
+                fitted.leverage.cluster_scores(0.5)
+                if unit
+                else state.residual / np.sqrt(1 - fitted.leverage.of_rows)
+            )
+            spread = scores / state.weight
+        else:
+            scheme = unit or "pairs"
+        return cls(scheme, problem, mean, spread)
+
+    @property
+    def resamples_rows(self) -> bool:
+        return self.scheme != "parametric" and not self.scheme.startswith("wild")
+
+    def draw(self, seed: Any) -> Draw | None:
+        """None if the response, or a dummy, does not vary in the draw, or a curve has no rows."""
+        rng, problem = np.random.default_rng(seed), self.problem
+        if not self.resamples_rows:
+            y = self._responses(rng)
+            return Draw(y=y) if y.min() < y.max() else None
+        times = self._times(rng)
+        dummies = problem.columns[np.ix_(times > 0, problem.discrete & problem.basis.any(axis=1))]
+        usable = times.any() and problem.can_spare(times > 0) and np.ptp(dummies, axis=0).all()
+        return Draw(times=times) if usable else None
+
+    def _responses(self, rng: np.random.Generator) -> Array:
+        w, clusters = self.problem.w, self.problem.units.clusters
+        if self.scheme == "parametric" and self.problem.quasi.binomial:
+            return rng.binomial(w.round().astype(np.int64), self.mean) / w
+        if self.scheme == "parametric":
+            return rng.poisson(w * self.mean) / w
+        if clusters is None:
+            return self.mean + self.spread * rng.choice([-1.0, 1.0], len(w))
+        return self.mean + self.spread * rng.choice(_WEBB, clusters.max() + 1)[clusters]
+
+    def _times(self, rng: np.random.Generator) -> Array:
+        units = self.problem.units
+        if units.clusters is None:
+            total = units.copies.sum()
+            return rng.multinomial(max(round(total), 2), units.copies / total) / units.copies
+        if units.strata is None:  # With two groupings, each is drawn by itself (Owen, 2007).
+            groupings = [g for g in (units.clusters, units.second) if g is not None]
+            return np.prod([_picks(rng, g.max() + 1, g.max() + 1)[g] for g in groupings], axis=0)
+        # Rao and Wu (1988): draw one cluster fewer than each stratum has, and scale up.
+        stratum = units.strata[np.unique(units.clusters, return_index=True)[1]]
+        sizes = np.bincount(stratum)
+        times = np.empty(len(stratum))
+        times[np.argsort(stratum, kind="stable")] = np.concatenate(
+            [_picks(rng, n, n - 1) * n / (n - 1) for n in sizes]
+        )
+        return times[units.clusters]
+
+
+def _picks(rng: np.random.Generator, size: int, count: int) -> Array:
+    return rng.multinomial(count, np.full(size, 1 / size)).astype(float)

@@ -1,0 +1,160 @@
+"""The drawing of a fitted curve, with its band and its data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import check_choice, closest, critical_value
+from sim_efm.fitting.records import Fitted
+from sim_efm.prediction.bands import Band
+from sim_efm.prediction.means import curve_level, mean_shift, shown_index
+from sim_efm.prediction.uncertainty import Uncertainty
+from sim_efm.report import drawing
+from sim_efm.report.drawing import ACCENT, COLOURS, GREY
+from sim_efm.smoothing.quasi import has_log_link
+
+_POINTS, _DRAWS = 200, 4000
+
+
+def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> Array:
+    """The mean squared error matrix of a curve at some points.
+
+    On the response scale it includes the other curves' averages, so the level's error counts.
+    """
+    uncertainty = Uncertainty.of(fitted).corrected
+    gradients = np.array(
+        [uncertainty.along(k, t[[i]], np.array([level]), np.ones(1)) for i in range(len(t))]
+    )
+    rows, share = fitted.rows, fitted.problem.count / fitted.problem.observations
+    for other in range(len(fitted.spans)) if on_response else ():
+        if other != k:
+            gradients += uncertainty.along(
+                other, fitted.position(rows.columns, other), rows.level, share
+            )
+    errors = uncertainty.covariance(gradients)
+    if fitted.robust:
+        # In a tail, or beside fixed effects, few units have a say and their residuals nearly
+        # cancel. There the band is no narrower than independent rows would make it.
+        statistics = fitted.fit.statistics
+        plain = replace(
+            fitted.sampling,
+            cov_type="nonrobust",
+            scale=statistics.pearson_chi2 / statistics.divisor,
+        )
+        floor = np.diag(replace(uncertainty, sampling=plain).covariance(gradients))
+        stretch = np.sqrt(np.maximum(floor / (np.diag(errors) + 1e-300), 1.0))
+        errors = errors * np.outer(stretch, stretch) if fitted.units is not None else errors
+    return errors + np.diag(uncertainty.unseen_bias(t))
+
+
+def _simultaneous(errors: Array, alpha: float, df: float) -> float:
+    """The multiple of the pointwise errors that holds the whole curve, by simulation."""
+    scale = np.sqrt(np.diag(errors)) + 1e-300
+    values, vectors = np.linalg.eigh(errors / scale / scale[:, None])
+    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(values))) * np.sqrt(
+        np.maximum(values, 0)
+    )
+    normal = np.quantile(np.abs(draws @ vectors.T).max(axis=1), 1 - alpha)
+    return max(critical_value(float(2 * special.ndtr(-normal)), df), critical_value(alpha, df))
+
+
+def curve_band(
+    fitted: Fitted, k: int, t: Array, level: int, lift: float, scale: str, band: str, alpha: float
+) -> Array:
+    """Lower and upper limits for a curve plus ``lift``, at standardised index values."""
+    errors, df = _errors(fitted, k, t, level, scale == "response"), fitted.residual_df
+    critical = (
+        critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
+    )
+    eta, support = (
+        fitted.fit.indices[k].curves[level].at(t) + lift,
+        Uncertainty.of(fitted).support(t),
+    )
+    found = Band(fitted.quasi, eta, np.sqrt(np.diag(errors)), support, lift - mean_shift(fitted))
+    return found.on_mean(critical) if scale == "response" else found.on_link(critical)
+
+
+def link(
+    fitted: Fitted,
+    ax: Any,
+    scale: str,
+    alpha: float,
+    band: str = "pointwise",
+    name: str | None = None,
+) -> Any:
+    check_choice("scale", scale, ("link", "response"))
+    check_choice("band", band, ("pointwise", "simultaneous"))
+    layout, quasi, rows = fitted.spec.layout, fitted.quasi, fitted.rows
+    if name is not None and name not in layout.indices:
+        raise ValueError(f"{name!r} is not an index of the model. {closest(name, layout.indices)}")
+    k = 0 if name is None else layout.indices.index(name)
+    t, count, curves = (
+        fitted.position(rows.columns, k),
+        fitted.problem.count,
+        fitted.fit.indices[k].curves,
+    )
+    rest = fitted.linear_predictor(rows) - fitted.curve_values(rows, k)
+    lift = float(count @ rest / count.sum()) if scale == "response" else -curve_level(fitted, k)
+    ax, seen = drawing.axes(ax), []
+    for j, curve in enumerate(curves):
+        own = np.full(len(t), True) if len(curves) == 1 else rows.level == j
+        grid, colour = np.linspace(*drawing.view(t[own]), _POINTS), COLOURS[j % len(COLOURS)]
+        x, eta = shown_index(fitted, grid, k), curve.at(grid) + lift
+        y = quasi.mean(eta) if scale == "response" else eta
+        label = "fitted curve" if len(curves) == 1 else drawing.text(layout.levels[j])
+        ax.plot(x, y, color=colour, lw=2, label=label, zorder=3)
+        if fitted.fit.covariance is not None:
+            limits = curve_band(fitted, k, grid, j, lift, scale, band, alpha)
+            words = f"{1 - alpha:.0%} {'simultaneous ' * (band != 'pointwise')}band"
+            drawing.band(ax, x, y, limits, colour, words if j == len(curves) - 1 else None)
+        if scale == "response":
+            own &= (t >= grid[0]) & (t <= grid[-1])
+            adjusted = _adjusted(fitted, quasi.mean(curve.at(t) + lift)) if np.ptp(rest) else rows.y
+            prefix = "adjusted " * bool(np.ptp(rest)) if len(curves) == 1 else None
+            _observations(
+                ax,
+                fitted,
+                shown_index(fitted, t[own], k),
+                adjusted[own],
+                fitted.problem.w[own],
+                prefix,
+                colour,
+            )
+        seen += [x.min(), x.max()]
+    drawing.density(ax, shown_index(fitted, t, k), count, (min(seen), max(seen)))
+    axis, family_link = drawing.text(layout.indices[k]), type(quasi.family.link).__name__.lower()
+    ax.set(
+        xlabel=axis,
+        ylabel=drawing.outcome(fitted)
+        if scale == "response"
+        else f"g({axis}), {family_link} scale",
+    )
+    drawing.legend(ax)
+    return ax.figure
+
+
+def _adjusted(fitted: Fitted, on_curve: Array) -> Array:
+    """Residuals put back on the curve, which takes the model's other parts out of y."""
+    y = fitted.rows.y
+    return (
+        on_curve * y / fitted.mean
+        if has_log_link(fitted.quasi.family)
+        else on_curve + y - fitted.mean
+    )
+
+
+def _observations(
+    ax: Any, fitted: Fitted, x: Array, y: Array, w: Array, prefix: str | None, colour: str
+) -> None:
+    """``prefix`` None is for one level among several, which has its colour and no label."""
+    if fitted.fit.statistics.binary or len(x) > drawing.MOST_POINTS:
+        _, x, y = drawing.bins(x, w, y)
+        label = "binned proportions" if fitted.quasi.binomial else "binned means"
+        style: dict[str, Any] = {"color": ACCENT, "ms": 4, "zorder": 4}
+    else:
+        label, style = "data", {"color": GREY, "ms": 3, "alpha": 0.5, "mew": 0, "zorder": 1}
+    style.update({"color": colour} if prefix is None else {"label": prefix + label})
+    ax.plot(x, y, "o", **style)

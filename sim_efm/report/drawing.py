@@ -1,0 +1,150 @@
+"""Pieces that the plots share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import ticker
+
+from sim_efm.common.arrays import Array
+from sim_efm.fitting.records import Fitted
+
+LINE, ACCENT, GREY = "#1f5fa8", "#c4541c", "0.45"
+COLOURS = (LINE, ACCENT, "#2a8a5b", "#8250a8", "#a88a1f", "#3b9fb5", "#b5477f", "#5c5c5c")
+MOST_POINTS = 1500
+
+
+def text(label: Any) -> str:
+    """A user's name, kept from being read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def outcome(fitted: Fitted) -> str:
+    return text(fitted.spec.outcome.removeprefix("the "))
+
+
+def axes(ax: Any, rows: int = 0) -> Any:
+    if ax is None:
+        size = (7.5, max(2.4, 1.2 + 0.24 * rows)) if rows else (6.4, 4.2)
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def bin_numbers(x: Array, weights: Array) -> Array:
+    """Cut the rows into bins of about equal weight."""
+    order, count = x.argsort(), int(np.clip(np.sqrt(len(x)) / 1.5, 3, 30))
+    edges = x[order][
+        weights[order].cumsum().searchsorted(np.arange(1, count) / count * weights.sum())
+    ]
+    return np.unique(np.unique(edges).searchsorted(x), return_inverse=True)[1]
+
+
+def bins(x: Array, weights: Array, *values: Array) -> list[Array]:
+    """Weighted means in bins, after the bins' total weights."""
+    which = bin_numbers(x, weights)
+    total = np.bincount(which, weights)
+    return [total, *(np.bincount(which, weights * column) / total for column in (x, *values))]
+
+
+def thinned(size: int) -> Array:
+    return np.unique(np.linspace(0, size - 1, min(size, MOST_POINTS)).astype(int))
+
+
+def view(values: Array) -> tuple[float, float]:
+    """The range of the values, without the rare extremes that would squeeze the rest."""
+    low, high = np.quantile(values, [0.02, 0.98])
+    tail = 0.005 if len(values) > 1000 else 0.0
+    near = values[(values >= low - 2 * (high - low)) & (values <= high + 2 * (high - low))]
+    low, high = np.quantile(near if high > low else values, [tail, 1 - tail])
+    return float(low), float(high)
+
+
+def density(ax: Any, x: Array, weights: Array, limits: tuple[float, float]) -> None:
+    """A histogram along the foot of the axes, with room made for it."""
+    count, edges = int(np.clip(np.sqrt(len(x)), 15, 50)), None
+    if (x == x.round()).all():  # Bins of whole width, or their heights would alternate.
+        width = np.ceil((limits[1] - limits[0]) / count)
+        edges = np.arange(np.floor(limits[0]) - 0.5, limits[1] + width, width)
+    heights, edges = np.histogram(x, count if edges is None else edges, limits, weights=weights)
+    low, high = ax.get_ylim()
+    heights = 0.11 * np.append(heights, 0) / heights.max()
+    ax.fill_between(
+        edges,
+        heights,
+        step="post",
+        transform=ax.get_xaxis_transform(),
+        color="0.85",
+        lw=0,
+        zorder=0,
+    )
+    ax.set_ylim(low - 0.14 * (high - low), high)
+    ax.set_yticks([tick for tick in ax.get_yticks() if low - 0.02 * (high - low) <= tick <= high])
+
+
+def dot_chart(
+    ax: Any,
+    labels: list[Any],
+    values: Array,
+    limits: Array,
+    colours: Any,
+    shift: float = 0.0,
+    label: str | None = None,
+) -> None:
+    position = np.arange(len(labels))
+    finite = np.isfinite(limits).all(axis=1)
+    colours = np.broadcast_to(np.array(colours), position.shape)
+    ax.hlines(position[finite] + shift, *limits[finite].T, colors=list(colours[finite]), lw=1.5)
+    ax.scatter(values, position + shift, c=list(colours), s=20, zorder=3, label=label)
+    ax.set_yticks(position, [text(label) for label in labels], fontsize="small")
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.grid(axis="y", color="0.93")
+    ax.set_axisbelow(True)
+
+
+def log_axis(ax: Any) -> None:
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def band(ax: Any, x: Array, y: Array, limits: Array, colour: str, label: str | None = None) -> None:
+    """A band that cannot flatten its curve: where it has no end, it runs off the axes."""
+    room = max(0.5 * np.ptp(y), 2 * np.median(np.ptp(limits, axis=1)))
+    ends = np.clip([limits.min(), limits.max()], y.min() - room, y.max() + room)
+    ax.update_datalim([(x[0], end) for end in ends if np.isfinite(end)])
+    kept = ax.dataLim.frozen()
+    ax.fill_between(x, *limits.T, color=colour, alpha=0.2, lw=0, label=label)
+    ax.dataLim.set(kept)
+    ax.autoscale_view()
+
+
+def legend(ax: Any, title: str | None = None) -> None:
+    """Above the axes, where it can cover no data."""
+    drawn = [
+        artist
+        for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.containers)
+        if _is_labelled(artist)
+    ]
+    options = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "borderaxespad": 0.1,
+        "columnspacing": 1.0,
+    }
+    ax.legend(
+        drawn,
+        [a.get_label() for a in drawn],
+        title=title,
+        ncols=min(len(drawn), 4) or 1,
+        frameon=False,
+        fontsize="small",
+        **options,
+    )
+
+
+def _is_labelled(artist: Any) -> bool:
+    """matplotlib's own rule would also hide a level whose name begins with an underscore."""
+    return not str(artist.get_label() or "_child").startswith(("_child", "_nolegend", "_container"))

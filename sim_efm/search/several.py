@@ -1,0 +1,129 @@
+"""Starts and bandwidths for a sum of indices.
+
+Given the other parts, each index is a single-index problem in the working response. So each in
+turn gets the search that a plain model would, and joint steps follow each round.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sim_efm.common.arrays import Array
+from sim_efm.equation.evaluation import Evaluation, evaluate
+from sim_efm.equation.problem import Problem
+from sim_efm.equation.solver import descend
+from sim_efm.search.bandwidth import Search
+from sim_efm.smoothing.local import STRAIGHT
+from sim_efm.smoothing.quasi import least_squares
+
+#: Indices that share columns trade directions for a few rounds. Others settle in two.
+_ROUNDS, _ROUNDS_IF_SHARED = 2, 4
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """One index's direction and bandwidth, and the starts that were tried for it."""
+
+    theta: Array
+    search: Search
+    starts: tuple[tuple[str, float, float], ...]
+
+
+#: Searches a single-index problem, the k-th, from a direction or afresh.
+Tune = Callable[[Problem, int, Array | None], Tuned]
+
+
+def alone(problem: Problem, k: int, response: Array, weight: Array) -> Problem:
+    """The k-th index by itself, in a weighted least-squares problem."""
+    part = problem.parts[k]
+    basis = problem.basis[part.columns, part.coordinates]
+    return replace(
+        problem,
+        columns=problem.columns[:, part.columns],
+        centre=problem.centre[part.columns],
+        basis=basis,
+        index_columns=len(basis),
+        index_size=basis.shape[1],
+        cuts=(),
+        y=response,
+        w=weight,
+        offset=None,
+        quasi=least_squares(),
+        discrete=problem.discrete[part.columns],
+        tether=problem.tether.of_part(k, part.coordinates),
+        units=replace(problem.units, trials=False),
+        level=None if k else problem.level,
+        levels=1 if k else problem.levels,
+        shapes=problem.shapes[k : k + 1],
+    )
+
+
+def _first_pass(problem: Problem) -> tuple[Array, list[Array], Array, Array]:
+    """A rough GLM: its θ, each index's part of it, its working residual and its weights.
+
+    What two indices could both explain goes to the earlier one.
+    """
+    design, quasi = problem.whitened(), problem.quasi
+    offset = np.zeros(len(problem.y)) if problem.offset is None else problem.offset
+    eta = quasi.link((problem.y + problem.mean_response) / 2)
+    ridge = np.full(problem.size, 1e-12)
+    for k, part in enumerate(problem.parts):
+        ridge[part.coordinates] = 1e-10 * 30.0 ** min(k, 4)
+    for _ in range(1 if quasi.linear else 4):
+        _, residual, weight = quasi.score(problem.y, eta)
+        response, weight = quasi.clip(eta) + residual / weight - offset, problem.w * weight
+        centred = design - weight @ design / weight.sum()
+        gram = (centred.T * weight) @ centred
+        theta = np.linalg.solve(
+            gram + np.diag(ridge * np.diag(gram) + 1e-300), (weight * response) @ centred
+        )
+        eta = centred @ theta + weight @ response / weight.sum() + offset
+    parts = [centred[:, part.coordinates] @ theta[part.coordinates] for part in problem.parts]
+    return problem.normalised(theta), parts, response - eta + offset, weight
+
+
+def _working(state: Evaluation) -> tuple[list[Array], Array, Array]:
+    parts = [grid.read(state.at_nodes(k)) for k, (grid, _) in enumerate(state.own)]
+    return parts, state.residual / state.weight, state.weight
+
+
+def search(
+    few: Problem, whole: Problem, tune: Tune, start: Array | None
+) -> tuple[Evaluation, Sequence[Tuned]]:
+    """The first rounds use ``few`` of the rows, and the last one the ``whole``."""
+    theta, parts, residual, weight = _first_pass(few)
+    given, shared = start is not None, few.overlapping
+    theta = theta if start is None else start.copy()
+    found: list[Tuned] = []
+    state: Evaluation | None = None
+    rounds = _ROUNDS_IF_SHARED if shared else _ROUNDS
+    for turn in range(rounds):
+        problem = whole if turn == rounds - 1 else few
+        if state is not None:
+            if problem is not state.problem:
+                state = evaluate(problem, theta, state.bandwidths, state.curves, rough=True)
+            parts, residual, weight = _working(state)
+        before, found = found, []
+        for k, part in enumerate(problem.parts):
+            own = alone(problem, k, parts[k] + residual, weight)
+            # A straight curve may have hidden its direction until the others were fitted.
+            afresh = not given and (
+                not before or before[k].search.bandwidth >= STRAIGHT or (shared and turn == 1)
+            )
+            tuned = tune(own, k, None if afresh else theta[part.coordinates])
+            found.append(
+                replace(tuned, starts=tuned.starts or (before[k].starts if before else ()))
+            )
+            theta[part.coordinates] = tuned.theta
+            fit = evaluate(own, tuned.theta, tuned.search.bandwidth)
+            parts[k], residual = fit.mu, own.y - fit.mu
+        widths = tuple(tuned.search.bandwidth for tuned in found)
+        state = evaluate(problem, theta, widths, state.curves if state else None, rough=True)
+        if turn < rounds - 1:
+            state = descend(state, 12 if shared else 4, 1.0)[0]
+        theta = state.theta.copy()
+    assert state is not None
+    return state, found

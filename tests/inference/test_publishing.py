@@ -1,0 +1,237 @@
+"""The link scale, effects, designs and influence, against statsmodels, R and `predict`."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import signal, special
+
+import sim_efm
+from sim_efm import Binomial, ExtrapolationWarning, Gaussian, Poisson, efm
+from tests.data import FORMULA, survey
+
+LINE = {"bandwidth": 1e6, "cov_type": "nonrobust"}
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FAMILIES = {"y": Gaussian(), "b": Binomial(), "k": Poisson()}
+
+
+def both(df, response, terms="g + x1 + x2", **options):
+    formula, family = f"{response} ~ {terms}", FAMILIES[response]
+    ours = efm(formula, df, family).fit(**{**LINE, **options})
+    return ours.rescale("link"), smf.glm(formula, df, family=family).fit(**options)
+
+
+@pytest.mark.parametrize("response", FAMILIES)
+def test_the_link_scale_of_a_line_is_the_glms_table(df, response):
+    ours, glm = both(df, response)
+    for name in ("params", "bse", "tvalues"):
+        assert_allclose(getattr(ours, name), getattr(glm, name)[1:], rtol=2e-3)
+    assert_allclose(ours.conf_int(), glm.conf_int()[1:], atol=2e-3)
+    assert_allclose(ours.pvalues, glm.pvalues[1:], atol=1e-3)
+    assert_allclose(ours.rescale("unit").tidy().link_estimate, ours.params)
+    assert_allclose(
+        [ours.llnull, ours.pseudo_rsquared("mcf")],
+        [glm.llnull, glm.pseudo_rsquared("mcf")],
+        rtol=2e-3,
+    )
+    one, two = (fit.t_test("x1 + x2 = 0.2, x1 = 1") for fit in (ours, glm))
+    assert_allclose(one.summary_frame(), two.summary_frame(), atol=0.02)
+    hypothesis = "x1 = 1, x2 = -0.5"
+    assert ours.f_test(hypothesis).fvalue == pytest.approx(glm.f_test(hypothesis).fvalue, rel=0.01)
+    assert ours.wald_test(hypothesis, scalar=True).df == 2
+    assert list(ours.wald_test_terms().table.df_constraint) == [2, 1, 1]
+    assert_allclose(ours.summary2().tables[1]["Coef."], ours.params)
+    assert_allclose(ours.predict(exog=df), ours.mu)
+    linear = [
+        fit.get_prediction(exog=df[:5], which="linear").summary_frame() for fit in (ours, glm)
+    ]
+    assert_allclose(*linear, atol=3e-3)
+    assert sim_efm.anova(glm, ours).pvalue == ours.linearity_test().pvalue
+    with pytest.raises(ValueError, match="same columns"):
+        sim_efm.anova(both(df, response, "x1")[1], ours)
+
+
+def test_a_curve_that_turns_gets_words_in_place_of_a_figure(df):
+    results = efm("y ~ x1 + x2", df.assign(y=(df.x1 + df.x2) ** 2 + df.z)).fit()
+    assert results.tidy().link_estimate.isna().all()
+    for shown in (results, results.rescale("link")):
+        assert "average slope is no guide" in " ".join(str(shown.summary()).split())
+
+
+def test_maketables_takes_a_fit(fit):
+    from maketables import ETable
+
+    assert f"{fit.rescale('link').params['x1']:.3f}" in ETable([fit.rescale("link")]).make(
+        type="tex"
+    )
+
+
+@pytest.mark.parametrize("response", ["y", "k"])
+@pytest.mark.parametrize("cov_type", ["HAC", "cluster"])
+def test_series_and_two_way_errors_are_statsmodels(df, response, cov_type):
+    groups = np.column_stack((df.index // 10, df.index % 15))
+    kwds = {"maxlags": 4} if cov_type == "HAC" else {"groups": groups}
+    ours, glm = both(df, response, cov_type=cov_type, cov_kwds=kwds)
+    assert_allclose(ours.bse, glm.bse[1:], rtol=2e-3)
+    assert ours.score_test("x1").pvalue < 0.01
+    assert ours.bootstrap(40).bse["x1"] == pytest.approx(ours.bse["x1"], rel=1.0)
+
+
+def test_hc2_is_that_of_least_squares(df):
+    assert_allclose(
+        both(df, "y", cov_type="HC2")[0].bse,
+        smf.ols("y ~ g + x1 + x2", df).fit().HC2_se[1:],
+        rtol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("response", ["y", "b"])
+@pytest.mark.parametrize(
+    ("design", "kwds"),
+    [
+        ("weights", None),
+        ("strata", {"strata": "stratum"}),
+        ("clusters", {"groups": "stratum"}),
+        ("both", {"groups": "psu", "strata": "stratum"}),
+    ],
+)
+def test_survey_errors_are_those_of_svyglm(design, kwds, response, tmp_path):
+    expected = pd.read_csv(FIXTURES / "survey_expected.csv").query(
+        "design == @design and response == @response"
+    )
+    model = efm(
+        f"{response} ~ x1 + x2",
+        pd.read_csv(FIXTURES / "survey.csv"),
+        FAMILIES[response],
+        sampling_weights="w",
+    )
+    model.fit(bandwidth=1e6, cov_kwds=kwds).save(tmp_path / "fit")
+    ours = sim_efm.load(tmp_path / "fit").rescale("link")
+    assert_allclose([ours.params, ours.bse], [expected.coef, expected.se], rtol=3e-3)
+    assert ours.bootstrap(60).bse["x1"] == pytest.approx(ours.bse["x1"], rel=0.4)
+    assert np.isfinite(model.fit(cov_kwds=kwds).get_margeff().pvalues).all()
+
+
+@pytest.mark.parametrize("response", FAMILIES)
+def test_influence_is_statsmodels(df, response):
+    ours, theirs = (fit.get_influence() for fit in both(df, response))
+    assert_allclose(ours.hat_matrix_diag, theirs.hat_matrix_diag, rtol=3e-3)
+    assert_allclose(ours.cooks_distance[0], theirs.cooks_distance[0], rtol=0.01, atol=1e-6)
+    assert_allclose(ours.dfbetas, theirs.dfbetas[:, 1:], atol=2e-3)
+    assert ours.summary_frame().index.equals(df.index)
+
+
+def test_diagnose_finds_serial_correlation_and_steering_rows(df, fit):
+    assert fit.diagnose().table.ok[["Serial correlation", "Influence"]].all()
+    series = df.assign(y=df.y + signal.lfilter([1], [1, -0.75], df.z))
+    assert "HAC" in efm(FORMULA, series).fit().diagnose().table.advice["Serial correlation"]
+    df.loc[7, ["x1", "x2", "y"]] = 4, 6, 9
+    assert "steer the index: 7" in efm(FORMULA, df).fit().diagnose().table.finding["Influence"]
+
+
+@pytest.mark.parametrize("at", ["overall", "mean"])
+@pytest.mark.parametrize("method", ["dydx", "eyex", "dyex", "eydx"])
+def test_elasticities_are_statsmodels(df, method, at):
+    df[["x1", "x2"]] += 5
+    ours = efm("b ~ x1 + x2", df, Binomial()).fit(**LINE).get_margeff(at, method=method)
+    theirs = smf.logit("b ~ x1 + x2", df).fit(disp=0).get_margeff(at, method)
+    assert_allclose(ours.summary_frame().iloc[:, :2], theirs.summary_frame().iloc[:, :2], rtol=3e-3)
+    assert_allclose(ours.cov_params(), theirs.margeff_cov, rtol=0.01)
+    assert list(ours.summary_frame()) == list(theirs.summary_frame())
+    assert r"\toprule" in ours.summary().as_latex()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=40)
+@given(
+    st.integers(0, 999),
+    st.sampled_from(
+        ["x1 + x2 + g", "x1 * g + x2", "np.log(e) + x1 + x2 + g", "e + bs(x2, df=4) + x1 + g"]
+    ),
+    st.sampled_from(
+        ["", "exposure", "offset", "both", "var_weights", "freq_weights", "sampling_weights"]
+    ),
+    st.sampled_from(["dydx", "eyex", "eydx", "dyex"]),
+    st.booleans(),
+)
+def test_every_effect_is_a_difference_of_predictions(seed, terms, extra, method, rate):
+    df = survey(200, seed).assign(e=lambda d: np.exp(d.z / 3))
+    extras = {"exposure": "e", "offset": "x1"} if extra == "both" else {extra: "e"} if extra else {}
+    response = "b" if extra == "var_weights" else "k"
+    results = efm(f"{response} ~ {terms}", df, FAMILIES[response], **extras).fit(bandwidth=2.0)
+    rate &= "exposure" in extras
+    weights = df.e if extra.endswith("weights") else 1 + 0 * df.e
+    found = results.get_margeff(
+        {"x2": [0.0, 0.5]}, method=method, by="g", rate=rate
+    ).summary_frame()
+    rows = df[df.g == "b"].assign(x2=0.5)
+
+    def predicted(**changes):
+        mean = results.predict(rows.assign(**changes), exposure=1.0 if rate else None)
+        return np.log(mean) if method[0] == "e" else mean
+
+    for name in {"x1", "e"} & set(found.index.get_level_values(-1)):
+        each = (
+            predicted(**{name: rows[name] + 1e-6}) - predicted(**{name: rows[name] - 1e-6})
+        ) / 2e-6
+        expected = np.average(
+            each * (rows[name] if method[2] == "e" else 1), weights=weights[rows.index]
+        )
+        assert found.iloc[:, 0][0.5, "b", name] == pytest.approx(expected, rel=5e-3, abs=1e-4)
+    expected = np.average(predicted(g="c") - predicted(g="a"), weights=weights[rows.index])
+    assert found.iloc[:, 0][0.5, "b", "g[T.c]"] == pytest.approx(expected)
+
+
+def test_contrasts_and_joint_effects(df):
+    results = efm("b ~ x1 + x2 + g", df, Binomial()).fit()
+    one, two = (results.predict(df.assign(x1=value)).mean() for value in (0.5, -0.5))
+    expected = {
+        "difference": one - two,
+        "ratio": one / two,
+        "odds ratio": np.exp(special.logit(one) - special.logit(two)),
+    }
+    for scale, value in expected.items():
+        contrast = results.get_contrast({"x1": 0.5}, {"x1": -0.5}, scale)
+        assert contrast.estimate == pytest.approx(value)
+        assert contrast.conf_int()[0] < value < contrast.conf_int()[1]
+    boot = results.bootstrap(
+        60, statistic=lambda r: r.get_contrast({"x1": 0.5}, {"x1": -0.5}, "odds ratio")
+    )
+    assert boot.bse.iloc[0] == pytest.approx(contrast.se, rel=0.4)
+    low, high = (df[["x1", "x2"]].quantile(q) for q in (0.25, 0.75))
+    joint, moves = results.get_joint_effect(), results.params[low.index] * (high - low)
+    assert joint.estimate == pytest.approx(results.get_contrast(dict(high), dict(low)).estimate)
+    assert_allclose(joint.shares, moves / moves.sum(), rtol=0.01)
+
+
+def test_effects_outside_the_data_warn_and_steps_get_a_row_each(df, fit):
+    with pytest.warns(ExtrapolationWarning, match="x1 = 50 lies outside the data"):
+        assert "outside the data" in fit.get_margeff(at={"x1": 50}).notes[0]
+    df["age"] = 18 + df.index % 62
+    names = efm("y ~ x1 + I(age > 50) + I(age > 65)", df).fit().get_margeff().names
+    assert [name for name in names if "age" in name] == ["age[T.51 to 65]", "age[T.66 to 79]"]
+
+
+def test_plots_do_not_mislead(df, fit):
+    def band(figure):
+        return np.ptp(
+            figure.axes[0].collections[0].get_paths()[0].vertices[:, 1].reshape(-1)[[100, 302]]
+        )
+
+    assert band(fit.plot_link(band="simultaneous")) > 1.3 * band(fit.plot_link())
+    assert [
+        t.get_text() for t in fit.plot_residuals(against="g").axes[0].get_xticklabels()
+    ] == list("abc")
+    assert len(fit.plot_effect("x1", by="g").axes[0].lines) == 3
+    curve = fit.plot_joint_effect().axes[0].lines[0].get_ydata()
+    assert curve[-1] == pytest.approx(fit.get_joint_effect(quantiles=(0.5, 0.9)).estimate)
+    assert "Link curve" not in [ax.get_title("left") for ax in fit.plot().axes]
+    df.loc[0, "y"] = 500
+    assert efm(FORMULA, df).fit().plot_residuals().axes[0].get_ylim()[1] < 100
+    plt.close("all")
