@@ -23,7 +23,7 @@ _PAIRS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any], str]] = {
     "t² + sin": (np.square, lambda t: np.sin(1.5 * t), "normal"),
     "tanh + t²/2, correlated": (lambda t: 2 * np.tanh(t), lambda t: t * t / 2, "correlated"),
     "exp + cos": (lambda t: np.exp(t / 1.5), lambda t: np.cos(1.5 * t), "normal"),
-    "t + |t|, skewed": (lambda t: t, np.abs, "skewed"),
+    "t + abs t, skewed": (lambda t: t, np.abs, "skewed"),
     "sin + bump": (lambda t: np.sin(2 * t), lambda t: 2 * np.exp(-t * t), "normal"),
 }
 

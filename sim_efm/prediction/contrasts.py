@@ -15,7 +15,7 @@ from sim_efm.common.display import Displayed, Table, format_number, format_p
 from sim_efm.common.messages import check_choice, critical_value
 from sim_efm.common.notes import texts
 from sim_efm.fitting.records import Fitted
-from sim_efm.prediction.scenario import Scenario
+from sim_efm.prediction.scenario import Errors, Scenario
 
 _SCALES = ("difference", "ratio", "odds ratio")
 #: The path between two quantiles is cut into this many steps, to share out the joint effect.
@@ -25,6 +25,9 @@ _STEPS = 10
 @dataclass(frozen=True, repr=False)
 class Contrast(Displayed):
     """A comparison of two average predictions. A ratio's test and interval are on its log.
+
+    With a chosen bandwidth they come from a narrower curve, which has less bias, so the interval
+    need not be centred on the estimate.
 
     Attributes
     ----------
@@ -42,12 +45,9 @@ class Contrast(Displayed):
     description: str
     notes: list[str]
     shares: pd.Series | None
+    _centre: float
     _corrected: float
     _df: float
-
-    @property
-    def _centre(self) -> float:
-        return self.estimate if self.scale == "difference" else float(np.log(self.estimate))
 
     @property
     def pvalue(self) -> float:
@@ -63,7 +63,10 @@ class Contrast(Displayed):
         limits = self._centre + np.array([-1, 1]) * self._corrected * critical_value(
             alpha, self._df
         )
-        return limits if self.scale == "difference" else np.exp(limits)
+        limits = limits if self.scale == "difference" else np.exp(limits)
+        return np.array(
+            [np.minimum(limits[0], self.estimate), np.maximum(limits[1], self.estimate)]
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row, with the column names of `SIMResults.tidy`."""
@@ -108,6 +111,16 @@ def _on_scale(average: Array, scale: str, binomial: bool) -> Array:
     return np.append(special.logit(value), average[1:] / (value * (1 - value)))
 
 
+def _difference(
+    scenario: Scenario, first: Mapping[str, Any], second: Mapping[str, Any], scale: str
+) -> Errors:
+    binomial = scenario.fitted.quasi.binomial
+    one, two = (
+        _on_scale(scenario.average(scenario.set(s)), scale, binomial) for s in (first, second)
+    )
+    return scenario.errors([one - two])
+
+
 def _compare(
     scenario: Scenario,
     first: Mapping[str, Any],
@@ -118,11 +131,9 @@ def _compare(
 ) -> Contrast:
     check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
-    one, two = (
-        _on_scale(scenario.average(scenario.set(s)), scale, fitted.quasi.binomial)
-        for s in (first, second)
+    errors, steady = (
+        _difference(s, first, second, scale) for s in (scenario, scenario.undersmoothed())
     )
-    errors = scenario.errors([one - two])
     estimate = float(errors.values[0] if scale == "difference" else np.exp(errors.values[0]))
     se = float(np.sqrt(errors.covariance[0, 0])) * (1.0 if scale == "difference" else estimate)
     notes = texts(fitted.caveats) + scenario.notes
@@ -135,7 +146,15 @@ def _compare(
     outcome = fitted.spec.outcome[0].upper() + fitted.spec.outcome[1:]
     text = f"{outcome}, averaged over the rows, {text}"
     return Contrast(
-        estimate, se, scale, text, notes, shares, float(errors.corrected[0]), fitted.residual_df
+        estimate,
+        se,
+        scale,
+        text,
+        notes,
+        shares,
+        float(steady.values[0]),
+        float(steady.corrected[0]),
+        fitted.residual_df,
     )
 
 

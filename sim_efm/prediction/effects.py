@@ -227,7 +227,7 @@ def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None)
     """The average prediction, with limits, as one variable runs over its values."""
     scenario = Scenario(fitted, among=among)
     scenario.check_name(name)
-    scenario.notes.append("A plot shows where the data is, and needs no warning.")
+    scenario.quiet = True  # A plot shows where the data is.
     if scenario.is_continuous(name):
         observed = scenario.observed[name][scenario.share > 0]
         values: Any = np.unique(observed)

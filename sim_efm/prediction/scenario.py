@@ -18,7 +18,7 @@ from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import is_numeric
 from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.records import Fitted
-from sim_efm.prediction.uncertainty import Uncertainty
+from sim_efm.prediction.uncertainty import Uncertainty, undersmoothed
 
 #: A numeric variable or term with up to this many values can be treated as levels.
 FEW_VALUES = 20
@@ -56,7 +56,7 @@ class Scenario:
         self.share /= self.share.sum()
         self._uncertainty = None if fitted.fit.covariance is None else Uncertainty.of(fitted)
         self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
-        self._offsets = self._read_offsets(rate)
+        self._offsets, self._rate, self.quiet = self._read_offsets(rate), rate, False
         self._columns, self._level = rows.columns.copy(order="F"), rows.level
         self._built, self.variables = dict(self._inputs), dict(self._inputs)
         settings = {}
@@ -69,6 +69,12 @@ class Scenario:
             for kind, values in self._offsets.items():
                 self._offsets[kind] = np.full(len(values), self._typical(values, at))
         self.variables = self.set({**settings, **(fixed or {})})
+
+    def undersmoothed(self) -> Scenario:
+        """The same rows under narrower curves. It leaves any warnings to this one."""
+        other = Scenario(undersmoothed(self.fitted), rate=self._rate)
+        other.quiet = True
+        return other
 
     def _read_offsets(self, rate: bool) -> dict[str, Array]:
         """The offset and the log of the exposure, apart. A rate leaves the exposure out."""
@@ -164,7 +170,7 @@ class Scenario:
 
     def _warn(self, text: str) -> None:
         text += " The result there is an extrapolation, and a bent curve is soon held level."
-        if not self.notes:
+        if not (self.notes or self.quiet):
             self.notes.append(text)
             warn(text, ExtrapolationWarning)
 

@@ -25,6 +25,30 @@ from sim_efm.smoothing.additive import curves_at
 
 #: A chosen curve that is wider than this is compared with one of this bandwidth.
 _CHECK_WIDTH = 1.25
+#: This much of a bandwidth leaves under half of its bias.
+_UNDERSMOOTH = 2 / 3
+
+
+def undersmoothed(fitted: Fitted) -> Fitted:
+    """The fit with narrower curves, if its bandwidths were chosen; otherwise the fit itself.
+
+    A chosen bandwidth trades bias for precision, and most of all where no bend was clear. What
+    depends on the curve's shape, and not just its average slope, takes its interval from here.
+    """
+    fit, settings = fitted.fit, fitted.fit.settings
+    if fit.covariance is None or settings.rule == "fixed" or not settings.calibrated:
+        return fitted
+    if "undersmoothed" not in fitted.memory:
+        state, widest = fitted.state, _CHECK_WIDTH / fitted.problem.kernel.spread
+        widths = tuple(_UNDERSMOOTH * min(width, widest) for width in state.bandwidths)
+        state = evaluate(state.problem, state.theta, widths, state.curves)
+        indices = tuple(
+            replace(i, curves=c) for i, c in zip(fit.indices, state.curves, strict=True)
+        )
+        other = replace(fitted, fit=replace(fit, indices=indices, relaxed=None))
+        vars(other).update(prepared=fitted.prepared, problem=state.problem, state=state)
+        fitted.memory["undersmoothed"] = other
+    return fitted.memory["undersmoothed"]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sim_efm.common.messages import check_choice, closest, critical_value
 from sim_efm.fitting.records import Fitted
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.means import curve_level, mean_shift, shown_index
-from sim_efm.prediction.uncertainty import Uncertainty
+from sim_efm.prediction.uncertainty import Uncertainty, undersmoothed
 from sim_efm.report import drawing
 from sim_efm.report.drawing import ACCENT, COLOURS, GREY
 from sim_efm.smoothing.quasi import has_log_link
@@ -35,7 +35,7 @@ def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> 
                 other, fitted.position(rows.columns, other), rows.level, share
             )
     errors = uncertainty.covariance(gradients)
-    if fitted.robust:
+    if fitted.units is not None:
         # In a tail, or beside fixed effects, few units have a say and their residuals nearly
         # cancel. There the band is no narrower than independent rows would make it.
         statistics = fitted.fit.statistics
@@ -46,7 +46,7 @@ def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> 
         )
         floor = np.diag(replace(uncertainty, sampling=plain).covariance(gradients))
         stretch = np.sqrt(np.maximum(floor / (np.diag(errors) + 1e-300), 1.0))
-        errors = errors * np.outer(stretch, stretch) if fitted.units is not None else errors
+        errors = errors * np.outer(stretch, stretch)
     return errors + np.diag(uncertainty.unseen_bias(t))
 
 
@@ -64,17 +64,23 @@ def _simultaneous(errors: Array, alpha: float, df: float) -> float:
 def curve_band(
     fitted: Fitted, k: int, t: Array, level: int, lift: float, scale: str, band: str, alpha: float
 ) -> Array:
-    """Lower and upper limits for a curve plus ``lift``, at standardised index values."""
-    errors, df = _errors(fitted, k, t, level, scale == "response"), fitted.residual_df
-    critical = (
-        critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
-    )
-    eta, support = (
-        fitted.fit.indices[k].curves[level].at(t) + lift,
-        Uncertainty.of(fitted).support(t),
-    )
-    found = Band(fitted.quasi, eta, np.sqrt(np.diag(errors)), support, lift - mean_shift(fitted))
-    return found.on_mean(critical) if scale == "response" else found.on_link(critical)
+    """Lower and upper limits for a curve plus ``lift``, at standardised index values.
+
+    A simultaneous band fails wherever bias peaks, so it also spans that of a narrower curve.
+    """
+    found = []
+    for each in (fitted,) if band == "pointwise" else (fitted, undersmoothed(fitted)):
+        errors, df = _errors(each, k, t, level, scale == "response"), each.residual_df
+        critical = (
+            critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
+        )
+        eta, support = (
+            each.fit.indices[k].curves[level].at(t) + lift,
+            Uncertainty.of(each).support(t),
+        )
+        around = Band(each.quasi, eta, np.sqrt(np.diag(errors)), support, lift - mean_shift(each))
+        found.append(around.on_mean(critical) if scale == "response" else around.on_link(critical))
+    return np.column_stack((np.min(found, axis=0)[:, 0], np.max(found, axis=0)[:, 1]))
 
 
 def link(

@@ -138,7 +138,7 @@ def legend(ax: Any, title: str | None = None) -> None:
         drawn,
         [a.get_label() for a in drawn],
         title=title,
-        ncols=min(len(drawn), 4) or 1,
+        ncols=min(len(drawn), 3) or 1,
         frameon=False,
         fontsize="small",
         **options,

@@ -131,7 +131,7 @@ def bandwidth(fitted: Fitted, ax: Any, name: str | None = None) -> Any:
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(
         xlabel="bandwidth, in SDs of the index",
-        ylabel=("held-out mean deviance" if rule == "cv" else "GCV") + ", with charges",
+        ylabel=("held-out deviance" if rule == "cv" else "GCV") + " + charges",
     )
     drawing.legend(ax)
     return ax.figure
@@ -173,7 +173,7 @@ def residual_plot(fitted: Fitted, ax: Any, against: effects.Grouping | None) -> 
         label = "residuals" if len(some) == len(x) else f"{len(some):,} of the residuals"
         ax.plot(spots[some], inside[some], "o", color=GREY, ms=3, alpha=0.4, mew=0, label=label)
         if (far := inside != values).any():
-            label = f"{far.sum():,} off the scale, up to {np.abs(values).max():.3g}"
+            label = f"{far.sum():,} beyond, to {np.abs(values).max():.3g}"
             ax.plot(spots[far], inside[far], "x", color="0.1", ms=5, label=label)
         reach = np.ptp(inside)
         mean, error = np.clip(mean, inside.min(), inside.max()), np.minimum(error, reach / 2)

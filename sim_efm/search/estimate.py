@@ -131,12 +131,13 @@ def _searched(
 ) -> tuple[Search, Array, Chart | None]:
     """Search on the sample, and go on from there on all the rows if there are more."""
     many = problem.sample(_MOST_SEARCH_ROWS)
-    searched = with_trials(sample, start.theta)
+    # Leverage knows nothing of a shape, and would charge a curve for freedom that it lacks.
+    searched = replace(with_trials(sample, start.theta), shapes=())
     choice = bandwidth.choose(searched, start, rule, tick)
     line = line_that_is_enough(choice.rung.leverage, start.line)
     if sample is not many and (line is not None or choice.search.stop is not Stop.OVERLAP):
         units = Units(many.w, None, True) if searched.units.trials else many.units
-        choice = bandwidth.refine(replace(many, units=units), choice, rule, tick)
+        choice = bandwidth.refine(replace(many, units=units, shapes=()), choice, rule, tick)
         line = None if line is None else line_that_is_enough(choice.rung.leverage, line.theta)
     search, state = choice.search, choice.rung.state
     if line is not None:
