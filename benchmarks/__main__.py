@@ -28,6 +28,7 @@ BENCHMARKS = {
     "calibration": calibration.run,
     "hard": hard_cases.run,
     "textbook": textbook.run,
+    "picture": textbook.run_picture,
     "further": textbook.run_further,
     "bootstrap": calibration.run_bootstrap,
     "power": power.run,

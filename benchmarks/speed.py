@@ -13,8 +13,8 @@ import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from benchmarks import adult, ppr
-from benchmarks.harness import Run, fit_example, markdown, pyplot
+from benchmarks import adult, ppr, richer
+from benchmarks.harness import Run, fit_example, formula, markdown, pyplot
 from sim_efm import Binomial, Gaussian, datasets, efm
 
 _TEN_MILLION = """
@@ -111,6 +111,16 @@ def _other_work(run: Run) -> list[list[str]]:
         _seconds(partial(_python, f"import {name}"), repeats)
         for name in ("sim_efm", "statsmodels.api")
     )
+    parts = [
+        richer.three_parts(
+            np.random.default_rng(run.seed), Gaussian(), size // (20 if run.quick else 1)
+        )[0]
+        for size in (100_000, 1_000_000)
+    ]
+    three, more = (
+        _seconds(partial(richer.fit_three_parts, p, Gaussian()), min(repeats, 3)) for p in parts
+    )
+    one = _seconds(lambda: efm(formula(7), parts[0]).fit(progress=False), min(repeats, 3))
     n = 50_000 if run.quick else 10_000_000
     (before, less), (seconds, peak) = (
         np.median(
@@ -138,6 +148,11 @@ def _other_work(run: Run) -> list[list[str]]:
             ]
             for name, role in (("x5", "a null column"), ("x1", "most of the index"))
         ),
+        [
+            f"Two indices and a smooth term, n = {len(parts[0]):,}",
+            f"{three:.2f} s",
+            f"{three / one:.1f} × one index; ten times the rows take {more / three:.1f} × the time",
+        ],
         [f"Formula to design, {len(rows):,} rows, strings in `C()`", f"{design:.2f} s", ""],
         [
             "Start Python and `import sim_efm`",

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Log
 
-from benchmarks.harness import Run, markdown, percent
+from benchmarks.harness import Run, markdown, percent, pyplot
 from benchmarks.real_data import held_out
 from sim_efm import Binomial, Gamma, Gaussian, Poisson, efm
 
@@ -103,6 +103,33 @@ def _report(run: Run, items: list[str], reps: int) -> str:
     rows.append(["**Mean**", "", "", "", *map(percent, np.transpose(rates)), ""])
     header = ["Data", "n", "Curve df", "Covariance", "Wald", "QLR", "Table", "Held-out deviance"]
     return f"{markdown(header, rows)}\n\nFits with a note that doubts the tests: {doubted}."
+
+
+def run_picture(run: Run) -> str:
+    """The README's picture: each model's fit to the Auto data, along its own index."""
+    if not available():
+        return SKIPPED
+    model, losses = (
+        efm(*load("Auto")),
+        run.repeat("held out Auto", 10, _held_out, "Auto").sum(),
+    )
+    figure, axes = pyplot().subplots(1, 2, figsize=(9, 3.3), sharey=True, layout="constrained")
+    for ax, name, key, width in zip(
+        axes, ("GLM", "Single index"), ("glm", "ours"), (1e6, "cv"), strict=True
+    ):
+        results = model.fit(bandwidth=width).rescale("index", sign="increasing")
+        order = results.index.argsort()
+        ax.plot(results.index, model.endog, "o", color="0.45", ms=3, alpha=0.6, mew=0)
+        ax.plot(results.index.iloc[order], results.fittedvalues.iloc[order], color="#1f5fa8", lw=2)
+        error = np.sqrt(losses[key] / (len(run.seeds("", 10)) * results.nobs))
+        ax.set(
+            title=f"{name}: held-out error {error:.1f} mpg",
+            xlabel="weight, power, acceleration and year, combined",
+        )
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_ylabel("miles per gallon")
+    figure.savefig(run.figures / "gain.png", dpi=100)
+    return "![The GLM and the single index on the Auto data](figures/gain.png)"
 
 
 def run(run: Run) -> str:

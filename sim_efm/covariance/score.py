@@ -115,7 +115,7 @@ def _orthonormal(leverage: Leverage, net: Array, total: Array) -> Score:
 
 
 def for_terms(leverage: Leverage, extra: Array, beside: Array | None = None) -> Score:
-    """The score for adding columns to the linear predictor, ``beside`` others that are not tested."""
+    """The score for adding columns to the linear predictor, ``beside`` some untested ones."""
     state = leverage.state
     if not extra.size:
         return Score(leverage, extra.reshape(len(state.weight), 0))

@@ -110,6 +110,7 @@ def _survey(
     if (lonely := np.bincount(stratum[first]) < 2).any():
         raise ValueError(
             f"{lonely.sum()} of the strata have a single cluster among the rows used, such as that "
-            f"of row {listing(rows.labels[lonely[stratum]][:1])}. Merge each with a similar stratum."
+            f"of row {listing(rows.labels[lonely[stratum]][:1])}. Merge each with a similar "
+            "stratum."
         )
     return Dependence("survey", Units(rows.frequencies, cluster, strata=stratum))

@@ -19,7 +19,7 @@ MAIN = "index"
 
 @dataclass(frozen=True)
 class Formula:
-    """Each term is a tuple of factors' code. ``further`` has the indices after the formula's own."""
+    """Each term is a tuple of factors' code. ``further`` has the other indices."""
 
     response: tuple[str, ...]
     index: tuple[tuple[str, ...], ...]

@@ -63,7 +63,7 @@ class _StandIn:
 
 
 def learn(formula: Formula, source: Source) -> tuple[Layout, Array, Array | None, list[Note]]:
-    """Learn the layout from the fitted rows. Return it, their design, and their levels of ``by``."""
+    """Return the layout, and the fitted rows' design and levels of ``by``."""
     factors, values, stand_ins, widths, notes = {}, {}, {}, {}, []
     rows, every = (
         int(source.kept.sum()),

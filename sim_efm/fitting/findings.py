@@ -132,7 +132,8 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
     if search.stop is Stop.WIDENED:
         return Note(
             Kind.BANDWIDTH,
-            f"The equation had no stable root at the bandwidth first chosen{whose}, so it was widened "
+            f"The equation had no stable root at the bandwidth first chosen{whose}, so it was "
+            "widened "
             f"to {search.bandwidth:g}.",
         )
     if search.stop is not Stop.OVERLAP:
@@ -154,7 +155,8 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
         )
     return Note(
         Kind.BANDWIDTH,
-        f"The bandwidth search{whose} stopped at {search.bandwidth:g}: any narrower, the dummies pull "
+        f"The bandwidth search{whose} stopped at {search.bandwidth:g}: any narrower, the dummies "
+        "pull "
         "the index apart and their groups cease to overlap. " + remedy,
     )
 

@@ -140,8 +140,10 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
     for name, span in zip(layout.indices, layout.spans, strict=True):
         if usable[span].sum() < 2 or not discrete[span][usable[span]].all():
             continue
+        which = f" {name!r}" * (len(layout.indices) > 1)
         text = (
-            f"The index{f' {name!r}' * (len(layout.indices) > 1)} has no continuous predictor, so beta is not identified: many directions fit "
+            f"The index{which} has no continuous predictor, so beta is not identified: many "
+            "directions fit "
             "as well, each with another curve. Add a continuous predictor, or use a GLM."
         )
         notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))

@@ -74,7 +74,7 @@ class Scaling:
 
 
 def first_signs(coefficients: Array, spans: list[slice], given: Array | None) -> tuple[float, ...]:
-    """The signs that make each index's first non-zero coefficient positive, unless signs were given."""
+    """Make each index's first non-zero coefficient positive, unless it was given signs."""
     own = (coefficients[span] for span in spans)
     found = (float(np.sign(b[np.flatnonzero(b)[0]])) for b in own)
     return tuple(

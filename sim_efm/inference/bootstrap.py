@@ -176,7 +176,8 @@ def as_values(found: Any) -> pd.Series:
         )
     except (TypeError, ValueError):
         raise TypeError(
-            f"statistic must return numbers, a Series, effects or a contrast, not {type(found).__name__}."
+            "statistic must return numbers, a Series, effects or a contrast, not "
+            f"{type(found).__name__}."
         ) from None
 
 
@@ -267,7 +268,10 @@ def resample(
     failed = plan.reps - len(draws)
     notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps) + fitted.caveats
     if fitted.fit.relaxed is not None:
-        text = "Percentile intervals fail at a boundary. For a coefficient at or near 0, use conf_int()."
+        text = (
+            "Percentile intervals fail at a boundary. For a coefficient at or near 0, use "
+            "conf_int()."
+        )
         notes.append(Note(Kind.SIGNS, text))
     return Bootstrap(
         params,

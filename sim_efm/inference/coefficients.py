@@ -159,7 +159,8 @@ def rescaled(fitted: Fitted, to: str | None, reference: str | None, sign: str | 
         column = fitted.spec.layout.aliases.get(reference)
         if column is None or column >= split:
             raise ValueError(
-                f"{reference!r} is not a column of the index. {closest(reference, fitted.names[:split])}"
+                f"{reference!r} is not a column of the index. "
+                f"{closest(reference, fitted.names[:split])}"
             )
         if fit.coefficients[column] == 0:
             raise ValueError(
@@ -199,7 +200,8 @@ def misleading_notes(fitted: Fitted) -> list[str]:
     found, names = link_scale(fitted), fitted.spec.layout.indices
     return [
         f"The curve{f' of {name!r}' * (len(names) > 1)} both rises and falls, so its average slope "
-        "is no guide to any row's effect. Report get_margeff(at=...), get_contrast() or plot_effect()."
+        "is no guide to any row's effect. Report get_margeff(at=...), get_contrast() or "
+        "plot_effect()."
         for name, misleads in zip(names, found.misleading if found else (), strict=False)
         if misleads
     ]
@@ -235,7 +237,8 @@ def scale_notes(fitted: Fitted) -> list[str]:
             spread = fit.sd[free] / units
             if dominant.any() and spread[dominant][0] < 0.5 * spread.max():
                 notes.append(
-                    f"{listing(names[free][dominant])} is poorly determined, yet dominates the unit "
+                    f"{listing(names[free][dominant])} is poorly determined, yet dominates the "
+                    "unit "
                     'norm, and so blurs every coef and std err (but no z). Use rescale("link") or '
                     'rescale("standardized").'
                 )

@@ -87,7 +87,8 @@ def _named_columns(fitted: Fitted, name: str) -> tuple[list[int], str] | None:
     terms = terms or [t for t in layout.terms if not t.linear and layout.indices[t.part] == name]
     if layout.by is not None and not terms and name in layout.factors[layout.by].variables:
         raise ValueError(
-            f"{name!r} has a curve for each level, and no coefficient. Use curve_test(), or get_contrast()."
+            f"{name!r} has a curve for each level, and no coefficient. Use curve_test(), or "
+            "get_contrast()."
         )
     if not terms:
         return None

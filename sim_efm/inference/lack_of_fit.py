@@ -56,7 +56,8 @@ def linearity_test(fitted: Fitted) -> HypothesisTest:
     found = linearity.evidence(Leverage(solution.state), bent, _robust(fitted))
     return reported(
         f"Linearity test ({found.route}; p-value adjusted for two tests)",
-        f"{'the link curve' if fitted.plain else 'every curve'} is a straight line, so a GLM with the "
+        f"{'the link curve' if fitted.plain else 'every curve'} is a straight line, so a GLM with "
+        "the "
         f"{type(fitted.spec.family.link).__name__} link is enough",
         found.statistic,
         found.df,

@@ -66,7 +66,8 @@ def compare(small: Fitted, large: Fitted) -> HypothesisTest:
     one, two = small.spec.layout, large.spec.layout
     if one.by != two.by or not set(one.indices) <= set(two.indices):
         raise ValueError(
-            "The fits are not nested by their coefficients: they differ in by=, or the first has an "
+            "The fits are not nested by their coefficients: they differ in by=, or the first has "
+            "an "
             "index that the second lacks. To compare curves by level, use curve_test()."
         )
     large, spans = large.relaxed, dict(zip(one.indices, one.spans, strict=True))
@@ -173,7 +174,8 @@ def _left_out(small: Fitted, large: Fitted, own: slice, span: slice) -> Array:
     if outside.any():
         raise ValueError(
             f"The fits are not nested: {listing(np.array(small.names)[inner[outside]])} is not in "
-            f"the larger model's {'linear part' if span.stop is None else 'index'}. Compare their aic "
+            f"the larger model's {'linear part' if span.stop is None else 'index'}. Compare their "
+            "aic "
             "instead."
         )
     rows = linalg.null_space(weights.T).T if weights.size else np.eye(len(outer))

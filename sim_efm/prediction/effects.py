@@ -146,7 +146,8 @@ def marginal_effects(
         notes += scenario.notes
         if scenario.capped:
             notes.append(
-                "An effect is NaN where a prediction leaves the family link's range. Use a log link."
+                "An effect is NaN where a prediction leaves the family link's range. Use a log "
+                "link."
             )
     if matrices := [name for name in fitted.spec.layout.variables if name not in scenario.observed]:
         notes.append(
@@ -166,12 +167,13 @@ def marginal_effects(
         if grid or group
         else pd.Index(names)
     )
+    kind = "Marginal effects on" if method == "dydx" else "Elasticities of"
     outcome = fitted.spec.outcome + " for each unit of exposure" * rate
     return MarginalEffects(
         errors.values,
         np.sqrt(np.diag(errors.covariance)),
         names,
-        f"{'Marginal effects on' if method == 'dydx' else 'Elasticities of'} {outcome}, {where}{given}",
+        f"{kind} {outcome}, {where}{given}",
         list(dict.fromkeys(notes)),
         index,
         errors.covariance,

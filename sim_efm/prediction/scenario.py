@@ -158,7 +158,8 @@ class Scenario:
             low, high = observed.min(), observed.max()
             if not low - 1e-9 * (high - low) <= value <= high + 1e-9 * (high - low):
                 self._warn(
-                    f"{name} = {value:g} lies outside the data, which runs from {low:g} to {high:g}."
+                    f"{name} = {value:g} lies outside the data, which runs from {low:g} to "
+                    f"{high:g}."
                 )
             return self._like(name, np.full(size, value))
         found = np.flatnonzero(np.asarray(observed == value))
@@ -232,7 +233,8 @@ class Scenario:
         if log:
             if (mean[share > 0] <= 0).any():
                 raise ValueError(
-                    'Some predictions are 0 or less, so they have no elasticity. Use "dydx" or "dyex".'
+                    'Some predictions are 0 or less, so they have no elasticity. Use "dydx" or '
+                    '"dyex".'
                 )
             mean, slope = np.log(np.abs(mean) + 1e-300), slope / (np.abs(mean) + 1e-300)
         value = np.array([np.nan if capped else share @ (times * mean)])
@@ -260,7 +262,8 @@ class Scenario:
             outside = share @ ((t < index.range[0] - 0.01) | (t > index.range[1] + 0.01))
             if outside > _MANY_OUTSIDE:
                 self._warn(
-                    f"At these values, {outside:.0%} of the rows lie beyond the index's fitted range."
+                    f"At these values, {outside:.0%} of the rows lie beyond the index's fitted "
+                    "range."
                 )
 
     def errors(self, results: list[Array]) -> Errors:

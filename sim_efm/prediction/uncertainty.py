@@ -139,7 +139,7 @@ class Uncertainty:
         return self.smoother @ state.shared_sums if len(state.own) > 1 else 0 * self._own_means
 
     def reader(self, k: int, t: Array, level: Array | None) -> tuple[Array, Array]:
-        """For each t, the three entries of an index's curves that it depends on, and their weights."""
+        """For each t, the three entries that it depends on, and their weights."""
         every = self.fitted.state.curves
         entries, weights = np.empty((len(t), 3), dtype=np.intp), np.empty((len(t), 3))
         for j, curve in enumerate(every[k]):

@@ -253,14 +253,18 @@ def _steering_rows(fitted: Fitted) -> _Check:
     errors = np.maximum(errors, np.sqrt(np.diag(fitted.covariance("diagnose()"))) / 2)
     moves = np.abs(influence.d_params / np.where(errors > 0, errors, np.inf))[:, : fitted.split]
     largest = moves.max(axis=1)
-    finding = f"no single row moves an index coefficient by more than {largest.max():.2f} standard errors."
+    finding = (
+        f"no single row moves an index coefficient by more than {largest.max():.2f} standard "
+        "errors."
+    )
     if largest.max() < _STEERS:
         return _Check(name, finding)
     rows = np.argsort(-largest)[: min(np.count_nonzero(largest >= _STEERS), 5)]
     return _Check(
         name,
         f"a few rows steer the index: {listing(fitted.rows.labels[rows])}. Without the first, "
-        f"{fitted.names[moves[rows[0]].argmax()]} would move by {largest.max():.1f} standard errors.",
+        f"{fitted.names[moves[rows[0]].argmax()]} would move by {largest.max():.1f} standard "
+        "errors.",
         "Check those rows, and report the fit without them too: see get_influence().",
     )
 

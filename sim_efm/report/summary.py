@@ -220,7 +220,8 @@ def _outcome(fitted: Fitted) -> str:
     parts += [
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
-    text = f"The model is for {fitted.spec.outcome}, which on the {type(fitted.spec.family.link).__name__} scale is {' + '.join(parts)}."
+    link, total = type(fitted.spec.family.link).__name__, " + ".join(parts)
+    text = f"The model is for {fitted.spec.outcome}, which on the {link} scale is {total}."
     if all(index.search.stop is Stop.STRAIGHT for index in fitted.fit.indices):
         text += " The data shows no bend, so g is a straight line, as in a GLM."
     return text
@@ -274,7 +275,8 @@ def _shape(fitted: Fitted, k: int, name: str) -> str:
     if not runs:
         return f"{opening} neither rises nor falls clearly."
     if len(runs) == 1:
-        return f"{opening} {words[runs[0]]}{', apart from wobbles within its sampling error' * index.wavers}."
+        aside = ", apart from wobbles within its sampling error" * index.wavers
+        return f"{opening} {words[runs[0]]}{aside}."
     path = (
         ", then ".join(map(words.__getitem__, runs))
         if len(runs) < 4

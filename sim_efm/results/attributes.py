@@ -8,6 +8,7 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import texts
+from sim_efm.common.runtime import few_threads
 from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, intervals
@@ -19,6 +20,19 @@ class Attributes:
     """Each attribute is a fresh object, so changing it cannot change the fit."""
 
     _fitted: Fitted
+    model: Any
+
+    def _grouping(self, by: Any) -> tuple[str, Any] | None:
+        """A name for ``by``, and its value in each fitted row."""
+        if by is None:
+            return None
+        if not isinstance(by, str):
+            return str(getattr(by, "name", None) or "group"), self.model._fitted_values(by, "by")
+        variables = self._fitted.rows.values()
+        return by, variables[by] if by in variables else self.model._fitted_values(by, "by")
+
+    def _threads(self) -> Any:
+        return few_threads(self.nobs * len(self._fitted.names))
 
     def _by_column(self, values: Array) -> pd.Series:
         return pd.Series(values, self._fitted.names)

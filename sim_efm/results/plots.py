@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sim_efm.fitting.records import Fitted
+from sim_efm.results.attributes import Attributes
 
 
 def _figures() -> Any:
@@ -18,20 +18,8 @@ def _figures() -> Any:
     return figures
 
 
-class Plots:
+class Plots(Attributes):
     """Each plot draws on the given Axes, or a new one, and returns its Figure."""
-
-    _fitted: Fitted
-    model: Any
-
-    def _grouping(self, by: Any) -> tuple[str, Any] | None:
-        """A name for ``by``, and its value in each fitted row."""
-        if by is None:
-            return None
-        if not isinstance(by, str):
-            return str(getattr(by, "name", None) or "group"), self.model._fitted_values(by, "by")
-        variables = self._fitted.rows.values()
-        return by, variables[by] if by in variables else self.model._fitted_values(by, "by")
 
     def plot(self, fig: Any = None) -> Any:
         """An overview: the curve, the coefficients, the bandwidth criterion and residuals.

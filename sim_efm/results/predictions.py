@@ -1,0 +1,192 @@
+"""The members of `SIMResults` that predict, and that give effects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from sim_efm.prediction import contrasts, effects, means
+from sim_efm.results.attributes import Attributes
+
+
+def _either(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise TypeError("exog is another name for data. Give only one.")
+    return exog if data is None else data
+
+
+class Predictions(Attributes):
+    def link(self, t: Any, deriv: int = 0, *, level: Any = None) -> Any:
+        """The link curve ĝ, or its slope.
+
+        Parameters
+        ----------
+        t : float or array
+            Values on the scale of ``index``. Beyond the fitted range, the curve follows its
+            end slope for one bandwidth and is then level.
+        deriv : {0, 1}
+            1 gives the local linear estimate of the slope.
+        level : optional
+            Which level's curve, in a model with ``by``.
+
+        Returns
+        -------
+        float, array or Series, like ``t``
+        """
+        return means.link_curve(self._fitted, t, deriv, level)
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        exog_linear: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        exog: Any = None,
+    ) -> pd.Series:
+        """Predict for new rows, or for the fitted ones.
+
+        Parameters
+        ----------
+        data : table, or array for a model built from arrays, optional
+        which : {"mean", "link", "index"}
+            μ̂, the linear predictor with any offset and linear part, or βᵀX.
+        exog_linear : array, optional
+            The linear part, for a model built from arrays.
+        offset, exposure : str, Series, array or float, optional
+            Needed if the fit had them, unless they were named columns that ``data`` has too.
+        exog : optional
+            statsmodels' name for ``data``.
+
+        Returns
+        -------
+        pandas.Series
+            One value for each row, with its label; NaN where the row is incomplete.
+        """
+        return means.predict(
+            self._fitted, means.NewData(_either(data, exog), exog_linear, offset, exposure), which
+        )
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        exog_linear: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        var_weights: Any = None,
+        which: str = "mean",
+        exog: Any = None,
+    ) -> means.Prediction:
+        """Predict the mean, with errors that count β̂, ĝ and ĝ's smoothing bias.
+
+        Parameters
+        ----------
+        data, exog_linear, offset, exposure, exog
+            As in `predict`.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor.
+        var_weights : str, Series or array, optional
+            The new rows' weights, for Gaussian prediction intervals. The default is 1.
+
+        Returns
+        -------
+        Prediction
+            Call its ``summary_frame(alpha)``.
+        """
+        new = means.NewData(_either(data, exog), exog_linear, offset, exposure)
+        return means.get_prediction(self._fitted, new, var_weights, which)
+
+    def get_margeff(
+        self,
+        at: str | Mapping[str, Any] = "overall",
+        *,
+        atexog: Mapping[str, Any] | None = None,
+        dummy: bool = False,
+        method: str = "dydx",
+        by: Any = None,
+        rate: bool = False,
+    ) -> effects.MarginalEffects:
+        """The effect of each original variable on the mean response.
+
+        A numeric variable gets a derivative, and a factor the change from its reference level.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median"} or dict
+            Average over the rows, or set numeric variables to their means or medians and
+            factors to their shares. A dict stands for "overall" with that ``atexog``.
+        atexog : dict, optional
+            Variables to hold at given values, such as ``{"age": 40}``. Lists of values make a grid.
+        dummy : bool
+            Give numeric 0/1 variables the change from 0 to 1.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Derivatives, elasticities, or the two semi-elasticities.
+        by : str, Series or array, optional
+            Average within each of these groups.
+        rate : bool
+            Give effects for each unit of exposure.
+
+        Returns
+        -------
+        MarginalEffects
+            Print it, or call its ``summary_frame(alpha)``.
+        """
+        with self._threads():
+            return effects.marginal_effects(
+                self._fitted, at, atexog, dummy, method, self._grouping(by), rate
+            )
+
+    def get_contrast(
+        self,
+        first: Mapping[str, Any],
+        second: Mapping[str, Any],
+        scale: str = "difference",
+        *,
+        rate: bool = False,
+    ) -> contrasts.Contrast:
+        """The average prediction under one setting, against that under another.
+
+        Parameters
+        ----------
+        first, second : dict
+            Values for some variables, such as ``{"age": 60}``. The rest stay as observed.
+        scale : {"difference", "ratio", "odds ratio"}
+        rate : bool
+            Compare predictions for each unit of exposure.
+
+        Returns
+        -------
+        Contrast
+        """
+        with self._threads():
+            return contrasts.contrast(self._fitted, first, second, scale, rate)
+
+    def get_joint_effect(
+        self,
+        variables: Any = None,
+        quantiles: tuple[float, float] = (0.25, 0.75),
+        scale: str = "difference",
+        *,
+        rate: bool = False,
+    ) -> contrasts.Contrast:
+        """The effect of moving several variables together from one quantile to another.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            By default, the continuous variables of every index that has more than one.
+        quantiles : (from, to)
+        scale, rate
+            As in `get_contrast`.
+
+        Returns
+        -------
+        Contrast
+            Its ``shares`` give each variable's part.
+        """
+        with self._threads():
+            return contrasts.joint_effect(self._fitted, variables, quantiles, scale, rate)
