@@ -23,7 +23,7 @@ class Kind(Enum):
     MARGINALITY = "other terms stay"
     NULL_FIT = "null fits better"
     DISAGREEMENT = "Wald disagrees"
-    SIGNS = "held at 0"
+    SIGNS = "ignores signs"
     RANGE = "mean is capped"
     OTHER = "see the notes"
 

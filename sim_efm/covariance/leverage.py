@@ -21,6 +21,9 @@ from sim_efm.smoothing.local import STRAIGHT
 
 #: Near a leverage of 1 the first-order formula fails, and one unit would decide every sum.
 _HIGHEST = 2 / 3
+#: A window always holds several rows, but one cluster can fill it. Its leverage is then truly near
+#: 1, and a low cap would reward a curve for fitting the clusters' own effects.
+_HIGHEST_CLUSTER = 0.99
 
 
 def sum_by(groups: Array, values: Array) -> sparse.csc_matrix:
@@ -131,11 +134,16 @@ class Leverage:
         again, once = (
             np.bincount(clusters, pull * v) for v in (pull * state.weight, state.residual)
         )
-        return np.clip(again / np.maximum(once, 1e-300), 1e-12, _HIGHEST)[clusters]
+        return np.clip(again / np.maximum(once, 1e-300), 1e-12, _HIGHEST_CLUSTER)
+
+    @property
+    def clusters_left(self) -> float:
+        """The degrees of freedom that the fit leaves between clusters."""
+        return max(float((1 - self._shrinkage()).sum()) - 1, 1.0)
 
     def cluster_scores(self, power: float) -> Array:
         """(1 − H)^(−power) times the scores: 1 leaves a cluster out, and ½ removes the bias."""
-        share = self._shrinkage()
+        share = self._shrinkage()[self.state.problem.units.clusters]
         pull = self._cluster_pull * ((1 - share) ** -power - 1) / share
         return self.state.residual + self.state.weight * pull
 

@@ -100,7 +100,8 @@ class Rows:
 
     def resampled(self, times: Array) -> Rows:
         """Each row repeated some number of times, perhaps none."""
-        kept = times > 0
+        kept, among = times > 0, self.kept.copy()
+        among[self.kept] = kept
         vectors = {
             f.name: v[kept]
             for f in fields(self)
@@ -111,9 +112,7 @@ class Rows:
         variables = {
             n: v if isinstance(v, int) else select(v, kept) for n, v in self.variables.items()
         }
-        return replace(
-            self, variables=variables, labels=self.labels[kept], kept=kept[kept], **vectors
-        )
+        return replace(self, variables=variables, labels=self.labels[kept], kept=among, **vectors)
 
 
 def read_data(

@@ -87,6 +87,8 @@ def _right_side(text: str, what: str, table: Table) -> tuple[tuple[str, ...], ..
 def _by(by: Any, table: Table) -> str:
     if isinstance(by, str) and by in table.names:
         return column_code(by)
+    if not isinstance(by, str):
+        raise TypeError("by takes the name of a column. Put the levels in the data first.")
     terms = _right_side(by, "by", table)
     if len(terms) > 1 or len(terms[0]) > 1:
         raise ValueError(f"by takes one factor, not {by!r}. Combine several into one column first.")

@@ -31,6 +31,11 @@ def check(text: str) -> None:
     shape = outline(text)
     if re.search(r"\)\s*\^", shape):
         raise ValueError(f"For R's (a + b)^2 in {text!r}, write (a + b)**2, or I((a + b)**2).")
+    if re.search(r"\bas\.\w+\(|%\s*in\s*%", re.sub(_QUOTED, "", text)):
+        raise ValueError(
+            "For R's as.factor(g) write C(g), for as.numeric(x) write x.astype(float), and for "
+            "z %in% g write g/z."
+        )
     if any(token.strip() == "." for token in _TOKENS.findall(shape)):
         raise ValueError("R's '.' is not supported. Name the columns: 'y ~ ' + ' + '.join(names).")
     tokens = [text[m.start() : m.end()].strip() for m in _TOKENS.finditer(shape)]

@@ -61,7 +61,8 @@ def prepare(
     for span in layout.spans:
         if not usable[span].any():
             raise ValueError(
-                f"No predictor varies: {listing(layout.names[span])} is constant. Add one."
+                f"No predictor varies in an index: {listing(layout.names[span])} is constant. "
+                "Add one."
             )
 
     def block(part: range) -> Array:

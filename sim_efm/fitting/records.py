@@ -297,6 +297,11 @@ class Fitted:
         if self.fit.selection is not None and self.fit.covariance is not None:
             text = "This ignores that the columns were selected on these same rows."
             notes.append(Note(Kind.SELECTION, text))
+        if self.fit.signs is not None:
+            text = (
+                "Its error and p-value are two-sided, and those of a fit that may take either sign."
+            )
+            notes.append(Note(Kind.SIGNS, text))
         return notes + self.cluster_notes
 
     @property

@@ -266,7 +266,8 @@ def resample(
             partial(_of_statistic, fitted, resampler, partial(_like, statistic, params.index))
         )
     failed = plan.reps - len(draws)
-    notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps) + fitted.caveats
+    notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps)
+    notes += [note for note in fitted.caveats if note.kind is not Kind.SIGNS]
     if fitted.fit.relaxed is not None:
         text = (
             "Percentile intervals fail at a boundary. For a coefficient at or near 0, use "

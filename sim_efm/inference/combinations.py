@@ -12,7 +12,7 @@ from scipy import special
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number, format_p
 from sim_efm.common.messages import critical_value, listing
-from sim_efm.common.notes import texts
+from sim_efm.common.notes import Kind, texts
 from sim_efm.covariance.score import f_tail, hotelling_tail
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference import coefficients, intervals, laws, significance
@@ -165,7 +165,17 @@ def t_test(fitted: Fitted, hypothesis: Any) -> Combinations:
                 fitted.relaxed, restriction(fitted, row[None], values[k : k + 1], text)
             )
             z[k], pvalues[k] = np.copysign(np.sqrt(test.statistic), z[k]), test.pvalue
-    return Combinations(effect, sd, z, pvalues, texts(fitted.caveats), fitted, matrix, text)
+    return Combinations(
+        effect,
+        sd,
+        z,
+        pvalues,
+        [n.text for n in fitted.caveats if n.kind is not Kind.SIGNS]
+        + texts(fitted.notes_of(Kind.SIGNS)),
+        fitted,
+        matrix,
+        text,
+    )
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,7 +16,7 @@ from sim_efm.covariance.score import Score, f_tail, hotelling_tail
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit
-from sim_efm.search.linearity import drop_in_deviance
+from sim_efm.search.linearity import Evidence, drop_in_deviance
 
 #: Wald's law is trusted if κ and the squared angular error of the index are below the first of
 #: these, and a robust variance has more degrees of freedom than the second.
@@ -129,10 +129,14 @@ def score_law(fitted: Fitted, restriction: Restriction, found: Score, robust: bo
         routes.append(
             Law(
                 drop.pvalue / _WALD_SHARE,
-                f"the drop in deviance, against a generous {drop.df:.1f} df",
+                drop_source(drop),
             )
         )
     return min(routes, key=lambda route: route.pvalue)
+
+
+def drop_source(drop: Evidence) -> str:
+    return f"the drop in deviance, {drop.statistic:.1f} on a generous {drop.df:.1f} df"
 
 
 def _cautious_wald(fitted: Fitted, restriction: Restriction) -> Law:

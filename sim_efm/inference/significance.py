@@ -179,6 +179,6 @@ def _or_any_curve(fitted: Fitted, line: Law, null: NullFit) -> Law:
     if all(fitted.fit.indices[k].straight for k in null.null.emptied):
         return line
     drop = drop_in_deviance(null.solution.state, fitted.leverage, null.null.emptied)
-    curved = Law(drop.pvalue, f"a chi2 law with {drop.df:.1f} df, which allows for the search")
+    curved = Law(drop.pvalue, laws.drop_source(drop))
     law = min(line, curved, key=lambda found: found.pvalue)
     return replace(law, pvalue=min(2 * law.pvalue, 1.0))

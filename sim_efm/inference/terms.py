@@ -35,27 +35,36 @@ def _droppable(layout: Layout) -> list[Term]:
     ]
 
 
+def _short_law(law: str) -> str:
+    head, _, rest = law.removeprefix("the ").partition(", for ")
+    return f"{head}, corrected" if rest else head.partition(", which")[0]
+
+
 def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
     check_choice("test", test, list(_TESTS))
     fitted.covariance("anova()")
     fitted = fitted.relaxed
-    rows: dict[str, tuple[float, float, float, str]] = {}
+    rows: dict[str, tuple[float, float, float, str, str]] = {}
     for term in _droppable(fitted.spec.layout):
         columns = [j for j in term.columns if fitted.fit.free[j]]
         if not columns:
-            rows[term.name] = (0, np.nan, np.nan, "not in the fit")
+            rows[term.name] = (0, np.nan, np.nan, "", "not in the fit")
             continue
         hypothesis = dropping(fitted, columns, term.name)
         if test == "wald" and empties_index(fitted, hypothesis):
-            rows[term.name] = (len(columns), np.nan, np.nan, "a whole index: use qlr")
+            rows[term.name] = (len(columns), np.nan, np.nan, "", "a whole index: use qlr")
             continue
         found = _TESTS[test](fitted, hypothesis)
-        rows[term.name] = (found.df, found.statistic, found.pvalue, short_notes(found))
-    table = pd.DataFrame(list(rows.values()), list(rows), ["df", "statistic", "pvalue", "note"])
-    return table if (table["note"] != "").any() else table.drop(columns="note")
+        law = _short_law(found.law)
+        rows[term.name] = (found.df, found.statistic, found.pvalue, law, short_notes(found))
+    table = pd.DataFrame(
+        list(rows.values()), list(rows), ["df", "statistic", "pvalue", "law", "note"]
+    )
+    return table.drop(columns=[name for name in ("law", "note") if (table[name] == "").all()])
 
 
-def compare(small: Fitted, large: Fitted) -> HypothesisTest:
+def compare(small: Fitted, large: Fitted, test: str) -> HypothesisTest:
+    check_choice("test", test, list(_TESTS))
     for fitted in (small, large):
         fitted.covariance("anova()")
     _check_same_data(small, large)
@@ -84,7 +93,7 @@ def compare(small: Fitted, large: Fitted) -> HypothesisTest:
     own = {term.name for term in small.spec.layout.terms}
     extra = [term.name for term in large.spec.layout.terms if term.name not in own]
     text = "the smaller model is enough" + (f" (it lacks {', '.join(extra)})" if extra else "")
-    return qlr(large, Restriction(parts[0], parts[1], np.zeros(len(parts[1])), text))
+    return _TESTS[test](large, Restriction(parts[0], parts[1], np.zeros(len(parts[1])), text))
 
 
 def check_same_glm(glm: Any, fitted: Fitted) -> None:

@@ -52,8 +52,8 @@ class Contrast(Displayed):
     @property
     def pvalue(self) -> float:
         """The two-sided p-value for no difference."""
-        if self._centre == 0:
-            return 1.0
+        if self._centre == 0 or np.isnan(self.estimate):
+            return 1.0 + 0 * self.estimate
         return float(
             2 * special.stdtr(min(self._df, 1e12), -abs(self._centre) / (self._corrected + 1e-300))
         )
@@ -201,8 +201,12 @@ def exposures(scenario: Scenario, variables: Any) -> list[str]:
 def joint_effect(
     fitted: Fitted, variables: Any, quantiles: Sequence[float], scale: str, rate: bool
 ) -> Contrast:
-    if np.shape(quantiles) != (2,) or not all(0 <= q <= 1 for q in quantiles):
-        raise ValueError(f"quantiles must be two numbers from 0 to 1, not {quantiles!r}.")
+    if (
+        np.shape(quantiles) != (2,)
+        or not all(0 <= q <= 1 for q in quantiles)
+        or not np.ptp(quantiles)
+    ):
+        raise ValueError(f"quantiles must be two different numbers from 0 to 1, not {quantiles!r}.")
     scenario = Scenario(fitted, rate=rate)
     names = exposures(scenario, variables)
     low, high = ({name: scenario.quantile(name, q) for name in names} for q in quantiles)

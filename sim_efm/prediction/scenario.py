@@ -155,6 +155,8 @@ class Scenario:
         if not np.isscalar(value) and hasattr(value, "__len__"):
             raise ValueError(f"Give one value for {name!r}, not {len(value)}.")
         if is_numeric(observed) and not isinstance(value, str):
+            if not np.isfinite(value):
+                raise ValueError(f"{name} cannot be set to {value}. Give a finite number.")
             low, high = observed.min(), observed.max()
             if not low - 1e-9 * (high - low) <= value <= high + 1e-9 * (high - low):
                 self._warn(

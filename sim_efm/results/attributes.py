@@ -26,6 +26,8 @@ class Attributes:
         """A name for ``by``, and its value in each fitted row."""
         if by is None:
             return None
+        if isinstance(by, (list, tuple)) and len(by) < 8:
+            raise ValueError("by takes one column. Combine several into one, or use a grid in at=.")
         if not isinstance(by, str):
             return str(getattr(by, "name", None) or "group"), self.model._fitted_values(by, "by")
         variables = self._fitted.rows.values()

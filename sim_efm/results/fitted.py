@@ -198,7 +198,7 @@ def _apply(statistic: Callable[[SIMResults], Any], model: Any, fitted: Fitted) -
     )
 
 
-def anova(small: Any, large: SIMResults) -> HypothesisTest:
+def anova(small: Any, large: SIMResults, test: str = "qlr") -> HypothesisTest:
     """Quasi-likelihood ratio test between two nested fits to the same rows.
 
     The smaller model is refitted at the larger one's bandwidth.
@@ -208,6 +208,7 @@ def anova(small: Any, large: SIMResults) -> HypothesisTest:
     small : SIMResults, or statsmodels' GLM or OLS results
         A GLM with the same columns makes this `SIMResults.linearity_test`.
     large : SIMResults
+    test : {"qlr", "wald", "score"}
 
     Returns
     -------
@@ -223,4 +224,4 @@ def anova(small: Any, large: SIMResults) -> HypothesisTest:
     if not (isinstance(small, SIMResults) and isinstance(large, SIMResults)):
         raise TypeError("anova takes two fitted results. Call .fit() on each model.")
     with large._threads():
-        return terms.compare(small._fitted, large._fitted)
+        return terms.compare(small._fitted, large._fitted, test)

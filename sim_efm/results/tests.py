@@ -99,7 +99,8 @@ class Tests(Attributes):
         Returns
         -------
         pandas.DataFrame
-            ``df``, ``statistic`` and ``pvalue``, and ``note`` if any test has a caveat.
+            ``df``, ``statistic`` and ``pvalue``, ``law`` if any p-value is not the plain χ²'s, and
+            ``note`` if any test has a caveat.
         """
         with self._threads():
             return terms.term_table(self._fitted, test)

@@ -132,13 +132,14 @@ def drop_in_deviance(
     gap = (line.residual - state.residual) / np.sqrt(line.weight * state.weight + 1e-300)
     gap = np.clip(gap, -1e100, 1e100)
     if units.clusters is None:
-        variance = bent.row_squares(0.5) @ gap**2
+        variance, left = bent.row_squares(0.5) @ gap**2, np.inf
     else:
-        variance = np.sum((sum_by(units.clusters, bent.cluster_scores(0.5)) @ gap) ** 2)
+        variance = np.sum((sum_by(units.clusters, bent.cluster_scores(1.0)) @ gap) ** 2)
+        left = bent.clusters_left
     variance = max(variance / (state.weight @ gap**2 + 1e-300), state.dispersion)
     df = generous_df(state, range(len(state.curves)) if searched is None else searched)
     drop = (line.deviance - state.deviance) / variance
-    return Evidence("drop in deviance", drop, df, score.f_tail(drop, df, np.inf))
+    return Evidence("drop in deviance", drop, df, score.f_tail(drop, df, left))
 
 
 def evidence(line: Leverage, bent: Leverage, robust: bool | None, enough: float = 0.0) -> Evidence:

@@ -205,3 +205,25 @@ def test_a_band_stays_narrow_where_every_response_is_the_same():
     results = SIM(y, x, Binomial()).fit()
     limits = results.get_prediction().conf_int()
     assert np.median(limits[np.abs(t) > 2.3, 0]) > 0.8
+
+
+def test_an_index_that_is_constant_within_clusters_cannot_fit_their_effects():
+    pvalues, groups = [], np.arange(300) // 10
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        df = pd.DataFrame(rng.normal(size=(300, 2)), columns=["x1", "x2"])
+        df[["q", "u"]] = rng.normal(size=(30, 2))[groups]
+        df["y"] = df.x1 + df.x2 + rng.normal(size=30)[groups] + 0.5 * rng.normal(size=300)
+        model = efm("y ~ x1 + x2", df, indices={"m": "q + u"})
+        pvalues.append(
+            model.fit(cov_type="cluster", cov_kwds={"groups": groups}).qlr_test("m").pvalue
+        )
+    assert min(pvalues) > 1e-3
+    assert np.mean(np.array(pvalues) < 0.05) <= 0.125
+
+
+def test_a_symmetric_curve_is_found_with_few_clusters(df):
+    model = efm("y ~ x1 + x2", df.assign(y=df.x1**2 + df.z / 2))
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": df.index // 25})
+    assert results.params["x1"] > 0.99
+    assert results.pvalues["x1"] < 0.01

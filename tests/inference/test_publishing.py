@@ -235,3 +235,12 @@ def test_plots_do_not_mislead(df, fit):
     df.loc[0, "y"] = 500
     assert efm(FORMULA, df).fit().plot_residuals().axes[0].get_ylim()[1] < 100
     plt.close("all")
+
+
+@pytest.mark.parametrize("response", ["y", "k"])
+def test_effects_by_a_column_outside_the_model_can_be_bootstrapped(df, response):
+    results = efm(f"{response} ~ x1 + x2", df, FAMILIES[response]).fit(
+        bandwidth=1.0, cov_type="HC1"
+    )
+    boot = results.bootstrap(30, statistic=lambda r: r.get_margeff(by="g"))
+    assert_allclose(boot.bse, results.get_margeff(by="g").margeff_se, rtol=0.7)
