@@ -157,7 +157,7 @@ class SIM:
         return self
 
     def _with_rows(self, rows: Rows | None) -> SIM:
-        return SIM.__new__(SIM)._hold(self._spec, rows, [], rows and self._table)
+        return SIM.__new__(SIM)._hold(self._spec, rows, [], None if rows is None else self._table)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_table": None}

@@ -123,6 +123,7 @@ def likely_excess(leverage: Leverage) -> float:
 
     This is for data that passed `disagreement`, which a small sample can do with a mild fault.
     The estimate is shrunk towards 1, as a Bayesian would who expects faults of size `_MILD`.
+    It is never below 1: its own noise would then make tests of many columns reject too often.
     """
     spread, weights = (
         Spread.of(_without_bias(leverage), leverage.state),
@@ -133,7 +134,7 @@ def likely_excess(leverage: Leverage) -> float:
     noise = spread.variance * (
         weights @ (weights / spread.copies) / weights.sum() ** 2 - 1 / spread.copies.sum()
     )
-    return 1 + (spread.where(weights)[0] - 1) * _MILD**2 / (_MILD**2 + max(noise, 0.0))
+    return 1 + max(spread.where(weights)[0] - 1, 0.0) * _MILD**2 / (_MILD**2 + max(noise, 0.0))
 
 
 def _without_bias(leverage: Leverage) -> Array:
