@@ -73,7 +73,7 @@ def intervals(fitted: Fitted, alpha: float) -> Array:
     if fitted.scaling.reference is not None:
         shown = shown * 0  # A ratio to an uncertain reference has no boundary of its own.
     inner, outer = (_limits(free, _reach(free, reach)) for reach in (towards, away))
-    limits = np.where((shown[:, None] * [-1, 1]) > 0, inner, outer)
+    limits = np.where((shown[:, None] * [1, -1]) > 0, inner, outer)
     for side, sign in enumerate((1, -1)):
         limits[(shown == sign) & ((z <= greatest[0]) | (sign * limits[:, side] < 0)), side] = 0.0
     estimate = coefficients.estimates(fitted)

@@ -154,7 +154,7 @@ def test_signs_on_a_line_are_non_negative_least_squares(seed):
     for shown in (results, results.rescale("link")):
         limits = shown.conf_int()
         assert ((limits[0] >= 0) & (limits[0] <= shown.params) & (shown.params <= limits[1])).all()
-        assert (limits[1] > 0).all()
+        assert (limits[1] > 0.01 * shown.bse).all()
     assert list(results.conf_int()[0] > 0) == list((results.pvalues < 0.05) & (results.params > 0))
 
 

@@ -105,7 +105,7 @@ def test_overview_and_path(df, adult_fit):
     sparse = efm(FORMULA + " + z", df).fit_regularized()
     assert np.isclose(sparse.plot_path().axes[0].lines[-1].get_xdata()[0], sparse.alpha)
     assert len(sparse.model.fit(bandwidth=1).plot().axes) == 3
-    assert len(sparse.plot().axes) == 5
+    assert len(sparse.plot().axes) == 4  # The identity link needs no second curve.
 
 
 def test_extras_are_not_imported_and_their_absence_is_explained(fit, monkeypatch):
