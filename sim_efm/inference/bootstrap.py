@@ -149,7 +149,7 @@ def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
     )
     scaling = replace(
         fitted.scaling,
-        signs=tuple(s * turn for s, turn in zip(fitted.scaling.signs, turns, strict=True)),
+        signs=tuple(float(s * turn) for s, turn in zip(fitted.scaling.signs, turns, strict=True)),
     )
     if scaling.kind == "link":
         scaling = coefficients.rescaled(found, "link", None, None)

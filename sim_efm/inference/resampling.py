@@ -116,7 +116,7 @@ class Resampler:
         sizes = np.bincount(stratum)
         times = np.empty(len(stratum))
         times[np.argsort(stratum, kind="stable")] = np.concatenate(
-            [_picks(rng, n, n - 1) * n / (n - 1) for n in sizes]
+            [_picks(rng, n, n - 1) * n / (n - 1) for n in sizes.tolist()]
         )
         return times[units.clusters]
 

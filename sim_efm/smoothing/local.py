@@ -329,7 +329,7 @@ def _widening(nodes: Array, mass: Array, width: float) -> Array:
     """
     below = mass.cumsum() - 0.5 * mass
     reach = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
-    ends = np.interp((nodes + reach, nodes - reach), nodes, below)
+    ends = [np.interp(nodes + side, nodes, below) for side in (reach, -reach)]
     held = np.log(np.maximum(ends[0] - ends[1], 1e-12))
     excess = held + 2 * np.log(_WIDENINGS) - mass @ held[0] / mass.sum() - np.log(_SPARSE)
     # Each step in widening counts in full while the window is short, and in part as it fills.
