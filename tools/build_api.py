@@ -45,12 +45,17 @@ def section(title, members, text=""):
     return "\n\n".join(part for part in (f"## {title}", text, table) if part) + "\n"
 
 
+def home(member):
+    """The module of a method, or of the function behind a property."""
+    function = getattr(member, "fget", None) or getattr(member, "func", member)
+    return getattr(function, "__module__", None) or ""
+
+
 def class_section(cls, title):
     members = [
         (name, member)
         for name, member in inspect.getmembers(cls)
-        if name[0] != "_"
-        and getattr(getattr(member, "fget", member), "__module__", "").startswith("sim_efm")
+        if name[0] != "_" and home(member).startswith("sim_efm")
     ]
     fields = re.findall(
         r"^(\w[\w, ]*?)(?: : .*)?$",
