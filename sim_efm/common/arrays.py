@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _BLOCK_ELEMENTS = 2**16
+#: Copies of a design with up to this many entries cost little memory, and are made to save time.
+SMALL_DESIGN = 2**17
 
 
 def row_blocks(rows: int, columns: int) -> Iterator[slice]:

@@ -150,7 +150,7 @@ def _without_bias(leverage: Leverage) -> Array:
             replace(state, problem=replace(problem, units=Units(problem.w, None, True)))
         )
         return state.weight + leverage.squares - trials.squares
-    missed = grid.read(state.projection.matrix() @ grid.total(state.residual))
+    missed = grid.read(state.projection.applied(grid.total(state.residual)))
     scores = state.residual - state.weight * missed
     return scores**2 / (state.problem.units.copies * (1 - leverage.of_rows))
 

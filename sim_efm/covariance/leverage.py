@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sim_efm.common.algebra import inverse_root
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Units
@@ -70,18 +71,42 @@ class Leverage:
         """
         state = self.state
         tangent = tangent_basis(state.theta, state.problem)
-        values, vectors = np.linalg.eigh(tangent.T @ state.information @ tangent)
-        floor = max(1e-14 * values.max(initial=0.0), 1e-6 * state.dispersion)
-        root = state.problem.basis @ tangent @ vectors / np.sqrt(np.maximum(values, floor))
+        information, least = tangent.T @ state.information @ tangent, 1e-6 * state.dispersion
+        root = inverse_root(information)
+        if root is None or np.vdot(root, root) * max(1e-14 * information.trace(), least) > 1:
+            values, vectors = np.linalg.eigh(information)
+            root = vectors / np.sqrt(
+                np.maximum(values, max(1e-14 * values.max(initial=0.0), least))
+            )
+        root = state.problem.basis @ (tangent @ root)
         return root @ root.T
 
     @cached_property
     def through_coefficients(self) -> Array:
         """Each row's leverage through β̂ and γ̂. These sum to their number."""
-        reach = np.zeros(len(self.state.weight))
-        for rows, block in () if self.curve_only else self.state.gradients():
-            reach[rows] = np.einsum("ij,ij->i", block @ self.bread, block)
-        return reach * self.state.weight
+        state = self.state
+        if self.curve_only:
+            return np.zeros(len(state.weight))
+        if len(state.own) == 1 and state.problem.index_columns == len(self.bread):
+            return self._turning[0] * state.slopes[0] ** 2
+        return state.weight * state.reach(self.bread)
+
+    @cached_property
+    def _turning(self) -> list[Array]:
+        """Each row's leverage through each index's direction, if its curve had a slope of 1."""
+        state = self.state
+        found = [np.empty(len(state.weight)) for _ in state.own]
+        for rows, block in state.departures():
+            for reach, part in zip(found, state.problem.parts, strict=True):
+                own = block[:, part.columns]
+                reach[rows] = np.einsum(
+                    "ij,ij->i", own @ self.bread[part.columns, part.columns], own
+                )
+        return [state.weight * reach for reach in found]
+
+    def turning_sums(self, k: int) -> Array:
+        """`_turning`, summed at an index's nodes."""
+        return self.state.own[k][0].total(self._turning[k])
 
     @cached_property
     def exact(self) -> Array:
@@ -203,15 +228,13 @@ class Leverage:
         at_nodes = np.split(
             self._slope_variance(scale), np.cumsum([len(g.nodes) for g, _ in state.own])
         )
-        noise, total = {k: state.weight * state.own[k][0].read(at_nodes[k]) for k in bent}, 0.0
         if self.curve_only:  # As if the columns varied alike all along the index.
-            shares = (noise[k].sum() / (state.weight @ state.slopes[k] ** 2 + 1e-300) for k in bent)
+            shares = (
+                state.own[k][1].weight
+                @ at_nodes[k]
+                / (state.weight @ state.slopes[k] ** 2 + 1e-300)
+                for k in bent
+            )
             return float(min(max(shares), 1.0))
-        for rows, block in state.departures():
-            for k in bent:
-                own = problem.parts[k].columns
-                total += (
-                    np.einsum("ij,ij->i", block[:, own] @ self.bread[own, own], block[:, own])
-                    @ noise[k][rows]
-                )
+        total = sum(self.turning_sums(k) @ at_nodes[k] for k in bent)
         return float(min(total / sum(problem.parts[k].size - 1 for k in bent), 1.0))

@@ -130,9 +130,7 @@ def for_terms(leverage: Leverage, extra: Array, beside: Array | None = None) -> 
 def net_of_fit(leverage: Leverage, columns: Array) -> Array:
     """What the curves and the coefficients leave of some columns."""
     state, spread = leverage.state, leverage.state.grid.matrix()
-    net = columns - spread @ (
-        state.projection.matrix() @ (spread.T @ (columns * state.weight[:, None]))
-    )
+    net = columns - spread @ state.projection.applied(spread.T @ (columns * state.weight[:, None]))
     step = leverage.bread @ sum(
         block.T @ net[rows] for rows, block in state.gradients(state.weight)
     )

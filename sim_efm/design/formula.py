@@ -11,6 +11,7 @@ from typing import Any
 import patsy
 
 from sim_efm.design import outline
+from sim_efm.design.limits import MAX_TERMS
 from sim_efm.design.tables import Table
 
 #: The name of the formula's own index.
@@ -103,6 +104,8 @@ def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ..
     if not isinstance(text, str):
         raise TypeError(f"{what} must be a string, not {type(text).__name__}. For arrays use SIM.")
     _check_quoting(text, table)
+    if (sides := _plain_sums(text)) is not None:
+        return sides
     outline.check(text)
     try:
         parts = [patsy.ModelDesc.from_formula(piece) for piece in _pieces(text)]
@@ -114,6 +117,19 @@ def _sides(text: str, what: str, table: Table) -> list[tuple[tuple[str, ...], ..
         ) from None
     terms = dict.fromkeys(term for part in parts for term in part.rhs_termlist)
     return [_codes(parts[0].lhs_termlist), _codes(list(terms))]
+
+
+def _plain_sums(text: str) -> list[tuple[tuple[str, ...], ...]] | None:
+    """The sides of "y ~ a + b + c", which needs no parser. None for any other formula."""
+    sides = [[name.strip() for name in side.split("+")] for side in text.split("~")]
+    names = list(itertools.chain(*sides))
+    if (
+        len(sides) != 2
+        or len(names) > MAX_TERMS
+        or not all(n.isascii() and is_plain_name(n) for n in names)
+    ):
+        return None
+    return [tuple((name,) for name in dict.fromkeys(side)) for side in sides]
 
 
 def _pieces(text: str) -> list[str]:

@@ -104,6 +104,7 @@ class Table:
         data = self._data
         if isinstance(data, pd.DataFrame):
             data = data.copy(deep=False)
+            data.attrs = {}  # pandas would copy these again for every column that is read.
             # Before pandas 3, a shallow copy shares later edits to values.
             for j in range(data.shape[1]) if int(pd.__version__.partition(".")[0]) < 3 else ():
                 if _could_name_groups(data.iloc[:, j]):

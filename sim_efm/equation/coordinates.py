@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.common.arrays import SMALL_DESIGN, Array, row_blocks
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.equation.tether import find_tether, slack
 from sim_efm.smoothing.kernels import KERNELS
@@ -137,7 +137,7 @@ def make_problem(
     if (np.abs(centre) > 1e4 * stats.sd)[stats.sd > 0].any():
         columns, centre = columns - centre, np.zeros(len(centre))  # Timestamps would lose digits.
     return Problem(
-        columns=columns,
+        columns=np.ascontiguousarray(columns) if columns.size <= 4 * SMALL_DESIGN else columns,
         centre=centre,
         basis=basis,
         index_columns=index_columns,

@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks
 from sim_efm.equation.problem import Problem
 from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
 from sim_efm.smoothing.binning import Grid, Grids
@@ -50,7 +50,7 @@ class Evaluation:
     def bandwidth(self) -> float:
         return self.curve.bandwidth
 
-    @property
+    @cached_property
     def bandwidths(self) -> tuple[float, ...]:
         return tuple(curves[0].bandwidth for curves in self.curves)
 
@@ -58,7 +58,7 @@ class Evaluation:
     def straight(self) -> bool:
         return min(self.bandwidths) >= STRAIGHT
 
-    @property
+    @cached_property
     def dispersion(self) -> float:
         return self.problem.dispersion(self.deviance)
 
@@ -74,8 +74,8 @@ class Evaluation:
     def projection(self) -> Smoother:
         """The smoother that gives all the curves together."""
         if isinstance(self.smooth, SmoothSum):
-            return self.smooth.system.joint
-        return self.smooth.projection(self.weight)
+            return self.smooth.system
+        return self.smooth.least_squares or self.smooth.projection(self.weight)
 
     @cached_property
     def own(self) -> list[tuple[Grid, Smoother]]:
@@ -93,7 +93,7 @@ class Evaluation:
         if isinstance(self.smooth, Smooth):
             assert not isinstance(self.projection, DenseProjection)
             return [self.projection.edf]
-        own = (self.smooth.system.joint.level * self.smooth.system.gram).sum(axis=1)
+        own = (self.smooth.system.level * self.smooth.system.gram).sum(axis=1)
         return [float(own[span].sum()) + (k > 0) for k, span in enumerate(self.smooth.grid.spans)]
 
     @property
@@ -126,6 +126,8 @@ class Evaluation:
 
     @cached_property
     def tension(self) -> tuple[float, Array, Array] | None:
+        if not len(self.problem.tether.leverage):
+            return None
         widths = np.array(self.bandwidths) * self.problem.kernel.spread
         return self.problem.tether.terms(self.theta, widths)
 
@@ -143,9 +145,9 @@ class Evaluation:
         """The centred columns, weighted and summed at each index's nodes."""
         columns, found = self.problem.columns, []
         for grid, smoother in self.own:
-            sums = -np.outer(smoother.weight, self.problem.centre)
+            sums = smoother.weight[:, None] * -self.problem.centre
             for rows in row_blocks(len(columns), columns.shape[1] // 4):
-                sums += grid.matrix(rows, self.weight).T @ columns[rows]
+                sums += grid.total_columns(columns[rows], rows, self.weight)
             found.append(sums)
         return found
 
@@ -153,27 +155,42 @@ class Evaluation:
     def column_means(self) -> Array:
         """ĥ at the nodes of each column's own index, and 0 at the others' nodes."""
         blocks = [
-            own[1].matrix() @ sums for own, sums in zip(self.own, self.column_sums, strict=True)
+            own[1].applied(sums) for own, sums in zip(self.own, self.column_sums, strict=True)
         ]
+        if len(blocks) == 1:
+            return blocks[0] + self.problem.centre
         owner = self.problem.owner
         return np.vstack(
             [(block + self.problem.centre) * (owner == k) for k, block in enumerate(blocks)]
         )
 
+    def _departures(self, rows: slice) -> Array:
+        block = self.grid.read_columns(self.column_means, rows)
+        return np.subtract(self.problem.columns[rows], block, out=block)
+
+    @cached_property
+    def _kept_departures(self) -> Array:
+        return read_only(self._departures(slice(None)))
+
     def departures(self) -> Iterator[tuple[slice, Array]]:
-        """The columns less ĥ, in blocks of rows."""
-        columns = self.problem.columns
-        for rows in row_blocks(len(columns), columns.shape[1] // 2):
-            block = self.grid.matrix(rows) @ self.column_means
-            yield rows, np.subtract(columns[rows], block, out=block)
+        """The columns less ĥ, in blocks of rows. A small design's are kept."""
+        size, width = self.problem.columns.shape
+        if size * width <= SMALL_DESIGN:
+            yield slice(0, size), self._kept_departures
+        else:
+            yield from ((rows, self._departures(rows)) for rows in row_blocks(size, width // 2))
 
     def _own_gradients(self, times: Array | None) -> Iterator[tuple[slice, Array]]:
+        linear = slice(self.problem.index_columns, None)
         for rows, block in self.departures():
             factor = 1.0 if times is None else times[rows, None]
+            out = block if block.flags.writeable else np.empty_like(block)
             for part, slope in zip(self.problem.parts, self.slopes, strict=True):
-                block[:, part.columns] *= slope[rows, None] * factor
-            block[:, self.problem.index_columns :] *= factor
-            yield rows, block
+                own = part.columns
+                np.multiply(block[:, own], slope[rows, None] * factor, out=out[:, own])
+            if linear.start < block.shape[1]:
+                np.multiply(block[:, linear], factor, out=out[:, linear])
+            yield rows, out
 
     @cached_property
     def shared_sums(self) -> Array:
@@ -185,8 +202,7 @@ class Evaluation:
 
     @cached_property
     def _shared(self) -> Array:
-        assert isinstance(self.projection, DenseProjection)
-        return self.projection.level @ self.shared_sums
+        return self.projection.applied(self.shared_sums)
 
     def gradients(self, times: Array | None = None) -> Iterator[tuple[slice, Array]]:
         """D for the columns, each row ``times`` a factor, in blocks of rows."""
@@ -195,9 +211,18 @@ class Evaluation:
                 block -= self.grid.matrix(rows, times) @ self._shared
             yield rows, block
 
+    def cross(self, times: Array) -> Array:
+        """Σ times² D Dᵀ."""
+        return np.asarray(sum(block.T @ block for _, block in self.gradients(times)))
+
+    def reach(self, matrix: Array) -> Array:
+        """DᵀMD for each row."""
+        blocks = (np.einsum("ij,ij->i", block @ matrix, block) for _, block in self.gradients())
+        return np.concatenate(list(blocks))
+
     @cached_property
     def column_information(self) -> Array:
-        return np.asarray(sum(part.T @ part for _, part in self.gradients(np.sqrt(self.weight))))
+        return self.cross(np.sqrt(self.weight))
 
     @cached_property
     def information(self) -> Array:

@@ -6,11 +6,12 @@ solver descends on the deviance while that helps, then finishes on the equation 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
+from sim_efm.common.algebra import eigen
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Bandwidth, Evaluation, evaluate
 from sim_efm.equation.problem import Problem
@@ -42,8 +43,8 @@ def tangent_basis(theta: Array, problem: Problem) -> Array:
     basis, kept = np.eye(len(theta)), np.ones(len(theta), dtype=bool)
     for part in problem.parts:
         own, mirror = part.coordinates, theta[part.coordinates].copy()
-        mirror[0] += np.copysign(1.0, mirror[0])
-        basis[own, own] -= np.outer(mirror, mirror) * (2 / (mirror @ mirror))
+        mirror[0] += 1.0 if mirror[0] >= 0 else -1.0
+        basis[own, own] -= mirror[:, None] * (mirror * (2 / (mirror @ mirror)))
         kept[own.start] = False
     return basis[:, kept]
 
@@ -65,10 +66,10 @@ class Chart:
         tangent = tangent_basis(state.theta, problem)
         if not tangent.size:
             return cls(state.theta, tangent, np.zeros(0))
-        values, vectors = linalg.eigh(
+        rigid = len(problem.tether.leverage)
+        values, vectors = eigen(
             tangent.T @ state.information @ tangent,
-            tangent.T @ problem.stiffness @ tangent,
-            check_finite=False,
+            tangent.T @ problem.stiffness @ tangent if rigid else None,
         )
         return cls(state.theta, tangent @ vectors, np.maximum(values, 0.0))
 
@@ -101,10 +102,13 @@ def descend(
     chart: Chart | None = None,
     history: list[Step] | None = None,
     rough: bool = True,
-) -> tuple[Evaluation, Chart]:
+    until: Callable[[Evaluation], bool] = lambda _: False,
+) -> tuple[Evaluation, Chart | None]:
     """Take scoring steps while they lower the deviance and exceed ``enough`` errors."""
     problem = state.problem
     for _ in range(steps):
+        if until(state):
+            break
         if chart is None or problem.cosine(chart.origin, state.theta) < 0.98:
             chart = Chart.at(state)
         remaining = chart.remaining(state)
@@ -125,7 +129,7 @@ def descend(
             chart = None
         if gain < 0.5 * enough**2:
             break
-    return state, chart or Chart.at(state)
+    return state, chart
 
 
 def solve(
@@ -140,7 +144,7 @@ def solve(
     history: list[Step] = []
     state = evaluate(problem, theta, bandwidth)
     state, chart = descend(state, min(maxiter, 30), 2.0, chart, history, rough=False)
-    attempt = 0
+    chart, attempt = chart or Chart.at(state), 0
     while True:
         budget = maxiter - len(history)
         if budget > 0 and chart.remaining(state) >= tol:

@@ -71,7 +71,10 @@ def slack(size: int) -> Tether:
 
 def continuous_span(basis: Array, discrete: Array) -> Array:
     """Orthonormal whitened directions of the index that the dummies cannot explain."""
-    rows = basis[basis.any(axis=1) & ~discrete]
+    used = basis.any(axis=1)
+    if not discrete[used].any() and basis.any(axis=0).all():
+        return np.eye(basis.shape[1])
+    rows = basis[used & ~discrete]
     return (
         linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T, rcond=1e-10)
         if len(rows)

@@ -86,14 +86,16 @@ def _ladder(problem: Problem, start: Start) -> tuple[Array, Array, float]:
     A curve that only a narrow window can see would lose its direction at a wide one.
     """
     ladder = _LADDER / problem.kernel.spread
-    pilot = evaluate(problem, start.theta, PILOT / problem.kernel.spread, rough=True)
+    pilot = start.pilot
+    if pilot is None or pilot.problem.y is not problem.y or any(pilot.problem.shapes):
+        pilot = evaluate(problem, start.theta, PILOT / problem.kernel.spread, rough=True)
     margin = (60 + 6 * problem.size) * pilot.dispersion
     if start.from_glm and Guard(problem).dominated(start.theta):
         return ladder, start.line, np.inf
     if start.from_glm and _leads_there(problem, start, pilot):
         return ladder, start.line, pilot.deviance + margin
     limit = pilot.deviance + min(margin, 0.4 * (problem.null_deviance - pilot.deviance))
-    first = 4
+    first = 3  # The next narrower rung is the first below the pilot's own bandwidth.
     while first and evaluate(problem, start.theta, ladder[first], rough=True).deviance < limit:
         first -= 1
     return ladder[min(first + 1, 4) :], start.theta, np.inf
@@ -114,11 +116,13 @@ def _walk(
     guard, curve = Guard(problem), None
     for bandwidth in ladder:
         state = evaluate(problem, theta, bandwidth, curve, rough=True)
-        state, chart = descend(state, 6, 1.0, chart if _is_large(problem) else None)
+        state, chart = descend(state, 6, 1.0, chart)
         if guard.dominated(state.theta):  # The guard must see the root itself.
             state = solve(problem, state.theta, bandwidth, 20, 0.1, chart).state
         theta, curve = state.theta, state.curves
         tick()
+        if chart is None or not (_is_large(problem) or chart.origin is state.theta):
+            chart = Chart.at(state)
         yield state, chart, guard.trips(state)
 
 

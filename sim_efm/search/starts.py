@@ -28,13 +28,14 @@ class Start:
 
     ``from_glm`` says that the GLM's direction leads to the best one as the bandwidth
     narrows. ``tried`` holds a name, the deviance above the chosen start's in units of
-    σ², and the correlation with the chosen index.
+    σ², and the correlation with the chosen index. ``pilot`` is the fit at ``theta``.
     """
 
     theta: Array
     line: Array
     from_glm: bool
     tried: tuple[tuple[str, float, float], ...] = ()
+    pilot: Evaluation | None = None
 
 
 def glm_start(problem: Problem) -> Array:
@@ -151,12 +152,17 @@ def find_start(problem: Problem) -> Start:
 def _refine(problem: Problem, theta: Array, leader: Evaluation | None = None) -> Evaluation:
     """Descend at the pilot bandwidth, and stop early on joining the leading start."""
     state, chart = evaluate(problem, theta, PILOT / problem.kernel.spread, rough=True), None
+
+    def joined(state: Evaluation) -> bool:
+        if leader is None:
+            return False
+        near = abs(problem.cosine(state.theta, leader.theta))
+        return near > (AGREE if state.deviance > leader.deviance else 0.98)
+
     for _ in range(5):
-        if leader is not None and abs(problem.cosine(state.theta, leader.theta)) > 0.98:
-            break
         before = state.deviance
-        state, chart = descend(state, 2, 1.5, chart)
-        if before - state.deviance < max(0.5 * problem.size, 4) * state.dispersion:
+        state, chart = descend(state, 2, 1.5, chart, until=joined)
+        if joined(state) or before - state.deviance < max(0.5 * problem.size, 4) * state.dispersion:
             break
     return state
 
@@ -187,7 +193,7 @@ def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluatio
     # A rival that the dummies dominate may owe its fit to having pulled their groups apart.
     close = loss < 0.5 * gain and (best is glm or Guard(problem).dominated(best.theta))
     by_luck = loss / best.dispersion < 1.5 * problem.size + 10
-    return Start(best.theta, line.theta, bool(close or by_luck), tried)
+    return Start(best.theta, line.theta, bool(close or by_luck), tried, best)
 
 
 def _column_directions(problem: Problem) -> Array:

@@ -26,6 +26,8 @@ Curves = tuple[tuple[Curve, ...], ...]
 #: The longest step of a row's linear predictor, in the link's units.
 _LONGEST_STEP = 2.5
 _MOST_STEPS = 60
+#: From this many sums up, it pays to use that a smoother is banded.
+_MANY_SUMS = 100_000
 
 
 def curves_at(curves: Sequence[Curve], t: Array, level: Array | None, slope: bool = False) -> Array:
@@ -39,13 +41,11 @@ def curves_at(curves: Sequence[Curve], t: Array, level: Array | None, slope: boo
     return out
 
 
-@dataclass(frozen=True)
 class DenseProjection:
     """A smoother, as a map from sums at the nodes to the curves and their slopes there."""
 
-    level: Array
-    tilt: Array
-    weight: Array
+    def __init__(self, level: Array, tilt: Array, weight: Array) -> None:
+        self.level, self.tilt, self.weight = level, tilt, weight
 
     def leverage(self, grid: Grid | Grids) -> Array:
         pairs = itertools.product(grid.corners(), repeat=2)
@@ -58,11 +58,18 @@ class DenseProjection:
         matrix = self.tilt if slope else self.level
         return ((matrix @ gram(grid, variances)) * matrix).sum(axis=1)
 
+    def applied(self, sums: Array) -> Array:
+        return self.level @ sums
+
     def transposed(self, values: Array) -> Array:
         return values @ self.level
 
     def matrix(self, slope: bool = False) -> sparse.csr_matrix:
-        return sparse.csr_matrix(self.tilt if slope else self.level)
+        return sparse.csr_matrix(self.tilt) if slope else self._sparse_level
+
+    @cached_property
+    def _sparse_level(self) -> sparse.csr_matrix:
+        return sparse.csr_matrix(self.level)
 
 
 @dataclass(frozen=True)
@@ -101,42 +108,63 @@ class _Axis:
         return np.split(at_nodes, np.cumsum([len(grid.nodes) for _, grid, _ in self.pieces])[:-1])
 
 
-@dataclass(frozen=True)
-class System:
-    """fₖ = Sₖ(sums − the other curves' sums). The first curve holds the constant."""
+class System(DenseProjection):
+    """fₖ = Sₖ(sums − the other curves' sums). The first curve holds the constant.
 
-    own: list[DenseProjection]
-    gram: Array
-    smoother: Array
-    others: Array
+    This is the smoother of all the curves together. A solver only applies it to a few sums, so
+    it is kept factorised, and its matrices are formed when they are asked for.
+    """
 
-    @classmethod
-    def of(cls, axes: Sequence[_Axis], grids: Grids, weights: Array) -> System:
-        own, whole = [axis.projection(weights) for axis in axes], gram(grids, weights)
-        others = whole.copy()
+    def __init__(self, axes: Sequence[_Axis], grids: Grids, weights: Array) -> None:
+        self.own, self._spans = [axis.projection(weights) for axis in axes], grids.spans
+        self.gram = gram(grids, weights)
+        self.weight = np.concatenate([own.weight for own in self.own])
+        self._others, self._factors = self.gram.copy(), None
         for span in grids.spans:
-            others[span, span] = 0.0
-        centred = [
-            p.level - (k > 0) * (p.weight @ p.level) / p.weight.sum() for k, p in enumerate(own)
-        ]
-        return cls(own, whole, linalg.block_diag(*centred), others)
+            self._others[span, span] = 0.0
+        if len(axes) > 1:
+            system = self._smoothed(self._others)
+            # Two curves that can trade a part of themselves would make it singular.
+            np.fill_diagonal(system, 1 + 1e-10)
+            self._factors = linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
 
-    def solve(self, sums: Array) -> Array:
-        if len(self.own) == 1:
-            return self.smoother @ sums
-        # Two curves that can trade a part of themselves would make it singular.
-        system = (1 + 1e-10) * np.eye(len(self.gram)) + self.smoother @ self.others
-        return np.linalg.solve(system, self.smoother @ sums)
+    def _smoothed(self, sums: Array) -> Array:
+        out = np.empty(sums.shape)
+        for k, (own, span) in enumerate(zip(self.own, self._spans, strict=True)):
+            banded = sums[span].size > _MANY_SUMS
+            out[span] = (own.matrix() if banded else own.level) @ sums[span]
+            if k:
+                out[span] -= own.weight @ out[span] / own.weight.sum()
+        return out
+
+    def _solved(self, values: Array, transposed: bool) -> Array:
+        if self._factors is None:
+            return values
+        return linalg.lu_solve(self._factors, values, int(not transposed), check_finite=False)
+
+    def applied(self, sums: Array) -> Array:
+        return self._solved(self._smoothed(sums), False)
+
+    def transposed(self, values: Array) -> Array:
+        values, out = self._solved(values, True), []
+        for k, (own, span) in enumerate(zip(self.own, self._spans, strict=True)):
+            mean = (k > 0) * values[span].sum() / own.weight.sum()
+            out.append((values[span] - mean * own.weight) @ own.level)
+        return np.concatenate(out)
 
     def slopes(self, sums: Array, values: Array) -> Array:
-        return linalg.block_diag(*(p.tilt for p in self.own)) @ (sums - self.others @ values)
+        left = sums - self._others @ values
+        return np.concatenate(
+            [p.tilt @ left[s] for p, s in zip(self.own, self._spans, strict=True)]
+        )
 
     @cached_property
-    def joint(self) -> DenseProjection:
-        identity = np.eye(len(self.gram))
-        level = self.solve(identity)
-        weight = np.concatenate([p.weight for p in self.own])
-        return DenseProjection(level, self.slopes(identity, level), weight)
+    def level(self) -> Array:  # type: ignore[override]
+        return self.applied(np.eye(len(self.gram)))
+
+    @cached_property
+    def tilt(self) -> Array:  # type: ignore[override]
+        return self.slopes(np.eye(len(self.gram)), self.level)
 
 
 @dataclass(frozen=True)
@@ -180,12 +208,12 @@ def smooth_sum(
     for _ in range(_MOST_STEPS):
         eta = quasi.clip(eta)
         _, residual, weight = quasi.score(y, eta)
-        system = System.of(axes, grids, w * weight)
+        system = System(axes, grids, w * weight)
         level_of_eta = float(
             np.mean(eta - shift)
         )  # Keeps a response far from 0 from costing digits.
         sums = grids.total(w * (weight * (eta - shift - level_of_eta) + residual))
-        values = system.solve(sums)
+        values = system.applied(sums)
         step = quasi.clip(grids.read(values) + level_of_eta + shift) - eta
         size = (w * weight) @ step**2 / np.mean(w * residual**2 / weight + 1e-300)
         if quasi.linear or size < (10 * tol) ** 2:

@@ -8,7 +8,7 @@ kept, so an outlier costs two nodes and leaves the others as dense as they were.
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ from scipy import sparse
 from sim_efm.common.arrays import Array
 
 _LARGEST_TABLE = 2**18
+#: Up to this many multiplications, a dense product is done before a sparse matrix is set up.
+_DENSE_WORK = 2**19
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,25 @@ class Grid:
         values += at_nodes.take(self.left)
         return values
 
+    def read_columns(self, at_nodes: Array, rows: slice) -> Array:
+        """`read` for each column of a matrix, at some of the rows."""
+        left = self.left[rows]
+        if len(left) * at_nodes.size > _DENSE_WORK:
+            return self.matrix(rows) @ at_nodes
+        values = (at_nodes[1:] - at_nodes[:-1]).take(left, axis=0)
+        values *= self.share[rows, None]
+        values += at_nodes.take(left, axis=0)
+        return values
+
+    def total_columns(self, columns: Array, rows: slice, weights: Array) -> Array:
+        """`total` for each of some rows' columns, times the rows' weights."""
+        if columns.size * len(self.nodes) > _DENSE_WORK:
+            return _reader((self,), rows, weights, transposed=True) @ columns
+        left, upper = self.left[rows], weights[rows] * self.share[rows]
+        matrix, each = np.zeros((len(self.nodes), len(left))), np.arange(len(left))
+        matrix[left, each], matrix[left + 1, each] = weights[rows] - upper, upper
+        return matrix @ columns
+
     def corners(self) -> list[tuple[Array, Array]]:
         """The nodes that each row is shared between, each with its share."""
         return [(self.left, 1 - self.share), (self.left + 1, self.share)]
@@ -86,6 +107,9 @@ class Grids:
             sum(p.read(at_nodes[s]) for p, s in zip(self.parts, self.spans, strict=True))
         )
 
+    def read_columns(self, at_nodes: Array, rows: slice) -> Array:
+        return self.matrix(rows) @ at_nodes
+
     def corners(self) -> list[tuple[Array, Array]]:
         pairs = zip(self.parts, self.spans, strict=True)
         return [
@@ -96,7 +120,9 @@ class Grids:
         return _reader(self.parts, rows, weights)
 
 
-def _reader(grids: tuple[Grid, ...], rows: slice, weights: Array | None) -> sparse.csr_matrix:
+def _reader(
+    grids: tuple[Grid, ...], rows: slice, weights: Array | None, transposed: bool = False
+) -> sparse.spmatrix:
     shape, start = (len(grids[0].left[rows]), 2 * len(grids)), 0
     data, index = np.empty(shape), np.empty(shape, dtype=np.int32)
     for k, grid in enumerate(grids):
@@ -106,6 +132,8 @@ def _reader(grids: tuple[Grid, ...], rows: slice, weights: Array | None) -> spar
     if weights is not None:
         data *= weights[rows, None]
     starts = np.arange(0, data.size + 1, shape[1], dtype=np.int32)
+    if transposed:
+        return sparse.csc_matrix((data.ravel(), index.ravel(), starts), (start, shape[0]))
     return sparse.csr_matrix((data.ravel(), index.ravel(), starts), (shape[0], start))
 
 
@@ -134,7 +162,7 @@ class Cells:
     """Weighted means of the rows that share a node and, roughly, an offset.
 
     The quasi-score is linear in y, so a cell can stand in for its rows. The cells of
-    node ``j`` are ``first[j]:first[j + 1]``.
+    node ``j`` are ``first[j]:first[j + 1]``. ``band`` is the offset's own node, if it has any.
     """
 
     t: Array
@@ -142,6 +170,16 @@ class Cells:
     w: Array
     offset: Array | None
     first: Array
+    band: Array | None = None
+
+
+@dataclass(frozen=True)
+class Bins:
+    """All that a curve needs of its rows: a cell and a count at each node, and cells by offset."""
+
+    cells: Cells
+    mass: Array
+    shifted: Cells | None = None
 
 
 def make_grid(t: Array, spacing: float) -> Grid:
@@ -174,6 +212,14 @@ def cells_by_node(grid: Grid, y: Array, w: Array) -> Cells:
     return Cells(centre, mean, weight, None, np.arange(len(weight) + 1))
 
 
+def cells_by_exposure(grid: Grid, cells: Cells, w: Array, offset: Array) -> Cells:
+    """Give each node its rows' mean exposure: all that Poisson's score needs under a log link."""
+    top = offset.max()
+    exposure, centre = grid.total_and_centre(w * np.exp(np.maximum(offset - top, -200.0)))
+    mean = np.maximum(exposure, 1e-300) / np.maximum(cells.w, 1e-300)
+    return replace(cells, t=centre, offset=top + np.log(np.clip(mean, 1e-90, 1.0)))
+
+
 def cells_by_offset(grid: Grid, y: Array, w: Array, offset: Array, spacing: float) -> Cells:
     """Bin in two dimensions, for links through which an offset does not pass linearly."""
     levels = make_grid(offset, spacing)
@@ -198,4 +244,5 @@ def cells_by_offset(grid: Grid, y: Array, w: Array, offset: Array, spacing: floa
     filled = sums[0] > 0
     weight, *totals = sums[:, filled]
     first = used[filled].searchsorted(np.arange(len(grid.nodes) + 1) * width)
-    return Cells(totals[0] / weight, totals[1] / weight, weight, totals[2] / weight, first)
+    band = levels.nodes[used[filled] % width]
+    return Cells(totals[0] / weight, totals[1] / weight, weight, totals[2] / weight, first, band)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array
-from sim_efm.smoothing.binning import Cells, Grid, cells_by_node, cells_by_offset, make_grid
+from sim_efm.smoothing.binning import (
+    Bins,
+    Cells,
+    Grid,
+    cells_by_exposure,
+    cells_by_node,
+    cells_by_offset,
+    make_grid,
+)
 from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.quasi import Quasi
 
@@ -19,6 +28,9 @@ MIN_WINDOW = 3.0
 PRIOR_WEIGHT = 0.05
 _NODES_PER_BANDWIDTH = 7
 _OFFSET_SPACING = 0.125
+_MANY_ROWS = 20_000
+#: With fewer nodes than this, a smoother is applied sooner as a dense matrix.
+_FEW_NODES = 250
 #: The index is sparse where its density is below this share of its geometric mean.
 _SPARSE = 0.5
 _NEIGHBOURS = np.arange(-12, 13)
@@ -26,6 +38,7 @@ _NEIGHBOURS = np.arange(-12, 13)
 STRAIGHT = 1e6
 #: The widenings at which a sparse window's density is measured, to interpolate between.
 _WIDENINGS = 2.0 ** np.arange(0, 4.1, 0.5)[:, None]
+_TWICE_LOG_WIDENINGS = 2 * np.log(_WIDENINGS)
 
 
 @dataclass(frozen=True)
@@ -110,6 +123,10 @@ class Projection:
         out[self.windows.node, self.windows.member] = self.tilt if slope else self.level
         return out
 
+    def applied(self, sums: Array) -> Array:
+        """The smooth at the nodes, from one column of sums there or several."""
+        return (self.dense(False) if len(sums) < _FEW_NODES else self.matrix()) @ sums
+
     def transposed(self, values: Array) -> Array:
         pairs = self.level * values.take(self.windows.node)
         return np.bincount(self.windows.member, pairs, len(values))
@@ -151,6 +168,9 @@ class LineProjection:
         matrix = self.matrix(slope)
         return (matrix @ self.scatter(grid, variances) @ matrix.T).diagonal()
 
+    def applied(self, sums: Array) -> Array:
+        return self.inverse @ sums
+
     def transposed(self, values: Array) -> Array:
         return self.inverse @ values
 
@@ -164,11 +184,12 @@ class LineProjection:
 
 @dataclass(frozen=True)
 class Smooth:
-    """A fitted curve, with the grid and the windows that produced it."""
+    """A fitted curve, with the grid, the windows and any least-squares map that produced it."""
 
     curve: Curve
     grid: Grid
     windows: Windows | None
+    least_squares: Projection | None = None
 
     def projection(self, row_weights: Array) -> Projection | LineProjection:
         """The smoother that gives ĥ, and the first-order behaviour of ĝ."""
@@ -186,8 +207,11 @@ def projection_of(
         pairs = replace(pairs, distance=places.take(pairs.member) - grid.nodes.take(pairs.node))
     else:
         weight = grid.total(row_weights)
-    weight = np.maximum(weight, 0.0)
-    total, centre, centred, variance = _moments(pairs, weight, grid.spacing)
+    return _weighted(pairs, np.maximum(weight, 0.0), grid.spacing)
+
+
+def _weighted(pairs: Windows, weight: Array, spacing: float) -> Projection:
+    total, centre, centred, variance = _moments(pairs, weight, spacing)
     scaled = pairs.kernel / total.take(pairs.node)
     tilt = scaled * centred / variance.take(pairs.node)
     return Projection(pairs, weight, scaled - tilt * centre.take(pairs.node), tilt)
@@ -230,28 +254,60 @@ def smooth(
     tol: float = 1e-5,
 ) -> Smooth:
     """Fit ĝ and ĝ′ to rows with index ``t``, each standing for ``count`` observations."""
-    if offset is not None and quasi.linear:
-        y, offset = y - offset, None
     if bandwidth >= STRAIGHT:
+        if offset is not None and quasi.linear:
+            y, offset = y - offset, None
         rows = Cells(t, y, w, offset, np.array([0, len(t)]))
         return _line(rows, count.sum(), quasi, bandwidth, warm, tol)
     grid = make_grid(t, spacing_for(bandwidth, kernel))
+    step = 0.0 if offset is None else offset_spacing(quasi, w @ y / w.sum(), len(y))
+    step /= 4 if _one_window(grid, bandwidth) else 1  # That saving is spent on finer cells.
+    bins = bin_rows(grid, y, w, count, offset, quasi, step)
+    return smooth_bins(grid, bins, quasi, kernel, bandwidth, warm, tol)
+
+
+def bin_rows(
+    grid: Grid, y: Array, w: Array, count: Array, offset: Array | None, quasi: Quasi, step: float
+) -> Bins:
+    """Sum the rows at the nodes. ``step`` spaces an offset that needs an axis of its own."""
+    if offset is not None and quasi.linear:
+        y, offset = y - offset, None
     cells = cells_by_node(grid, y, w)
     mass = cells.w if count is w else grid.total(count)
+    if offset is None:
+        return Bins(cells, mass)
+    if not step:
+        return Bins(cells, mass, cells_by_exposure(grid, cells, w, offset))
+    return Bins(cells, mass, cells_by_offset(grid, y, w, offset, step))
+
+
+def _one_window(grid: Grid, bandwidth: float) -> bool:
+    """Whether every window holds the same line, so that it is enough to solve one."""
+    return bool(bandwidth > 300 * (grid.nodes[-1] - grid.nodes[0]))
+
+
+def smooth_bins(
+    grid: Grid,
+    bins: Bins,
+    quasi: Quasi,
+    kernel: Kernel,
+    bandwidth: float,
+    warm: Curve | None,
+    tol: float,
+) -> Smooth:
+    cells, mass = bins.cells, bins.mass
     windows, radius = _widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
     if quasi.linear:
-        value, slope = _solve_linear(windows, cells, grid.spacing)
-        return Smooth(Curve(grid.nodes, value, slope, bandwidth), grid, windows)
+        projection = _weighted(windows, cells.w, grid.spacing)
+        curve = Curve(grid.nodes, *_solve_linear(projection, cells), bandwidth)
+        return Smooth(curve, grid, windows, projection)
     nodes, pairs = grid.nodes, windows
     observations = windows.sum(windows.kernel * mass.take(windows.member))
-    if offset is not None:
-        centres, step = cells.t, _offset_spacing(quasi, y, w)
-        if bandwidth > 300 * (nodes[-1] - nodes[0]):
-            # Every window holds the same line: solve one, and spend the saving on finer cells.
+    if bins.shifted is not None:
+        if _one_window(grid, bandwidth):
             one = [len(nodes) // 2]
-            nodes, radius, observations, step = nodes[one], radius[one], observations[one], step / 4
-        cells = cells_by_offset(grid, y, w, offset, step)
-        pairs = _windows(nodes, centres, cells, radius, kernel)
+            nodes, radius, observations = nodes[one], radius[one], observations[one]
+        pairs, cells = _windows(nodes, cells.t, bins.shifted, radius, kernel), bins.shifted
     start = None if warm is None else (warm.at(nodes), warm.slope_at(nodes))
     value, slope = _solve_local(pairs, cells, observations, quasi, grid.spacing, start, tol)
     value, slope = value + slope * (grid.nodes - nodes), slope + np.zeros(len(grid.nodes))
@@ -266,15 +322,18 @@ def _line(
     ends, first = grid.nodes, grid.left
     window = Windows(first, np.arange(len(t)), np.ones(len(t)), t, first[:1])
     if quasi.linear:
-        value, slope = _solve_linear(window, rows, 1.0)
+        value, slope = _solve_linear(_weighted(window, rows.w, 1.0), rows)
     else:
         start = None if warm is None else (warm.at(zero), warm.slope_at(zero))
         value, slope = _solve_local(window, rows, np.array([count]), quasi, 1.0, start, tol)
     return Smooth(Curve(ends, value + slope * ends, slope.repeat(2), bandwidth), grid, None)
 
 
-def _offset_spacing(quasi: Quasi, y: Array, w: Array) -> float:
-    return _OFFSET_SPACING * float(np.mean(quasi.unit(quasi.link(np.array([w @ y / w.sum()])))))
+def offset_spacing(quasi: Quasi, mean_response: float, rows: int) -> float:
+    """0 if an offset needs no axis of its own. Few rows get one anyway: it keeps them apart."""
+    if quasi.sums_exposure and rows > _MANY_ROWS:
+        return 0.0
+    return _OFFSET_SPACING * float(np.mean(quasi.unit(quasi.link(np.array([mean_response])))))
 
 
 def _windows(nodes: Array, centres: Array, cells: Cells, radius: Array, kernel: Kernel) -> Windows:
@@ -327,14 +386,22 @@ def _widening(nodes: Array, mass: Array, width: float) -> Array:
     f is measured in the widened window itself. A window in a far tail therefore stops growing
     once it reaches the data, instead of swallowing the whole curve.
     """
-    below = mass.cumsum() - 0.5 * mass
+    below = mass.cumsum()
+    total, below = below[-1], below - 0.5 * mass
     reach = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
-    ends = [np.interp(nodes + side, nodes, below) for side in (reach, -reach)]
-    held = np.log(np.maximum(ends[0] - ends[1], 1e-12))
-    excess = held + 2 * np.log(_WIDENINGS) - mass @ held[0] / mass.sum() - np.log(_SPARSE)
+
+    def held(at: Array, reach: Array) -> Array:
+        inside = np.interp(at + reach, nodes, below) - np.interp(at - reach, nodes, below)
+        return np.log(np.maximum(inside, 1e-12))
+
+    own = held(nodes, reach[0])
+    level = mass @ own / total + math.log(_SPARSE)
+    thin, factor = (own < level).nonzero()[0], np.ones(len(nodes))
+    excess = held(nodes.take(thin), reach) + (_TWICE_LOG_WIDENINGS - level)
     # Each step in widening counts in full while the window is short, and in part as it fills.
-    steps = np.clip(excess[:-1] / (excess[:-1] - excess[1:]), 0.0, 1.0)
-    return _WIDENINGS[1] ** steps.sum(axis=0)
+    steps = np.minimum(np.maximum(excess[:-1] / (excess[:-1] - excess[1:]), 0.0), 1.0)
+    factor[thin] = _WIDENINGS[1] ** steps.sum(axis=0)
+    return factor
 
 
 def _moments(pairs: Windows, weight: Array, spacing: float) -> tuple[Array, Array, Array, Array]:
@@ -347,12 +414,11 @@ def _moments(pairs: Windows, weight: Array, spacing: float) -> tuple[Array, Arra
     return total, centre, centred, variance
 
 
-def _solve_linear(pairs: Windows, cells: Cells, spacing: float) -> tuple[Array, Array]:
-    total, centre, centred, variance = _moments(pairs, cells.w, spacing)
+def _solve_linear(projection: Projection, cells: Cells) -> tuple[Array, Array]:
     base = cells.y[len(cells.y) // 2]  # Keeps a response far from 0 from costing digits.
-    weighted = pairs.kernel * (cells.w * (cells.y - base)).take(pairs.member)
-    slope = pairs.sum(weighted * centred) / (total * variance)
-    return base + pairs.sum(weighted) / total - slope * centre, slope
+    pairs = projection.windows
+    sums = (cells.w * (cells.y - base)).take(pairs.member)
+    return base + pairs.sum(projection.level * sums), pairs.sum(projection.tilt * sums)
 
 
 def _solve_local(

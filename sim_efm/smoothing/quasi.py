@@ -43,6 +43,8 @@ class Quasi:
 
     #: Whether the local equations are linear, so that one step solves them.
     linear = False
+    #: Whether the score sees an offset only through the sum of the rows' exposures.
+    sums_exposure = False
 
     def __init__(self, family: Any, low: float, high: float, anchor: float | None) -> None:
         self.family, self.low, self.high, self.anchor = family, low, high, anchor
@@ -147,8 +149,14 @@ class _Logistic(Quasi):
     def misfit(self, y: Array, w: Array, eta: Array, mu: Array) -> float:
         return 2.0 * float(w @ ((1.0 - y) * self.clip(eta) - np.log(mu)))
 
+    def unit_deviance(self, y: Array, mu: Array) -> Array:
+        one, zero = (p * np.log(np.maximum(p, 1e-300) / q) for p, q in ((y, mu), (1 - y, 1 - mu)))
+        return np.maximum(2.0 * (one + zero), 0.0)
+
 
 class _LogPoisson(Quasi):
+    sums_exposure = True
+
     def mean(self, eta: Array) -> Array:
         return np.exp(self.clip(eta))
 

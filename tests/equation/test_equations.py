@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from sim_efm import efm
+from sim_efm import SIM, Poisson, efm
 from sim_efm.smoothing.quasi import has_fixed_scale, quasi_for
 from tests.data import PAIRS, family_data
 from tests.reference import Reference
@@ -99,3 +99,17 @@ def test_the_score_is_the_slope_of_the_deviance(name):
     up, down = (quasi.unit_deviance(y, quasi.mean(eta + sign * step)) for sign in (1, -1))
     assert_allclose((down - up) / (4 * step), quasi.score(y, eta)[1], rtol=1e-4, atol=1e-6)
     assert np.isfinite(quasi.score(y[:2], np.array([-800.0, 800.0]))).all()
+
+
+def test_summed_exposures_agree_with_cells_by_offset(monkeypatch):
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(30_000, 3))
+    exposure = rng.lognormal(x[:, 0] + 12, 1)
+    y = rng.poisson(exposure * np.exp(np.sin(x[:, 0] + x[:, 1]) - 12))
+    model = SIM(y, x, Poisson(), exposure=exposure)
+    summed = model.fit(bandwidth=0.4, cov_type="nonrobust")
+    monkeypatch.setattr("sim_efm.smoothing.local._MANY_ROWS", np.inf)
+    binned = model.fit(bandwidth=0.4, cov_type="nonrobust")
+    assert 0 < ((summed.params - binned.params) / binned.bse).abs().max() < 0.05
+    np.testing.assert_allclose(summed.bse, binned.bse, rtol=2e-3)
+    assert np.median(np.abs(summed.fittedvalues / binned.fittedvalues - 1)) < 2e-3

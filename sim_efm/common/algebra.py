@@ -1,0 +1,22 @@
+"""Small factorisations straight from LAPACK, since a search needs dozens of them."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sim_efm.common.arrays import Array
+
+
+def eigen(matrix: Array, metric: Array | None = None) -> tuple[Array, Array]:
+    """Rising eigenvalues of a symmetric matrix, and eigenvectors of unit length in a metric."""
+    values, vectors, failed = (
+        lapack.dsyevd(matrix) if metric is None else lapack.dsygvd(matrix, metric)
+    )
+    if failed:
+        raise np.linalg.LinAlgError("The eigenvalues did not converge.")
+    return values, vectors
+
+
+def inverse_root(matrix: Array) -> Array | None:
+    """The upper triangle R with RᵀMR = I. None unless the matrix is positive definite."""
+    factor, failed = lapack.dpotrf(matrix)
+    return None if failed or not matrix.size else lapack.dtrtri(factor, overwrite_c=True)[0]
