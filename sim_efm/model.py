@@ -27,7 +27,8 @@ from sim_efm.design.response import own_family
 from sim_efm.design.tables import Table, by_name
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
-from sim_efm.fitting.run import FitOptions, run, run_penalised
+from sim_efm.fitting.freezing import FitOptions
+from sim_efm.fitting.run import run, run_penalised
 from sim_efm.results import SIMResults
 from sim_efm.search.estimate import Controls
 from sim_efm.smoothing.kernels import KERNELS

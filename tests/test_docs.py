@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "_version", "exceptions", "common", "datasets", "smoothing", "equation", "covariance", "search",
-    "design", "fitting", "prediction", "inference", "report", "storage", "results", "model",
-    "sklearn", "__init__", "__main__",
+    "design", "fitting", "prediction", "inference", "partitioned", "report", "storage", "results",
+    "model", "sklearn", "__init__", "__main__",
 ]  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""Small factorisations straight from LAPACK, since a search needs dozens of them."""
+"""Matrix algebra. Factorisations come straight from LAPACK, since a search needs dozens."""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,3 +20,11 @@ def inverse_root(matrix: Array) -> Array | None:
     """The upper triangle R with RᵀMR = I. None unless the matrix is positive definite."""
     factor, failed = lapack.dpotrf(matrix)
     return None if failed or not matrix.size else lapack.dtrtri(factor, overwrite_c=True)[0]
+
+
+def transformed(covariance: Array, jacobian: Array) -> Array:
+    """J C Jᵀ, for a J that moves the leading coefficients and leaves the others."""
+    size, out = len(jacobian), covariance.copy()
+    out[:size] = jacobian @ out[:size]
+    out[:, :size] = out[:, :size] @ jacobian.T
+    return out

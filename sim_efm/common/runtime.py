@@ -40,15 +40,14 @@ def few_threads(entries: int = 0) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(show: bool, label: str, total: int | None = None) -> Iterator[Callable[..., Any]]:
+def progress_bar(show: bool, label: str, total: int | None = None, unit: str = "steps") -> Iterator[Callable[..., Any]]:
     """Yield a function that counts work done."""
     if not show:
         yield lambda *_: None
         return
     from tqdm import tqdm
 
-    unit = " steps" if total is None else " fits"
-    with tqdm(total=total, desc=label, unit=unit, delay=PROGRESS_DELAY, leave=False) as bar:
+    with tqdm(total=total, desc=label, unit=f" {unit}", delay=PROGRESS_DELAY, leave=False) as bar:
         yield bar.update
 
 
@@ -71,7 +70,7 @@ def replicate(
     except ValueError:  # Some backends can only return everything at the end.
         parallel = Parallel(n_jobs=n_jobs)
     results: list[Any] = []
-    with progress_bar(progress, label, len(seeds)) as advance:
+    with progress_bar(progress, label, len(seeds), "fits") as advance:
         for batch in parallel(jobs):
             results += batch
             advance(len(batch))

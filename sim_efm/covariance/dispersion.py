@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -61,80 +62,119 @@ class Spread:
         mean = float(copies @ squares / copies.sum()) + 1e-300
         return cls(squares / mean, copies, mean)
 
-    @property
-    def variance(self) -> float:
-        return float(self.copies @ (self.squares - 1) ** 2 / self.copies.sum())
-
-    def against(self, total: Array, weighted: Array, squared: Array) -> tuple[Array, Array]:
-        """Weighted means of the squares, and their tails, from Σw, Σw·square and Σw²/copies."""
-        total = total + 1e-150
-        ratio = weighted / total
-        spread = np.maximum(squared / total**2 - 1 / self.copies.sum(), 1e-12)
-        return ratio, _tail(ratio, self.variance * spread)
-
     def where(self, weights: Array) -> tuple[float, float]:
-        """The same for one set of weights, which is Koenker's test in their direction."""
-        sums = weights.sum(), weights @ self.squares, weights @ (weights / self.copies)
-        ratio, tail = self.against(*sums)
-        return float(ratio), float(tail)
+        """Their weighted mean and its tail, which is Koenker's test in the weights' direction."""
+        sums = _weighted_sums(weights, self.squares, self.copies)
+        ratio, noise = _against(_moments(self.squares, self.copies), sums)
+        return float(ratio), float(_tail(ratio, noise))
 
 
-def wrong_dispersion(state: Evaluation, scale: float) -> float | None:
+def _moments(squares: Array, copies: Array) -> Array:
+    return np.array([copies.sum(), copies @ squares, copies @ squares**2])
+
+
+def _weighted_sums(weights: Array, squares: Array, copies: Array) -> Array:
+    return np.array([weights.sum(axis=0), squares @ weights, (1 / copies) @ weights**2])
+
+
+def _relative_variance(moments: Array) -> float:
+    return max(float(moments[2] * moments[0] / (moments[1] ** 2 + 1e-300)) - 1, 0.0)
+
+
+def _against(moments: Array, sums: Array) -> tuple[Array, Array]:
+    """Weighted means of the squares over their plain mean, and the variances of those ratios."""
+    total = sums[0] + 1e-150
+    spread = np.maximum(sums[2] / total**2 - 1 / moments[0], 1e-12)
+    return sums[1] / total / (moments[1] / moments[0] + 1e-300), _relative_variance(
+        moments
+    ) * spread
+
+
+class Tally(NamedTuple):
+    """Sums of squared Pearson residuals, in units of the fit's rough σ². They add up over rows.
+
+    ``plain`` and ``unbiased`` are moments. The others are weighted by each row's part in all the
+    coefficients, in each one of them, and in the index's two ends and its middle.
+    """
+
+    plain: Array
+    unbiased: Array
+    information: Array
+    columns: Array
+    ends: Array
+
+
+def _plain_sums(state: Evaluation, count: float) -> Array:
+    """The moments, and what the family adds to a normal square's variance."""
+    copies, weight = state.problem.units.copies, state.weight + 1e-300
+    squares = np.minimum(state.residual**2 / (copies * weight * state.dispersion), 1e100)
+    return np.append(
+        _moments(squares, copies), [np.minimum(copies / weight, count).sum(), len(copies)]
+    )
+
+
+def tally(leverage: Leverage, rank: Array | None = None, count: float | None = None) -> Tally:
+    """For some of the rows, ``rank`` is their place along the index among all ``count``."""
+    state, copies = leverage.state, leverage.state.problem.units.copies
+    squares = np.minimum(
+        _without_bias(leverage) / ((state.weight + 1e-300) * state.dispersion), 1e100
+    )
+    columns = np.zeros((3, len(leverage.bread)))
+    for rows, block in state.times(leverage.bread):
+        block *= block
+        block *= state.weight[rows, None]
+        columns += _weighted_sums(block, squares[rows], copies[rows])
+    rank = _ranks(state) if rank is None else rank
+    ends = copies * np.array([rank, 1 - rank, rank * (1 - rank)]) ** 2
+    return Tally(
+        _plain_sums(state, count or copies.sum()),
+        _moments(squares, copies),
+        _weighted_sums(leverage.through_coefficients, squares, copies),
+        columns,
+        _weighted_sums(ends.T, squares, copies),
+    )
+
+
+def wrong_dispersion(state: Evaluation, scale: float, sums: Array | None = None) -> float | None:
     """Pearson's estimate of σ² over a given one, if the two clearly differ."""
-    problem = state.problem
-    spread = Spread.of(state.residual**2 / problem.units.copies, state)
-    count = spread.copies.sum()
-    left = max(count - problem.free - state.edf, 1.0)
-    ratio = spread.mean * count / (left * scale)
+    sums = _plain_sums(state, state.problem.units.copies.sum()) if sums is None else sums
+    left = max(sums[0] - state.problem.free - state.edf, 1.0)
+    ratio = sums[1] * state.dispersion / (left * scale)
     # A few huge residuals must not hide behind the variance that they themselves add.
-    expected = 2 + np.mean(np.minimum(spread.copies / (state.weight + 1e-300), count))
-    tail = _tail(ratio, max(min(spread.variance, expected), 2.0) / left)
+    tail = _tail(ratio, max(min(_relative_variance(sums), 2 + sums[3] / sums[4]), 2.0) / left)
     over = ratio > _MATERIAL and tail < 2 * _DISPERSION
     return ratio if over or (ratio < 1 / _MATERIAL and 1 - tail < _DISPERSION / 2) else None
 
 
-def disagreement(leverage: Leverage, scale: float | None) -> Disagreement | None:
+def disagreement(state: Evaluation, found: Tally, scale: float | None) -> Disagreement | None:
     """Check the family's variance, with σ² = ``scale`` or estimated, where tests rely on it.
 
     A robust variance over the sandwich-free one is a mean of the squared residuals, weighted by
     each row's part in the estimate. So those means are what is tested.
     """
-    state = leverage.state
-    if scale is not None and (ratio := wrong_dispersion(state, scale)) is not None:
-        return Disagreement("everywhere", ratio)
-    spread = Spread.of(_without_bias(leverage), state)
-    if leverage.through_coefficients.any():
-        ratio, tail = spread.where(leverage.through_coefficients)
-        if ratio > _MATERIAL and tail < _OVERALL:
-            return Disagreement("information", ratio)
-    sums = np.zeros((3, len(leverage.bread)))
-    for rows, block in state.gradients(np.sqrt(state.weight)):
-        part = (block @ leverage.bread) ** 2
-        sums += part.sum(axis=0), spread.squares[rows] @ part, (1 / spread.copies[rows]) @ part**2
-    ratios, tails = spread.against(*sums)
-    tails = np.where((sums[0] > 0) & (ratios > _MATERIAL**2), tails, 1.0)
+    if scale is not None and (overall := wrong_dispersion(state, scale, found.plain)) is not None:
+        return Disagreement("everywhere", overall)
+    ratio, noise = _against(found.unbiased, found.information)
+    if ratio > _MATERIAL and _tail(ratio, noise) < _OVERALL:
+        return Disagreement("information", float(ratio))
+    ratios, noise = _against(found.unbiased, found.columns)
+    tails = np.where(ratios > _MATERIAL**2, _tail(ratios, noise), 1.0)
     if tails.min() < _BY_COLUMN / state.problem.size:
         return Disagreement("column", float(ratios[tails.argmin()]), int(tails.argmin()))
-    return _along_index(state, spread)
+    ratios, noise = _against(found.unbiased, found.ends)
+    clear = _tail(ratios, noise).min() < _ALONG_INDEX / len(ratios) and ratios.max() > _MATERIAL
+    return Disagreement("index", float(ratios.max() / (ratios.min() + 1e-300))) if clear else None
 
 
-def likely_excess(leverage: Leverage) -> float:
+def likely_excess(found: Tally) -> float:
     """The variance in the rows that determine the coefficients, over the average variance.
 
     This is for data that passed `disagreement`, which a small sample can do with a mild fault.
     The estimate is shrunk towards 1, as a Bayesian would who expects faults of size `_MILD`.
     It is never below 1: its own noise would then make tests of many columns reject too often.
     """
-    spread, weights = (
-        Spread.of(_without_bias(leverage), leverage.state),
-        leverage.through_coefficients,
-    )
-    if not weights.any():
-        return 1.0
-    noise = spread.variance * (
-        weights @ (weights / spread.copies) / weights.sum() ** 2 - 1 / spread.copies.sum()
-    )
-    return 1 + max(spread.where(weights)[0] - 1, 0.0) * _MILD**2 / (_MILD**2 + max(noise, 0.0))
+    ratio, noise = _against(found.unbiased, found.information)
+    return float(1 + max(float(ratio) - 1, 0.0) * _MILD**2 / (_MILD**2 + noise))
 
 
 def _without_bias(leverage: Leverage) -> Array:
@@ -150,18 +190,9 @@ def _without_bias(leverage: Leverage) -> Array:
             replace(state, problem=replace(problem, units=Units(problem.w, None, True)))
         )
         return state.weight + leverage.squares - trials.squares
-    missed = grid.read(state.projection.applied(grid.total(state.residual)))
+    missed = grid.read(state.projection.applied(state.residual_sums))
     scores = state.residual - state.weight * missed
     return scores**2 / (state.problem.units.copies * (1 - leverage.of_rows))
-
-
-def _along_index(state: Evaluation, spread: Spread) -> Disagreement | None:
-    """Compare the two ends of the index, and its middle, with the whole."""
-    rank = _ranks(state)
-    found = [spread.where(spread.copies * w**2) for w in (rank, 1 - rank, rank * (1 - rank))]
-    ratios, tails = np.transpose(found)
-    clear = tails.min() < _ALONG_INDEX / len(found) and ratios.max() > _MATERIAL
-    return Disagreement("index", float(ratios.max() / (ratios.min() + 1e-300))) if clear else None
 
 
 def position(state: Evaluation) -> Array:

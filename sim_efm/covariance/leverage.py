@@ -55,6 +55,19 @@ def design_sums(units: Units, scores: Array, unbiased: bool) -> list[Summing]:
     return [(1.0, sum_by(clusters, scores * np.sqrt(sizes))), (-1.0, sum_by(units.strata, scores))]
 
 
+def shrinkage(again: Array, once: Array) -> Array:
+    """A cluster's leverage along its own pull, from Σ weight × pull² and Σ score × pull.
+
+    It is exact where that pull has one dimension.
+    """
+    return np.clip(again / np.maximum(once, 1e-300), 1e-12, _HIGHEST_CLUSTER)
+
+
+def stretching(share: Array, power: float) -> Array:
+    """How much of its own pull restores a cluster's scores, to (1 − H)^(−power) times them."""
+    return ((1 - share) ** -power - 1) / share
+
+
 @dataclass(frozen=True)
 class Leverage:
     """``curve_only`` leaves out β̂'s part, which is negligible with many rows to a column."""
@@ -132,34 +145,29 @@ class Leverage:
     @cached_property
     def _cluster_pull(self) -> Array:
         """How far each row's linear predictor is moved by its own cluster's scores."""
-        state, grid, clusters = (
-            self.state,
-            self.state.grid,
-            self.state.problem.units.clusters,
-        )
+        state, clusters = self.state, self.state.problem.units.clusters
         assert clusters is not None
-        summing, pull = sum_by(clusters, state.residual), np.zeros(len(clusters))
-        at_nodes, smoother = (summing @ grid.matrix()).tocsr(), state.projection.matrix().toarray()
-        corners = grid.corners()
+        summing = sum_by(clusters, state.residual)
+        at_nodes = (summing @ state.grid.matrix()).tocsr()
+        return self.pull(clusters, at_nodes, None if self.curve_only else state.summed(summing))
+
+    def pull(self, clusters: Array, at_nodes: sparse.csr_matrix, gradients: Array | None) -> Array:
+        """The same, given each cluster's scores summed at the nodes and times the gradients."""
+        state, pull = self.state, np.zeros(len(clusters))
+        smoother, corners = state.projection.matrix().toarray(), state.grid.corners()
         for part in row_blocks(at_nodes.shape[0], len(smoother) // 64):
             moved = at_nodes[part] @ smoother.T
             some = np.flatnonzero((clusters >= part.start) & (clusters < part.stop))
             own = clusters[some] - part.start
             pull[some] = sum(share[some] * moved[own, node[some]] for node, share in corners)
-        if not self.curve_only:
-            steps = sum(summing[:, rows] @ block for rows, block in state.gradients()) @ self.bread
-            for rows, block in state.gradients():
-                pull[rows] += np.einsum("ij,ij->i", block, steps[clusters[rows]])
-        return pull
+        return pull if gradients is None else pull + state.along(gradients @ self.bread, clusters)
 
     def _shrinkage(self) -> Array:
-        """A cluster's leverage along its own pull. It is exact where that has one dimension."""
         state, pull, clusters = self.state, self._cluster_pull, self.state.problem.units.clusters
         assert clusters is not None
-        again, once = (
-            np.bincount(clusters, pull * v) for v in (pull * state.weight, state.residual)
+        return shrinkage(
+            *(np.bincount(clusters, pull * v) for v in (pull * state.weight, state.residual))
         )
-        return np.clip(again / np.maximum(once, 1e-300), 1e-12, _HIGHEST_CLUSTER)
 
     @property
     def clusters_left(self) -> float:
@@ -168,9 +176,8 @@ class Leverage:
 
     def cluster_scores(self, power: float) -> Array:
         """(1 − H)^(−power) times the scores: 1 leaves a cluster out, and ½ removes the bias."""
-        share = self._shrinkage()[self.state.problem.units.clusters]
-        pull = self._cluster_pull * ((1 - share) ** -power - 1) / share
-        return self.state.residual + self.state.weight * pull
+        stretch = stretching(self._shrinkage(), power)[self.state.problem.units.clusters]
+        return self.state.residual + self.state.weight * self._cluster_pull * stretch
 
     def row_squares(self, power: float) -> Array:
         """The same for independent rows, squared."""
@@ -203,7 +210,7 @@ class Leverage:
         gain, units = other.held_out - self.held_out, self.state.problem.units
         return gain / units.copies if units.clusters is None else np.bincount(units.clusters, gain)
 
-    def _slope_variance(self, scale: float | None) -> Array:
+    def slope_variance(self, scale: float | None) -> Array:
         """The sampling variance of ĝ′ at the nodes."""
         state, grid, clusters = self.state, self.state.grid, self.state.problem.units.clusters
         if scale is not None or clusters is None:
@@ -226,7 +233,7 @@ class Leverage:
         if not bent:
             return 0.0
         at_nodes = np.split(
-            self._slope_variance(scale), np.cumsum([len(g.nodes) for g, _ in state.own])
+            self.slope_variance(scale), np.cumsum([len(g.nodes) for g, _ in state.own])
         )
         if self.curve_only:  # As if the columns varied alike all along the index.
             shares = (

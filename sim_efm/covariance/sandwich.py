@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,10 @@ class Sampling:
     @property
     def robust(self) -> bool:
         return self.cov_type != "nonrobust"
+
+    @cached_property
+    def with_correction(self) -> Sampling:
+        return replace(self, corrected=True)
 
     @cached_property
     def _scores(self) -> Array:
@@ -78,27 +82,36 @@ class Sampling:
 
     @cached_property
     def _summed_gradients(self) -> list[Array]:
-        totals = [np.zeros((sums.shape[0], len(self.leverage.bread))) for _, sums in self._sums]
-        for rows, block in self.state.gradients():
-            for total, (_, sums) in zip(totals, self._sums, strict=True):
-                total += sums[:, rows] @ block
-        return totals
+        return [self.state.summed(sums) for _, sums in self._sums]
 
     @property
     def _by_row(self) -> bool:
         return self.state.problem.units.clusters is None
+
+    def meat(self) -> Array:
+        """The robust variance of the estimating function."""
+        if self._by_row:
+            return self.state.cross(self._scores)
+        pairs = zip(self._sums, self._summed_gradients, strict=True)
+        return np.asarray(sum(factor * (total.T @ total) for (factor, _), total in pairs))
+
+    def node_meat(self) -> tuple[Any, Array]:
+        """That of the scores summed at the nodes, and their covariance with the function."""
+        state, grid = self.state, self.state.grid
+        if self._by_row:
+            sums = grid.matrix(weights=self._scores)
+            return (sums.T @ sums).tocsr(), state.summed(grid.matrix(weights=self._scores**2).T)
+        parts = [(factor, sums @ grid.matrix()) for factor, sums in self._sums]
+        pairs = zip(parts, self._summed_gradients, strict=True)
+        own = sparse.csr_matrix(sum(factor * (sums.T @ sums) for factor, sums in parts))
+        return own, np.asarray(sum(factor * (sums.T @ total) for (factor, sums), total in pairs))
 
     @cached_property
     def covariance(self) -> Array:
         bread = self.leverage.bread
         if not self.robust:
             return self.scale * bread
-        if self._by_row:
-            meat = sum(block.T @ block for _, block in self.state.gradients(self._scores))
-        else:
-            pairs = zip(self._sums, self._summed_gradients, strict=True)
-            meat = sum(factor * total.T @ total for (factor, _), total in pairs)
-        covariance = bread @ meat @ bread
+        covariance = bread @ self.meat() @ bread
         if self.state.problem.units.second is not None and (
             self.corrected or np.diag(covariance).min() < 0
         ):
@@ -123,18 +136,23 @@ class Sampling:
         if not self.robust:
             own = state.projection.scatter(grid, self.scale * state.weight)
             return own, np.zeros((len(grid.nodes), len(bread)))
-        if self._by_row:
-            sums = grid.matrix(weights=self._scores)
-            cross = sum(
-                grid.matrix(rows).T @ block for rows, block in state.gradients(self._scores**2)
-            )
-            return (sums.T @ sums).tocsr(), cross @ bread
-        parts = [(factor, sums @ grid.matrix()) for factor, sums in self._sums]
-        pairs = zip(parts, self._summed_gradients, strict=True)
-        cross = sum(factor * (sums.T @ total) for (factor, sums), total in pairs)
-        return sparse.csr_matrix(
-            sum(factor * (sums.T @ sums) for factor, sums in parts)
-        ), cross @ bread
+        own, cross = self.node_meat()
+        return own, cross @ bread
+
+    def evenness(self) -> Array:
+        """For each column, the sum of the units' shares in its information, and of the squares."""
+        total, squared, shares = information_shares(self.leverage)
+        return np.array([total, squared + np.einsum("ij,ij->j", shares, shares)])
+
+    def degrees_of_freedom(self) -> Array:
+        """Those of each column's robust variance, by Satterthwaite's rule.
+
+        They count the units that would share its information if they shared it evenly.
+        """
+        total, squared = self.evenness()
+        return np.maximum(
+            np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), np.inf), 1.0
+        )
 
     def of_totals(self, values: Array) -> Array:
         """The design's covariance of the sums of some columns of centred values."""
@@ -144,23 +162,18 @@ class Sampling:
         )
 
 
-def satterthwaite(leverage: Leverage) -> Array:
-    """The degrees of freedom of each column's robust variance.
-
-    They count the units that would share its information if they shared it evenly.
-    """
+def information_shares(leverage: Leverage) -> tuple[Array, Array, Array]:
+    """For each column: the rows' shares in total, their squares if independent, and by cluster."""
     state, bread, units = leverage.state, leverage.bread, leverage.state.problem.units
     total, squared = np.zeros((2, len(bread)))
-    weighing = (
-        None if units.clusters is None else sum_by(units.clusters, np.ones(len(units.copies)))
-    )
-    shares = np.zeros((0 if weighing is None else weighing.shape[0], len(bread)))
-    for rows, block in state.gradients(np.sqrt(state.weight)):
-        own = (block @ bread) ** 2
-        total += own.sum(axis=0)
-        if weighing is None:
-            squared += (1 / units.copies[rows]) @ own**2
+    clusters = units.clusters
+    shares = np.zeros((0 if clusters is None else clusters.max() + 1, len(bread)))
+    for rows, own in state.times(bread):
+        own *= own
+        total += state.weight[rows] @ own
+        if clusters is None:
+            squared += (state.weight[rows] ** 2 / units.copies[rows]) @ own**2
         else:
-            shares += weighing[:, rows] @ own
-    squared += (shares**2).sum(axis=0)
-    return np.maximum(np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), np.inf), 1.0)
+            present, codes = np.unique(clusters[rows], return_inverse=True)
+            shares[present] += sum_by(codes, state.weight[rows]) @ own
+    return total, squared, shares

@@ -58,6 +58,11 @@ class Score:
         return float(self.value @ self.value)
 
     @property
+    def pearson(self) -> float:
+        state = self.leverage.state
+        return float(state.residual**2 @ (1 / (state.weight + 1e-300)))
+
+    @property
     def _crossed_or_stratified(self) -> bool:
         units = self.leverage.state.problem.units
         return units.second is not None or (units.strata is not None and bool(units.strata.any()))
@@ -95,23 +100,28 @@ class Score:
         df = sums.shape[1]
         shares = (sums**2).sum(axis=1)
         crowding = shares @ (shares / units.copies if units.clusters is None else shares)
-        if crowding >= df - 1e-9:  # Each unit has a direction to itself: no sign could matter.
-            return 1.0
-        top = df * (df + 2) / crowding - 2
         statistic = np.sum((self.value @ change) ** 2)
         if units.second is not None:
             statistic = self._under_design(self.leverage.cluster_scores(0.5))
-        # No pattern of signs is rarer than all of them agreeing.
-        rarest = 0.5 ** max(top - df, 0.0)
-        beyond = special.betainc((top - df) / 2, df / 2, max(1 - statistic / top, 0.0))
-        return float(max(beyond, rarest))
+        return sign_tail(statistic, df, crowding)
 
 
-def _orthonormal(leverage: Leverage, net: Array, total: Array) -> Score:
+def sign_tail(statistic: float, df: int, crowding: float) -> float:
+    """The beta law of `Score.robust_pvalue`. ``crowding`` is Σh²."""
+    if crowding >= df - 1e-9:  # Each unit has a direction to itself: no sign could matter.
+        return 1.0
+    top = df * (df + 2) / crowding - 2
+    rarest = 0.5 ** max(top - df, 0.0)  # No pattern of signs is rarer than all of them agreeing.
+    beyond = special.betainc((top - df) / 2, df / 2, max(1 - statistic / top, 0.0))
+    return float(max(beyond, rarest))
+
+
+def unit_axes(net: Array, total: Array) -> Array:
+    """Axes of unit ``net`` information, without those that keep too little of their ``total``."""
     ridge = (1e-12 * np.trace(total) + 1e-300) * np.eye(len(total))
-    shares, vectors = linalg.eigh((net.T * leverage.state.weight) @ net, total + ridge)
+    shares, vectors = linalg.eigh(net, total + ridge)
     kept = shares > _SPANNED
-    return Score(leverage, net @ (vectors[:, kept] / np.sqrt(shares[kept])))
+    return vectors[:, kept] / np.sqrt(shares[kept])
 
 
 def for_terms(leverage: Leverage, extra: Array, beside: Array | None = None) -> Score:
@@ -124,25 +134,28 @@ def for_terms(leverage: Leverage, extra: Array, beside: Array | None = None) -> 
     if beside is not None:
         others = for_terms(leverage, beside).gradients
         net -= others @ ((others.T * state.weight) @ net)
-    return _orthonormal(leverage, net, (extra.T * state.weight) @ extra)
+    return Score(leverage, net @ unit_axes(*((c.T * state.weight) @ c for c in (net, extra))))
 
 
 def net_of_fit(leverage: Leverage, columns: Array) -> Array:
     """What the curves and the coefficients leave of some columns."""
     state, spread = leverage.state, leverage.state.grid.matrix()
     net = columns - spread @ state.projection.applied(spread.T @ (columns * state.weight[:, None]))
-    step = leverage.bread @ sum(
-        block.T @ net[rows] for rows, block in state.gradients(state.weight)
-    )
-    for rows, block in state.gradients():
-        net[rows] -= block @ step
+    step = leverage.bread @ state.summed(net.T * state.weight).T
+    for rows, block in state.times(step):
+        net[rows] -= block
     return net
+
+
+def net_axes(leverage: Leverage, directions: Array) -> Array:
+    """Further directions for the coefficients, net of the fit's own and of unit information."""
+    information = leverage.state.column_information
+    overlap = information @ directions
+    net = directions - leverage.bread @ overlap
+    return net @ unit_axes(net.T @ (information @ net), directions.T @ overlap)
 
 
 def for_coefficients(leverage: Leverage, directions: Array) -> Score:
     """The score for letting the columns' coefficients move in some further directions."""
-    state = leverage.state
-    overlap = state.column_information @ directions
-    net = directions - leverage.bread @ overlap
-    gradients = np.vstack([block @ net for _, block in state.gradients()])
-    return _orthonormal(leverage, gradients, directions.T @ overlap)
+    blocks = leverage.state.times(net_axes(leverage, directions))
+    return Score(leverage, np.vstack([block for _, block in blocks]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -22,6 +23,10 @@ from sim_efm.design.response import Response, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
 from sim_efm.smoothing.quasi import has_log_link
+
+#: Why rows were dropped: a kind of reason, and the column.
+Reason = tuple[str, str]
+_INCOMPLETE, NO_TRIALS = ("incomplete", ""), ("no trials", "")
 
 
 @dataclass(frozen=True)
@@ -92,10 +97,14 @@ class Rows:
         count = np.maximum(w if isinstance(family, families.Binomial) else frequencies, 1.0)
         return w if self.sampling_weights is None else w * self.sampling_weights, count
 
+    def importance(self, family: Any) -> Array:
+        """Each row's weight in an average over the observations, or over the population."""
+        if isinstance(family, families.Binomial):
+            return self.weights(family)[0]
+        return self.frequencies * (1.0 if self.sampling_weights is None else self.sampling_weights)
+
     def shares(self, family: Any) -> Array:
-        """Each row's share in an average over the observations, or over the population."""
-        share = self.frequencies * (1.0 if self.sampling_weights is None else self.sampling_weights)
-        share = self.weights(family)[0] if isinstance(family, families.Binomial) else share
+        share = self.importance(family)
         return share / share.sum()
 
     def resampled(self, times: Array) -> Rows:
@@ -129,11 +138,12 @@ def read_data(
     columns, namespace = names.resolve(formula.codes, table, environment)
     chosen = subset_mask(extras.subset, table)
     given = {name: read_extra(name, value, table, chosen) for name, value in extras.given().items()}
-    keep, notes = _complete_rows(columns, given, chosen, extras.missing)
+    keep, dropped = usable_rows(columns, given, chosen)
+    notes = dropped_notes(dropped, bool(keep.any()), extras.missing)
     response, variables = _read_response(formula, columns, namespace, keep, family)
     if response.trials is not None and not response.trials.all():
         empty = response.trials == 0
-        notes.append(Note(Kind.DATA, f"Dropped {rows_phrase(int(empty.sum()))} with no trials."))
+        notes += dropped_notes(Counter({NO_TRIALS: int(empty.sum())}), True, extras.missing)
         keep[np.flatnonzero(keep)[empty]] = False
         response, variables = _read_response(formula, columns, namespace, keep, family)
     check_range(response, family)
@@ -147,7 +157,7 @@ def read_data(
     rows = Rows(
         y=response.y,
         columns=matrix,
-        variables=_keep_variables(design, variables),
+        variables=stored_variables(design, variables),
         labels=select(table.index, keep),
         kept=keep,
         freq_weights=vectors.get("freq_weights"),
@@ -179,30 +189,37 @@ def read_data(
     return spec, rows, notes + level_notes
 
 
-def _complete_rows(
-    columns: Mapping[str, pd.Series], given: Mapping[str, Array], chosen: Array, missing: str
-) -> tuple[Array, list[Note]]:
-    keep, notes = chosen.copy(), []
+def usable_rows(columns: Mapping[str, pd.Series], given: Mapping[str, Array], chosen: Array) -> tuple[Array, Counter[Reason]]:
+    """The rows to keep, and how many are dropped for each reason."""
+    keep, dropped = chosen.copy(), Counter[Reason]()
     for name in ("freq_weights", "var_weights", "sampling_weights"):
         if name in given and (zero := keep & (given[name] == 0)).any():
-            notes.append(
-                Note(Kind.DATA, f"Dropped {rows_phrase(int(zero.sum()))} where {name} is 0.")
-            )
+            dropped["zero", name] = int(zero.sum())
             keep &= ~zero
     gaps = _gaps({**columns, **{k: v for k, v in given.items() if not k.endswith("weights")}}, keep)
     if gaps:
-        counts = ", ".join(f"{name}: {int(gap.sum()):,}" for name, gap in list(gaps.items())[:8])
         incomplete = np.logical_or.reduce(list(gaps.values()))
-        found = f"{rows_phrase(int(incomplete.sum()))} with missing values ({counts})"
+        dropped.update({("gap", name): int(gap.sum()) for name, gap in gaps.items()})
+        dropped[_INCOMPLETE] = int(incomplete.sum())
         keep &= ~incomplete
+    return keep, dropped
+
+
+def dropped_notes(dropped: Counter[Reason], any_left: bool, missing: str) -> list[Note]:
+    texts = [f"{rows_phrase(n)} where {name} is 0" for (kind, name), n in dropped.items() if kind == "zero"]
+    if dropped[_INCOMPLETE]:
+        counts = [f"{name}: {n:,}" for (kind, name), n in dropped.items() if kind == "gap"]
+        found = f"{rows_phrase(dropped[_INCOMPLETE])} with missing values ({', '.join(counts[:8])})"
         if missing == "raise":
             raise ValueError(f"The data has {found}. Fill them in, or use missing='drop'.")
-        if not keep.any():
+        if not any_left:
             raise ValueError(f"No row is complete: the data has {found}. Leave those columns out.")
-        notes.append(Note(Kind.DATA, f"Dropped {found}."))
-    if not keep.any():
+        texts.append(found)
+    if not any_left:
         raise ValueError("No rows are left to fit. Check the data, subset and weights.")
-    return keep, notes
+    if dropped[NO_TRIALS]:
+        texts.append(f"{rows_phrase(dropped[NO_TRIALS])} with no trials")
+    return [Note(Kind.DATA, f"Dropped {text}.") for text in texts]
 
 
 def _gaps(columns: Mapping[str, Any], rows: Array) -> dict[str, Array]:
@@ -215,7 +232,7 @@ def _gaps(columns: Mapping[str, Any], rows: Array) -> dict[str, Array]:
     return gaps
 
 
-def _variables(codes: Iterable[str], columns: Mapping[str, Any], keep: Array) -> dict[str, Any]:
+def kept_variables(codes: Iterable[str], columns: Mapping[str, Any], keep: Array) -> dict[str, Any]:
     """The kept rows: as they are where an expression will see them, and otherwise plain."""
     parsed = [syntax(code, columns) for code in codes]
     seen = {name for p in parsed if not (p.bare or p.marked) for name in p.variables}
@@ -238,14 +255,14 @@ def _read_response(
 ) -> tuple[Response, dict[str, Any]]:
     if not keep.any():
         raise ValueError("No row has any trials. Check the counts of successes and failures.")
-    variables = _variables(formula.codes, columns, keep)
+    variables = kept_variables(formula.codes, columns, keep)
     parts = {
         code: expressions.evaluate(code, variables, namespace, None)[0] for code in formula.response
     }
     return read_response(parts, family), variables
 
 
-def _keep_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, Any]:
+def stored_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, Any]:
     """Copy the predictors, except those that stand unchanged in the design."""
     kept: dict[str, Any] = {}
     for term in design.terms:
@@ -317,7 +334,7 @@ def read_new(
     level = None if spec.layout.by is None else np.empty(0, dtype=np.intp)
     if size:
         matrix, level = spec.layout.matrix(
-            _variables(spec.layout.factors, columns, whole),
+            kept_variables(spec.layout.factors, columns, whole),
             size,
             None if fitted is None else fitted.inputs(),
         )

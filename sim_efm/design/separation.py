@@ -1,7 +1,9 @@
 """Levels whose responses are all 0, or all 1, and so have no finite coefficient."""
 
-from collections.abc import Iterator
-from functools import partial
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,57 +15,92 @@ from sim_efm.design.layout import Layout, Term
 from sim_efm.exceptions import PerfectSeparationWarning
 
 
-def soften(
-    layout: Layout, rows: Rows, w: Array, count: Array, discrete: Array, binomial: bool
-) -> tuple[Array, list[Note]]:
-    """Give each such level half an event, as Firth's correction would, or half a non-event.
+@dataclass(frozen=True)
+class Grouping:
+    """A term's cells: its factors' levels crossed, or the two ``ends`` of a numeric dummy."""
+
+    layout: Layout
+    term: Term
+    ends: tuple[float, float] | None = None
+
+    @property
+    def levels(self) -> list[list[object]]:
+        if self.ends is not None:
+            return [[f"{end:g}" for end in self.ends]]
+        return [self.layout.factors[code].levels or [] for code in self.term.factors]
+
+    def cells(self, rows: Rows) -> Array:
+        """A row at neither end gets a last cell, after the term's own."""
+        if self.ends is not None:
+            column = rows.columns[:, self.term.start]
+            return np.where(column == self.ends[0], 0, np.where(column == self.ends[1], 1, 2))
+        codes = tuple(self.layout.values(code, rows.inputs()) for code in self.term.factors)
+        return np.asarray(np.ravel_multi_index(codes, tuple(map(len, self.levels))))
+
+    def tally(self, rows: Rows, w: Array, count: Array) -> Array:
+        """Each cell's observations, weight and weighted response."""
+        cells, size = self.cells(rows), math.prod(map(len, self.levels)) + 1
+        return np.array([np.bincount(cells, v, size) for v in (count, w, w * rows.y)])
+
+    def describe(self, cell: int) -> str:
+        position = np.unravel_index(cell, tuple(map(len, self.levels)))
+        return ":".join(str(options[k]) for options, k in zip(self.levels, position, strict=True))
+
+
+def groupings(layout: Layout, rows: Rows, discrete: Array) -> list[Grouping]:
+    found = []
+    for term in layout.terms:
+        if layout.is_categorical(term):
+            found.append(Grouping(layout, term))
+        elif len(term.columns) == 1 and discrete[term.start]:
+            column = rows.columns[:, term.start]
+            found.append(Grouping(layout, term, (column.min(), column.max())))
+    return found
+
+
+@dataclass(frozen=True)
+class Softening:
+    """Gives each such level half an event, as Firth's correction would, or half a non-event.
 
     The estimating equation is linear in y, so this is a small shift of those rows' y. It
     never takes a level more than halfway to the overall mean.
     """
-    y, notes, mean = rows.y, [], w @ rows.y / w.sum()
-    half = 0.5 if binomial else 0.5 * rows.y[rows.y > 0].min()
-    for term, cell, describe in _groupings(layout, rows, discrete):
-        size, weight = np.bincount(cell, count), np.bincount(cell, w)
-        total = np.bincount(cell, w * rows.y)
-        stuck = (size > 0) & ((total == 0) | (binomial & (total == weight)))
-        if not stuck.any():
-            continue
-        shift = np.clip((mean - rows.y) / 2, -half / (size[cell] + 1), half / (size[cell] + 1))
-        y = np.where(stuck[cell] & (y == rows.y), y + shift, y)
-        found = [
-            f"{describe(k)} ({rows_phrase(round(size[k]))}, all {int(total[k] > 0)})"
-            for k in np.flatnonzero(stuck)[:5]
-        ]
-        more = f" and {stuck.sum() - 5} more" if stuck.sum() > 5 else ""
-        text = (
-            f"The response never varies in {term.name} = {', '.join(found)}{more}. Half a "
-            "pseudo-observation keeps such a level finite: read its coefficient as a direction, "
-            "not a size, or merge it with another level."
-        )
-        notes.append(Note(Kind.SEPARATION, text, PerfectSeparationWarning))
-    return y, notes
 
+    separated: tuple[tuple[Grouping, Array, Array], ...] = ()
+    half: float = 0.5
 
-def _groupings(
-    layout: Layout, rows: Rows, discrete: Array
-) -> Iterator[tuple[Term, Array, partial[str]]]:
-    variables = rows.inputs()
-    for term in layout.terms:
-        if layout.is_categorical(term):
-            levels = [layout.factors[code].levels or [] for code in term.factors]
-            codes = tuple(layout.values(code, variables) for code in term.factors)
-            cell = np.ravel_multi_index(codes, tuple(map(len, levels)))
-        elif len(term.columns) == 1 and discrete[term.start]:
-            column = rows.columns[:, term.start]
-            levels, cell = [[f"{column.min():g}", f"{column.max():g}"]], column == column.max()
-            if not (cell | (column == column.min())).all():
-                continue
-        else:
-            continue
-        yield term, np.asarray(cell, dtype=np.intp), partial(_describe, levels)
+    @classmethod
+    def of(cls, found: list[Grouping], tallies: list[Array], y: Array, binomial: bool) -> Softening:
+        separated = []
+        for grouping, tally in zip(found, tallies, strict=True):
+            size, weight, total = tally
+            stuck = (size > 0) & ((total == 0) | (binomial & (total == weight)))
+            if stuck.any() and not size[-1]:
+                separated.append((grouping, tally, stuck))
+        return cls(tuple(separated), 0.5 if binomial else 0.5 * y[y > 0].min())
 
+    def response(self, rows: Rows) -> Array:
+        y = rows.y
+        for grouping, (size, weight, total), stuck in self.separated:
+            cells = grouping.cells(rows)
+            most = self.half / (size[cells] + 1)
+            shift = np.clip((total.sum() / weight.sum() - rows.y) / 2, -most, most)
+            y = np.where(stuck[cells] & (y == rows.y), y + shift, y)
+        return y
 
-def _describe(levels: list[list[object]], cell: int) -> str:
-    position = np.unravel_index(cell, tuple(map(len, levels)))
-    return ":".join(str(options[k]) for options, k in zip(levels, position, strict=True))
+    @property
+    def notes(self) -> list[Note]:
+        notes = []
+        for grouping, (size, _, total), stuck in self.separated:
+            found = [
+                f"{grouping.describe(k)} ({rows_phrase(round(size[k]))}, all {int(total[k] > 0)})"
+                for k in np.flatnonzero(stuck)[:5]
+            ]
+            more = f" and {stuck.sum() - 5} more" if stuck.sum() > 5 else ""
+            text = (
+                f"The response never varies in {grouping.term.name} = {', '.join(found)}{more}. "
+                "Half a pseudo-observation keeps such a level finite: read its coefficient as a "
+                "direction, not a size, or merge it with another level."
+            )
+            notes.append(Note(Kind.SEPARATION, text, PerfectSeparationWarning))
+        return notes

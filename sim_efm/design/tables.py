@@ -21,6 +21,10 @@ def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__") and hasattr(value, "map_partitions")
+
+
 def labelled(values: Any) -> Any:
     """A Series if the values are one column with row labels; otherwise what was given."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -76,6 +80,10 @@ class Table:
         elif _library(data) in ("polars", "pyarrow") and hasattr(data, "columns"):
             self.names = list(getattr(data, "column_names", None) or data.columns)
             self.index = pd.RangeIndex(len(data))
+        elif is_dask(data):
+            raise TypeError(
+                "Only efm() and predict() take a Dask frame. Pass data.compute(), or a sample."
+            )
         else:
             raise TypeError(
                 "data must be a pandas or polars DataFrame, a pyarrow Table or a dict of "

@@ -23,7 +23,8 @@ _WILD = 10.0
 class Moments:
     """The columns' means and spreads, with wild rows weighted down.
 
-    ``sd`` is 0 for a constant column. ``wild`` counts each column's wild values.
+    ``sd`` is 0 for a constant column. ``wild`` counts each column's wild values, and ``bulk``
+    has the central range of each column that has any.
     """
 
     centre: Array
@@ -31,63 +32,84 @@ class Moments:
     weights: Array
     wild: Array
     correlation: Array | None
+    bulk: dict[int, tuple[float, float]]
 
 
 def moments(columns: Array, count: Array, discrete: Array, correlate: bool = True) -> Moments:
     low, high = columns.min(axis=0), columns.max(axis=0)
-    constant = high - low <= 1e-15 * np.maximum(np.abs(low), np.abs(high))
-    weights, wild = count, np.zeros(len(low), dtype=int)
+    constant, weights, bulk = is_constant(low, high), count, {}
     centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
     # One wild value among n lies about √n standard deviations out, however wild it is.
     far = min(6.0, 0.6 * np.sqrt(len(columns)))
     for j in np.flatnonzero(
         (np.maximum(high - centre, centre - low) > far * sd) & ~discrete & ~constant
     ):
-        trust = _trust(columns[:, j], count)
-        wild[j] = np.count_nonzero(trust < 1)
-        if wild[j]:
-            weights = np.minimum(weights, count * trust)
-    if wild.any():
+        if (ends := _bulk(columns[:, j], count)) is not None:
+            bulk[int(j)] = ends
+    weights, wild = trusted(columns, count, bulk)
+    if bulk:
         centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
-    return Moments(centre, sd, weights, wild, correlation)
+    return Moments(centre, sd, weights, wild, correlation, bulk)
 
 
-def _weighted_moments(
-    columns: Array, weights: Array, constant: Array, correlate: bool
-) -> tuple[Array, Array, Array | None]:
-    share = weights / weights.sum()
-    centre, root = share @ columns, np.sqrt(share)
-    even = share.min() == share.max()
+def is_constant(low: Array, high: Array) -> Array:
+    return high - low <= 1e-15 * np.maximum(np.abs(low), np.abs(high))
+
+
+def scatter(columns: Array, centre: Array, weights: Array, correlate: bool = True) -> Array:
+    """The weighted sums of squares and products about a centre, or just the squares."""
+    even, root = weights.min() == weights.max(), np.sqrt(weights)
     total: Array = np.zeros(1)
     for rows in row_blocks(*columns.shape):
         block = columns[rows] - centre
         if not even:
             block *= root[rows, None]
         total = total + (block.T @ block if correlate else (block * block).sum(axis=0))
-    if even:
-        total *= share[0]
-    sd = np.where(constant, 0.0, np.sqrt(np.diag(total) if correlate else total))
+    return total * weights[0] if even else total
+
+
+def standardised(covariance: Array, constant: Array) -> tuple[Array, Array | None]:
+    """Standard deviations and, unless only variances are given, correlations."""
+    whole = covariance.ndim == 2
+    sd = np.where(constant, 0.0, np.sqrt(np.abs(np.diag(covariance) if whole else covariance)))
     inverse = 1.0 / np.where(sd > 0, sd, np.inf)
-    return centre, sd, total * inverse * inverse[:, None] if correlate else None
+    return sd, covariance * inverse * inverse[:, None] if whole else None
 
 
-def _trust(values: Array, count: Array) -> Array:
-    """1 for ordinary values. A wild one gets the weight that brings it to the bulk's edge."""
-    trust = np.ones(len(values))
+def _weighted_moments(
+    columns: Array, weights: Array, constant: Array, correlate: bool
+) -> tuple[Array, Array, Array | None]:
+    share = weights / weights.sum()
+    centre = share @ columns
+    return centre, *standardised(scatter(columns, centre, share, correlate), constant)
+
+
+def trusted(
+    columns: Array, count: Array, bulk: dict[int, tuple[float, float]]
+) -> tuple[Array, Array]:
+    """The rows' weights, which bring each wild value to the bulk's edge, and the wild counts."""
+    weights, found = count, np.zeros(columns.shape[1], dtype=int)
+    for j, (low, high) in bulk.items():
+        beyond = np.maximum(low - columns[:, j], columns[:, j] - high)
+        wild, trust = beyond > _WILD * (high - low), np.ones(len(count))
+        trust[wild] = (0.5 * (high - low) / beyond[wild]) ** 2
+        weights, found[j] = np.minimum(weights, count * trust), np.count_nonzero(wild)
+    return weights, found
+
+
+def _bulk(values: Array, count: Array) -> tuple[float, float] | None:
+    """The central 98% range, if any value is wild."""
     if len(values) > 20_000:  # Most skewed columns can be cleared without a full sort.
         low, high = np.quantile(values[:: len(values) // 5000], [0.03, 0.97])
         if count.min() == count.max() and np.ptp(values) < _WILD * (high - low):
-            return trust
+            return None
     order = np.argsort(values)
     running = count[order].cumsum()
     tail = max(0.01 * running[-1], 1.0) + 0.5
     ends = np.minimum(running.searchsorted([tail, running[-1] - tail + 1]), len(values) - 1)
     low, high = values[order[ends]]
-    beyond = np.maximum(low - values, values - high)
-    if high > low:
-        wild = beyond > _WILD * (high - low)
-        trust[wild] = (0.5 * (high - low) / beyond[wild]) ** 2
-    return trust
+    beyond = max(low - values[order[0]], values[order[-1]] - high)
+    return (float(low), float(high)) if beyond > _WILD * (high - low) > 0 else None
 
 
 def whiten(correlation: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -77,11 +78,15 @@ class Evaluation:
             return self.smooth.system
         return self.smooth.least_squares or self.smooth.projection(self.weight)
 
+    @property
+    def grids(self) -> tuple[Grid, ...]:
+        return self.grid.parts if isinstance(self.grid, Grids) else (self.grid,)
+
     @cached_property
     def own(self) -> list[tuple[Grid, Smoother]]:
         """Each index's grid, and the smoother along it alone."""
         if isinstance(self.smooth, SmoothSum):
-            return list(zip(self.smooth.grid.parts, self.smooth.system.own, strict=True))
+            return list(zip(self.grids, self.smooth.system.own, strict=True))
         return [(self.smooth.grid, self.projection)]
 
     def at_nodes(self, k: int, slope: bool = False) -> Array:
@@ -103,7 +108,7 @@ class Evaluation:
     @cached_property
     def slopes(self) -> list[Array]:
         """ĝ′ at the rows, for each index."""
-        return [grid.read(self.at_nodes(k, slope=True)) for k, (grid, _) in enumerate(self.own)]
+        return [grid.read(self.at_nodes(k, slope=True)) for k, grid in enumerate(self.grids)]
 
     @cached_property
     def column_score(self) -> Array:
@@ -143,13 +148,19 @@ class Evaluation:
     @cached_property
     def column_sums(self) -> list[Array]:
         """The centred columns, weighted and summed at each index's nodes."""
-        columns, found = self.problem.columns, []
-        for grid, smoother in self.own:
-            sums = smoother.weight[:, None] * -self.problem.centre
-            for rows in row_blocks(len(columns), columns.shape[1] // 4):
-                sums += grid.total_columns(columns[rows], rows, self.weight)
-            found.append(sums)
-        return found
+        centre = self.problem.centre
+        return [self.column_totals(grid) - own.weight[:, None] * centre for grid, own in self.own]
+
+    def column_totals(self, grid: Grid) -> Array:
+        columns = self.problem.columns
+        blocks = row_blocks(len(columns), columns.shape[1] // 4)
+        return np.asarray(
+            sum(grid.total_columns(columns[rows], rows, self.weight) for rows in blocks)
+        )
+
+    @cached_property
+    def residual_sums(self) -> Array:
+        return self.grid.total(self.residual)
 
     @cached_property
     def column_means(self) -> Array:
@@ -220,6 +231,19 @@ class Evaluation:
         blocks = (np.einsum("ij,ij->i", block @ matrix, block) for _, block in self.gradients())
         return np.concatenate(list(blocks))
 
+    def summed(self, sums: Any) -> Array:
+        """S D, for a matrix S that has a column for each row."""
+        return np.asarray(sum(sums[:, rows] @ block for rows, block in self.gradients()))
+
+    def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        """D M, in blocks of rows."""
+        return ((rows, block @ matrix) for rows, block in self.gradients())
+
+    def along(self, vectors: Array, which: Array) -> Array:
+        """Each row's D times the one of some vectors that ``which`` names for it."""
+        blocks = (np.einsum("ij,ij->i", b, vectors[which[rows]]) for rows, b in self.gradients())
+        return np.concatenate(list(blocks))
+
     @cached_property
     def column_information(self) -> Array:
         return self.cross(np.sqrt(self.weight))
@@ -257,16 +281,24 @@ def evaluate(
     if problem.plain:
         fitted = smooth(problem.index(theta), *data, widths[0], warm[0][0] if warm else None, tol)
         curves: Curves = ((fitted.curve,),)
-        values = fitted.curve.value
     else:
         positions = [problem.index(theta, k) for k in range(len(parts))]
         fitted = smooth_sum(positions, problem.level, problem.levels, *data, widths, warm, tol)
         curves = fitted.curves
-        values = np.concatenate([curve.value for own in curves for curve in own])
     if any(problem.shapes):
-        curves = _shaped(problem, fitted, curves, values, shift)
-        values = np.concatenate([curve.value for own in curves for curve in own])
-    eta = fitted.grid.read(values)
+        curves = _shaped(problem, fitted, curves, shift)
+    return under_curves(problem, theta, fitted, curves, shift)
+
+
+def _values(curves: Curves) -> Array:
+    return np.concatenate([curve.value for own in curves for curve in own])
+
+
+def under_curves(
+    problem: Problem, theta: Array, fitted: Smooth | SmoothSum, curves: Curves, shift: Array | None
+) -> Evaluation:
+    """The rows' fitted values and scores, given the curves."""
+    eta = fitted.grid.read(_values(curves))
     if shift is not None:
         eta += shift
     mu, residual, weight = problem.quasi.score(problem.y, eta)
@@ -276,9 +308,9 @@ def evaluate(
 
 
 def _shaped(
-    problem: Problem, fitted: Smooth | SmoothSum, curves: Curves, values: Array, shift: Array | None
+    problem: Problem, fitted: Smooth | SmoothSum, curves: Curves, shift: Array | None
 ) -> Curves:
-    eta = fitted.grid.read(values) + (0.0 if shift is None else shift)
+    eta = fitted.grid.read(_values(curves)) + (0.0 if shift is None else shift)
     weight = problem.w * problem.quasi.score(problem.y, eta)[2]
     grids = fitted.grid.parts if isinstance(fitted, SmoothSum) else (fitted.grid,)
     return tuple(

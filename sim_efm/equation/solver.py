@@ -141,8 +141,11 @@ def solve(
     chart: Chart | None = None,
 ) -> Root:
     """Find the root near ``theta``: converged when under ``tol`` standard errors remain."""
+    return solve_from(evaluate(problem, theta, bandwidth), maxiter, tol, chart)
+
+
+def solve_from(state: Evaluation, maxiter: int, tol: float, chart: Chart | None) -> Root:
     history: list[Step] = []
-    state = evaluate(problem, theta, bandwidth)
     state, chart = descend(state, min(maxiter, 30), 2.0, chart, history, rough=False)
     chart, attempt = chart or Chart.at(state), 0
     while True:

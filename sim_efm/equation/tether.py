@@ -125,5 +125,5 @@ def _rare_patterns(
         distance = (points**2).sum(axis=1)
         rare = distance > len(used) + 19
         centres.append(points[rare] @ between.T)
-        leverage.append((distance * share[part])[rare])
+        leverage.append(np.minimum(distance * share[part], 1.0)[rare])
     return np.concatenate(centres), np.concatenate(leverage)

@@ -1,6 +1,9 @@
 """What a user must be told about a fit before publishing its numbers."""
 
+from __future__ import annotations
+
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -9,6 +12,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.dispersion import Disagreement
+from sim_efm.design.dataset import Rows
 from sim_efm.design.layout import Layout
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.solver import Chart
@@ -26,20 +30,59 @@ _BOLD_NOISE, _UNSOUND_NOISE = 0.04, 0.15
 _AGAINST = 3.0
 
 
-def fit_notes(fitted: Fitted, state: Evaluation) -> list[Note]:
+@dataclass(frozen=True)
+class RowFacts:
+    """What the notes need to know of the rows. Those of different rows add up.
+
+    ``overlap`` is the largest fitted mean among the zeros, and minus the least among the ones.
+    ``ends`` has the observations at each discrete column's least and greatest value.
+    """
+
+    overlap: Array
+    capped: int
+    ends: Array
+
+    @classmethod
+    def of(cls, state: Evaluation, rows: Rows, ends: Array | None) -> RowFacts:
+        mu, y = state.mu, rows.y
+        overlap = np.array(
+            [(s * mu).max(where=y == v, initial=-np.inf) for v, s in ((0, 1), (1, -1))]
+        )
+        counts = np.zeros(0) if ends is None else rows_at_ends(rows, state.problem.discrete, ends)
+        return cls(overlap, int(state.problem.quasi.is_capped(mu).sum()), counts)
+
+    def __add__(self, other: RowFacts) -> RowFacts:
+        overlap = np.maximum(self.overlap, other.overlap)
+        return RowFacts(overlap, self.capped + other.capped, self.ends + other.ends)
+
+
+def column_ends(rows: Rows) -> Array:
+    return np.array([rows.columns.min(axis=0), rows.columns.max(axis=0)])
+
+
+def rows_at_ends(rows: Rows, discrete: Array, ends: Array) -> Array:
+    counts = np.full(ends.shape, np.inf)
+    for j in np.flatnonzero(discrete):
+        counts[:, j] = (rows.columns[:, j] == ends[:, j, None]) @ rows.frequencies
+    return counts
+
+
+def fit_notes(fitted: Fitted, state: Evaluation, facts: RowFacts | None = None) -> list[Note]:
+    rows = fitted.rows
+    facts = facts or RowFacts.of(state, rows, column_ends(rows) if fitted.robust else None)
     found = (
         _convergence(fitted),
         *(bandwidth_note(fitted, k) for k in range(len(fitted.spans))),
         _traded_parts(fitted),
         _against_signs(fitted),
-        _complete_separation(fitted, state),
+        _complete_separation(fitted, facts),
         _tether(fitted, state),
         _identification(fitted),
         _too_narrow(fitted),
-        _capped(fitted, state),
+        _capped(facts.capped),
         _liberal(fitted),
         *fitted.cluster_notes,
-        thin_level_note(fitted, state.problem.discrete) if fitted.robust else None,
+        thin_level_note(fitted, facts.ends) if fitted.robust else None,
         _likelihood(fitted),
     )
     return [note for note in found if note is not None]
@@ -96,11 +139,8 @@ def _traded_parts(fitted: Fitted) -> Note | None:
     ]
     lines.append(("the linear part", slice(fitted.split, None)))
     for (first, one), (second, two) in itertools.combinations(lines, 2):
-        parts = [
-            (fitted.rows.columns[:, s] - fit.centre[s])[:, fit.free[s]] / fit.sd[s][fit.free[s]]
-            for s in (one, two)
-        ]
-        if parts[1].size and np.cos(linalg.subspace_angles(*parts).min()) > 1 - 1e-9:
+        used = [np.arange(len(fit.free))[s][fit.free[s]] for s in (one, two)]
+        if len(used[1]) and _largest_correlation(fitted, *used) > 1 - 1e-9:
             return Note(
                 Kind.IDENTIFICATION,
                 f"The coefficients of {first} and {second} are not identified: both are straight "
@@ -109,6 +149,16 @@ def _traded_parts(fitted: Fitted) -> Note | None:
                 IdentificationWarning,
             )
     return None
+
+
+def _largest_correlation(fitted: Fitted, first: Array, second: Array) -> float:
+    """The square of the first canonical correlation between two sets of columns."""
+    correlation = fitted.prepared.moments.correlation
+    if correlation is None:
+        return 0.0
+    cross = correlation[np.ix_(second, first)]
+    spanned = cross.T @ np.linalg.solve(correlation[np.ix_(second, second)], cross)
+    return float(linalg.eigvalsh(spanned, correlation[np.ix_(first, first)])[-1])
 
 
 def _against_signs(fitted: Fitted) -> Note | None:
@@ -161,9 +211,8 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
     )
 
 
-def _complete_separation(fitted: Fitted, state: Evaluation) -> Note | None:
-    y = fitted.rows.y
-    if not fitted.fit.statistics.binary or state.mu[y == 1].min() <= state.mu[y == 0].max():
+def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
+    if not fitted.fit.statistics.binary or facts.overlap.sum() >= 0:
         return None
     return Note(
         Kind.SEPARATION,
@@ -264,14 +313,12 @@ def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
     return finding, ' fit(variance="estimated") may be more precise.'
 
 
-def thin_level_note(fitted: Fitted, discrete: Array) -> Note | None:
+def thin_level_note(fitted: Fitted, ends: Array | None = None) -> Note | None:
     """Robust and resampled errors learn a level's spread from its own rows alone."""
-    rows, thin = fitted.rows, []
-    for j in np.flatnonzero(discrete & fitted.fit.free):
-        column = rows.columns[:, j]
-        if min(rows.frequencies @ (column == end) for end in (column.min(), column.max())) < 5:
-            thin.append(fitted.names[j])
-    if not thin:
+    if ends is None:
+        ends = rows_at_ends(fitted.rows, fitted.problem.discrete, column_ends(fitted.rows))
+    thin = np.array(fitted.names)[fitted.fit.free & (ends.min(axis=0) < 5)]
+    if not len(thin):
         return None
     return Note(
         Kind.THIN_LEVEL,
@@ -280,8 +327,7 @@ def thin_level_note(fitted: Fitted, discrete: Array) -> Note | None:
     )
 
 
-def _capped(fitted: Fitted, state: Evaluation) -> Note | None:
-    count = np.count_nonzero(state.problem.quasi.is_capped(state.mu))
+def _capped(count: int) -> Note | None:
     return (
         Note(Kind.RANGE, capped_text(f"the fitted mean of {rows_phrase(count)}")) if count else None
     )

@@ -9,10 +9,11 @@ from scipy import linalg
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.pivot import ignored_spread
 from sim_efm.design import separation
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Layout
-from sim_efm.equation.coordinates import Moments, make_problem, moments, whiten
+from sim_efm.equation.coordinates import Moments, make_problem, moments, trusted, whiten
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning
 from sim_efm.smoothing.quasi import quasi_for
@@ -25,8 +26,8 @@ _FEW_VALUES = 3
 class CheckedDesign:
     """``estimated`` marks the columns that are neither constant nor collinear.
 
-    ``group`` gives the term of each of the index's coordinates. ``separated`` is each row's
-    share of the whole if its level is separated, and otherwise 0.
+    ``group`` gives the term of each of the index's coordinates. ``separated`` is the part of
+    the columns' covariance that comes from separated levels.
     """
 
     problem: Problem
@@ -43,12 +44,19 @@ def is_wide(spec: Specification, rows: Rows) -> bool:
 
 
 def prepare(
-    spec: Specification, rows: Rows, selected: Array | None = None, by_term: bool = False
+    spec: Specification,
+    rows: Rows,
+    selected: Array | None = None,
+    by_term: bool = False,
+    whole: Moments | None = None,
 ) -> CheckedDesign:
-    """Whiten the ``selected`` columns: the index as a whole, or each term for a penalty."""
+    """Whiten the ``selected`` columns: the index as a whole, or each term for a penalty.
+
+    If the rows are a sample, the coordinates are those of the ``whole``.
+    """
     layout, columns, split = spec.layout, rows.columns, spec.layout.index_columns
     w, count = rows.weights(spec.family)
-    discrete = _discrete_columns(layout, columns)
+    discrete = discrete_columns(layout, columns)
     wide = by_term and is_wide(spec, rows)
     for term in layout.terms if wide else ():
         if 2 * len(term.columns) > count.sum():
@@ -56,7 +64,10 @@ def prepare(
                 f"{term.name} has {len(term.columns):,} columns for {rows_phrase(len(w))}, so it "
                 "would fit almost anything. Leave it out, or merge its levels."
             )
-    stats = moments(columns, count, discrete, correlate=not wide)
+    if whole is None:
+        stats = moments(columns, count, discrete, correlate=not wide)
+    else:
+        stats = replace(whole, weights=trusted(columns, count, whole.bulk)[0])
     usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
     for span in layout.spans:
         if not usable[span].any():
@@ -89,19 +100,21 @@ def prepare(
     quasi, y = quasi_for(spec.family, rows.y, w), rows.y
     notes = _column_notes(layout, stats, usable, discrete) if selected is None else []
     if quasi.anchor is not None:
-        y, separated = separation.soften(layout, rows, w, count, discrete, quasi.binomial)
-        notes += separated
+        found = separation.groupings(layout, rows, discrete)
+        tallies = [grouping.tally(rows, w, count) for grouping in found]
+        softening = separation.Softening.of(found, tallies, y, quasi.binomial)
+        y, notes = softening.response(rows), notes + softening.notes
     basis = linalg.block_diag(*blocks)
     units = Units(rows.frequencies)
     problem = make_problem(
         columns, layout.spans, stats, basis, y, w, count, rows.offset, quasi, discrete, units
     )
     problem = replace(problem, level=rows.level, levels=max(len(layout.levels), 1))
-    shares = (y != rows.y) * (stats.weights / stats.weights.sum())
-    return CheckedDesign(problem, stats, usable, group, tuple(notes), shares)
+    spread = ignored_spread(problem, (y != rows.y) * (stats.weights / stats.weights.sum()))
+    return CheckedDesign(problem, stats, usable, group, tuple(notes), spread)
 
 
-def _discrete_columns(layout: Layout, columns: Array) -> Array:
+def discrete_columns(layout: Layout, columns: Array) -> Array:
     head = np.sort(columns[:200], axis=0)
     discrete = (head[1:] != head[:-1]).sum(axis=0) < _FEW_VALUES
     for term in layout.terms:

@@ -11,10 +11,10 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.calibration import Calibration, without_noise
-from sim_efm.covariance.dispersion import likely_excess
+from sim_efm.covariance.dispersion import Tally, likely_excess, tally
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.pivot import Pivot, make_pivot
-from sim_efm.covariance.sandwich import Sampling, satterthwaite
+from sim_efm.covariance.sandwich import Sampling
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
@@ -34,7 +34,8 @@ _FEW_CLUSTERS = 10
 class Settings:
     """How the fit was asked for. ``rule`` is "cv", "gcv", "rot" or "fixed".
 
-    ``cov_type`` is the one used. ``auto`` says that the data chose it.
+    ``cov_type`` is the one used. ``auto`` says that the data chose it. ``partitioned`` says that
+    the rows were in a Dask frame.
     """
 
     kernel: str
@@ -45,6 +46,7 @@ class Settings:
     adaptive: bool = False
     auto: bool = False
     lags: int | None = None
+    partitioned: bool = False
 
     @property
     def calibrated(self) -> bool:
@@ -203,6 +205,7 @@ class Fitted:
 
     ``precision`` multiplies the rows' weights, if the variance was estimated.
     ``kept_calibration`` and ``kept_link`` stand in for the rows once they are removed.
+    ``elsewhere`` can fit a null model to rows that are not in memory.
     """
 
     spec: Specification
@@ -214,12 +217,23 @@ class Fitted:
     precision: Array | None = None
     kept_calibration: Calibration | None = None
     kept_link: LinkScale | None = None
+    elsewhere: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def rows(self) -> Rows:
+        return self.require_rows()
+
+    def require_rows(self) -> Rows:
+        if self.kept_rows is None and self.fit.settings.partitioned:
+            raise ValueError(
+                "This needs the rows in memory, but the fit is to a Dask frame. Fit to "
+                "data.sample(frac=...).compute() for it. summary(), wald(), link() and "
+                "predict(data) work, and until the fit is saved so do qlr_test(), anova(), "
+                "get_margeff() and predict()."
+            )
         if self.kept_rows is None:
             raise ValueError(
                 "This needs the fitted rows, which remove_data() has removed. Fit again, or keep "
@@ -233,7 +247,13 @@ class Fitted:
             found = self.relaxed.calibration
             kept = replace(found, pvalues={**found.pvalues, **pvalues})
         return replace(
-            self, kept_rows=None, units=None, precision=None, kept_calibration=kept, kept_link=link
+            self,
+            kept_rows=None,
+            units=None,
+            precision=None,
+            kept_calibration=kept,
+            kept_link=link,
+            elsewhere=None,
         )
 
     def changed(self, **changes: Any) -> Fitted:
@@ -383,6 +403,10 @@ class Fitted:
         return Leverage(self.state)
 
     @cached_property
+    def tally(self) -> Tally:
+        return tally(self.leverage)
+
+    @cached_property
     def sampling(self) -> Sampling:
         statistics, settings = self.fit.statistics, self.fit.settings
         return Sampling(
@@ -406,11 +430,11 @@ class Fitted:
         if self.kept_rows is None or not self.fit.settings.calibrated:
             return self.kept_calibration or Calibration(covariance, pivot.covariance, df, 0.0)
         if self.robust:
-            covariance = replace(self.sampling, corrected=True).covariance
-            df = np.minimum(df, satterthwaite(self.leverage))
+            covariance = self.sampling.with_correction.covariance
+            df = np.minimum(df, self.sampling.degrees_of_freedom())
         noise = self.leverage.slope_noise(None if self.robust else self.fit.statistics.scale)
         uneven = self.fit.settings.estimate_scale and not (self.robust or self.straight)
-        excess = likely_excess(self.leverage) if uneven else 1.0
+        excess = likely_excess(self.tally) if uneven else 1.0
         covariance = without_noise(excess * covariance, noise, self.split)
         pivot = make_pivot(self.problem, self.state.theta, covariance, self.prepared.separated)
         return Calibration(covariance, pivot.covariance, df, noise, excess)

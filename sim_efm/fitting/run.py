@@ -1,6 +1,6 @@
-"""Run the estimator on a design, and freeze what it found."""
+"""Run the estimator on a design."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,51 +10,35 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.dispersion import (
     REWEIGHTINGS,
-    Disagreement,
-    disagreement,
     log_variance,
     position,
+    tally,
 )
 from sim_efm.covariance.leverage import Leverage
-from sim_efm.covariance.pivot import make_pivot
 from sim_efm.covariance.sandwich import Sampling
-from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.dependence import Dependence
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, Step
-from sim_efm.exceptions import IdentificationWarning, warn
+from sim_efm.exceptions import IdentificationWarning
 from sim_efm.fitting import findings
+from sim_efm.fitting.freezing import (
+    FitOptions,
+    as_fitted,
+    choose_covariance,
+    finish,
+    freeze,
+    with_covariance,
+)
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
-from sim_efm.fitting.records import Estimates, Fitted, History, Index, Selection, Settings
-from sim_efm.fitting.scaling import Scaling, first_signs
-from sim_efm.fitting.statistics import describe, estimates_scale
-from sim_efm.search import signs, turns
-from sim_efm.search.bandwidth import Tick
-from sim_efm.search.estimate import Controls, TunedRoot, estimate
+from sim_efm.fitting.records import Fitted, Selection
+from sim_efm.fitting.statistics import describe
+from sim_efm.search import signs
+from sim_efm.search.estimate import TunedRoot, estimate
 from sim_efm.search.penalty import fit_path, standardise
 from sim_efm.search.several import Tuned
 from sim_efm.smoothing.kernels import kernel_named
 from sim_efm.smoothing.local import Curve
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """A design and everything that was asked of it. ``notes`` come from reading the data."""
-
-    spec: Specification
-    rows: Rows
-    notes: tuple[Note, ...]
-    controls: Controls
-    kernel: str
-    scale: str | float | None
-    tick: Tick
-    adaptive: bool
-    dependence: Dependence = field(default_factory=Dependence)
-    variance: str = "family"
-    shapes: tuple[str, ...] = ()
-    signs: Array | None = None
-    quiet: bool = False
 
 
 def run(options: FitOptions, start: Array | None) -> Fitted:
@@ -98,7 +82,7 @@ def _unpenalised(
     problem = replace(prepared.problem, kernel=kernel, shapes=options.shapes).with_units(
         options.dependence.units
     )
-    found = estimate(problem, options.controls, _start(problem, start), options.tick)
+    found = estimate(problem, options.controls, starting_point(problem, start), options.tick)
     notes, precision, variance = list(prepared.notes), None, None
     if options.variance == "estimated" and _is_binary(options):
         text = 'The mean of a 0/1 response fixes its variance, so variance="estimated" is not used.'
@@ -118,46 +102,53 @@ def _unpenalised(
             found.solution, options.signs, options.controls.maxiter, options.controls.tol
         )
         found = replace(found, solution=signed.relaxed)
-    leverage = Leverage(found.solution.state)
-    fit = _freeze(options, prepared, found, problem.basis, problem.size, precision)
-    cov_type, wrong = _covariance_type(options, leverage, fit, variance is not None)
+    leverage, rows = Leverage(found.solution.state), options.rows
+    if precision is not None:
+        rows = replace(
+            rows, var_weights=precision * (1.0 if rows.var_weights is None else rows.var_weights)
+        )
+    statistics = describe(leverage.state, rows, problem.size, options.scale)
+    fit = freeze(options, prepared, found, problem.basis, statistics)
+    checked = options.dependence.cov_type in ("auto", "nonrobust") and not _is_binary(options)
+    known: dict[str, Any] = {"tally": tally(leverage)} if checked else {}
+    cov_type, wrong = choose_covariance(
+        options, leverage.state, fit, known.get("tally"), variance is not None
+    )
     variance = None if variance is None else _turned(variance, before, leverage.state)
     common: dict[str, Any] = {
         "selection": selection,
         "log_variance": variance,
         "signs": options.signs,
     }
-    fit = replace(_with_covariance(fit, leverage, prepared, cov_type), **common)
+    sampling = Sampling(leverage, statistics.scale, statistics.divisor, cov_type, fit.settings.lags)
+    fit = replace(with_covariance(fit, sampling, prepared), **common)
     if signed is not None and signed.held.any():
-        leverage, found = Leverage(signed.root.state), replace(found, solution=signed.root)
-        held = _freeze(
-            options,
-            prepared,
-            found,
-            problem.basis * ~signed.held[:, None],
-            problem.size - signed.held.sum(),
-            precision,
+        leverage, found, known = (
+            Leverage(signed.root.state),
+            replace(found, solution=signed.root),
+            {},
         )
-        fit = replace(_with_covariance(held, leverage, prepared, cov_type), relaxed=fit, **common)
-    fitted, state = _fitted(options, fit, precision), leverage.state
+        size = problem.size - int(signed.held.sum())
+        statistics = describe(leverage.state, rows, size, options.scale)
+        held = freeze(options, prepared, found, problem.basis * ~signed.held[:, None], statistics)
+        sampling = replace(
+            sampling, leverage=leverage, scale=statistics.scale, residual_df=statistics.divisor
+        )
+        fit = replace(with_covariance(held, sampling, prepared), relaxed=fit, **common)
+    fitted, state = as_fitted(options, fit, precision), leverage.state
     # Spares the first test a rebuild.
-    vars(fitted).update(prepared=prepared, problem=state.problem, state=state, leverage=leverage)
-    return _finish(options, fitted, state, notes + findings.variance_notes(fitted, wrong))
-
-
-def _with_covariance(
-    fit: Estimates, leverage: Leverage, prepared: CheckedDesign, cov_type: str
-) -> Estimates:
-    state, statistics = leverage.state, fit.statistics
-    covariance = Sampling(
-        leverage, statistics.scale, statistics.divisor, cov_type, fit.settings.lags
-    ).covariance
-    return replace(
-        fit,
-        free=np.abs(state.problem.basis).sum(axis=1) > 0,
-        covariance=covariance,
-        pivot=make_pivot(state.problem, state.theta, covariance, prepared.separated),
-        settings=replace(fit.settings, cov_type=cov_type),
+    vars(fitted).update(
+        known,
+        prepared=prepared,
+        problem=state.problem,
+        state=state,
+        leverage=leverage,
+        sampling=sampling,
+    )
+    return finish(
+        options,
+        fitted,
+        notes + findings.variance_notes(fitted, wrong) + findings.fit_notes(fitted, state),
     )
 
 
@@ -190,22 +181,7 @@ def _turned(curve: Curve, before: Evaluation, after: Evaluation) -> Curve:
     return replace(curve, nodes=-curve.nodes[::-1], value=curve.value[::-1])
 
 
-def _covariance_type(
-    options: FitOptions, leverage: Leverage, fit: Estimates, reweighted: bool
-) -> tuple[str, Disagreement | None]:
-    """The covariance to use, and how the data disagrees with the family's variance."""
-    if options.dependence.cov_type not in ("auto", "nonrobust"):
-        return options.dependence.cov_type, None
-    wrong = None
-    if not _is_binary(options):
-        wrong = disagreement(
-            leverage, None if fit.settings.estimate_scale else fit.statistics.scale
-        )
-    robust = options.dependence.cov_type == "auto" and (wrong is not None or reweighted)
-    return "HC3" if robust else "nonrobust", wrong
-
-
-def _start(problem: Problem, start: Array | None) -> Array | None:
+def starting_point(problem: Problem, start: Array | None) -> Array | None:
     if start is None:
         return None
     theta = problem.coordinates(np.append(start, np.zeros(len(problem.basis) - len(start))))
@@ -253,106 +229,17 @@ def run_penalised(
     found = TunedRoot(
         Root(point.state, point.converged, (step,)), (Tuned(point.theta, path.search, ()),)
     )
-    fit = _freeze(options, prepared, found, problem.basis, int(free.sum()))
+    statistics = describe(point.state, options.rows, int(free.sum()), options.scale)
+    fit = freeze(options, prepared, found, problem.basis, statistics)
     text = (
         "A penalised fit has no standard errors or p-values (NaN): they would ignore the selection."
     )
     fit = replace(
         fit, free=free, selection=selection, settings=replace(fit.settings, method=penalty)
     )
-    return _finish(
+    fitted = as_fitted(options, fit, None)
+    return finish(
         options,
-        _fitted(options, fit, None),
-        point.state,
-        [*prepared.notes, Note(Kind.SELECTION, text)],
+        fitted,
+        [*prepared.notes, Note(Kind.SELECTION, text), *findings.fit_notes(fitted, point.state)],
     )
-
-
-def _index(state: Evaluation, k: int, tuned: Tuned, scale: float) -> Index:
-    grid, shapes = state.own[k][0], state.problem.shapes
-    t = grid.read(grid.nodes)
-    return Index(
-        curves=state.curves[k],
-        range=(float(t.min()), float(t.max())),
-        runs=turns.mean_runs(state, k, scale),
-        wavers=len(turns.mean_runs(state, k, 0.0)) > 1,
-        trend=turns.curve_trend(state, k) * turns.link_direction(state),
-        search=tuned.search,
-        starts=tuned.starts,
-        edf=state.edfs[k],
-        shape=shapes[k] if shapes else "",
-    )
-
-
-def _freeze(
-    options: FitOptions,
-    prepared: CheckedDesign,
-    found: TunedRoot,
-    basis: Array,
-    parameters: int,
-    precision: Array | None = None,
-) -> Estimates:
-    """The parts of a fit that do not depend on a covariance."""
-    state, steps, controls = found.solution.state, found.solution.history, options.controls
-    units, lags = options.dependence.units, options.dependence.lags
-    rows, quasi = options.rows, state.problem.quasi
-    if precision is not None:
-        rows = replace(
-            rows, var_weights=precision * (1.0 if rows.var_weights is None else rows.var_weights)
-        )
-    statistics = describe(state, rows, int(parameters), options.scale)
-    path = np.array([step.theta for step in steps]) @ basis.T
-    rules = (rule for k in range(len(found.parts)) if isinstance(rule := controls.rule(k), str))
-    return Estimates(
-        coefficients=path[-1],
-        centre=prepared.moments.centre,
-        sd=prepared.moments.sd,
-        estimated=prepared.estimated,
-        free=prepared.estimated,
-        covariance=None,
-        pivot=None,
-        indices=tuple(
-            _index(state, k, tuned, statistics.scale) for k, tuned in enumerate(found.parts)
-        ),
-        mean_bounds=(quasi.low, quasi.high),
-        settings=Settings(
-            kernel=options.kernel,
-            rule=next(rules, "fixed"),
-            method=controls.method,
-            estimate_scale=estimates_scale(quasi.family, options.scale),
-            cov_type="nonrobust",
-            adaptive=options.adaptive,
-            auto=options.dependence.cov_type == "auto",
-            lags=lags,
-        ),
-        statistics=statistics,
-        history=History(
-            [step.phase for step in steps],
-            path,
-            np.array([step.deviance for step in steps]),
-            np.array([step.remaining for step in steps]),
-            found.m,
-        ),
-        converged=found.solution.converged,
-        clusters=None
-        if units is None or units.clusters is None or lags is not None
-        else int(units.clusters.max()) + 1,
-        design_df=None if units is None else units.df,
-    )
-
-
-def _fitted(options: FitOptions, fit: Estimates, precision: Array | None) -> Fitted:
-    spans = options.spec.layout.spans
-    ends = tuple(span.stop for span in spans)
-    scaling = Scaling(
-        "unit", np.ones(ends[-1]), first_signs(fit.coefficients, spans, fit.signs), ends
-    )
-    return Fitted(options.spec, fit, scaling, (), options.rows, options.dependence.units, precision)
-
-
-def _finish(options: FitOptions, fitted: Fitted, state: Evaluation, notes: list[Note]) -> Fitted:
-    notes = [*options.notes, *notes, *findings.fit_notes(fitted, state)]
-    for note in notes:
-        if note.category is not None and not options.quiet:
-            warn(note.text, note.category)
-    return fitted.changed(notes=tuple(notes))

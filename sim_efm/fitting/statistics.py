@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -23,81 +23,126 @@ def estimates_scale(family: Any, scale: str | float | None) -> bool:
     return scale == "X2" or (scale is None and not has_fixed_scale(family))
 
 
-def _flat_curve(problem: Problem, y: Array) -> Array:
-    """The linear predictor of a flat curve, with the offset."""
+def flat_level(problem: Problem, y: Array) -> float:
+    """The height of a flat curve, beside any offset."""
     quasi, w = problem.quasi, problem.w
-    eta = quasi.link(np.array([w @ y / w.sum()]))
-    if problem.offset is not None:
-        limit = np.inf if quasi.linear else 2 * np.mean(quasi.unit(eta))
-        eta = eta + problem.offset - w @ problem.offset / w.sum()
-        for _ in range(100):
-            _, score, information = quasi.score(y, eta)
-            step = (w @ score) / (w @ information)
-            eta += np.clip(step, -limit, limit)
-            if step**2 * (w @ information) < 1e-14 * problem.null_deviance:
-                break
-    return eta
+    level = float(quasi.link(np.array([w @ y / w.sum()]))[0])
+    if problem.offset is None:
+        return level
+    limit = np.inf if quasi.linear else 2 * np.mean(quasi.unit(np.array([level])))
+    level -= w @ problem.offset / w.sum()
+    for _ in range(100):
+        score, information = flat_sums(problem, y, level)
+        level += np.clip(score / information, -limit, limit)
+        if score**2 / information < 1e-14 * problem.null_deviance:
+            break
+    return level
 
 
-def constant_fit(problem: Problem, y: Array) -> float:
-    quasi, w, eta = problem.quasi, problem.w, _flat_curve(problem, y)
+def _flat_curve(problem: Problem, level: float) -> Array:
+    return level + (np.zeros(1) if problem.offset is None else problem.offset)
+
+
+def flat_sums(problem: Problem, y: Array, level: float) -> Array:
+    """The score and information for that height."""
+    _, score, information = problem.quasi.score(y, _flat_curve(problem, level))
+    return np.array([problem.w @ score, np.sum(problem.w * information)])
+
+
+def flat_deviance(problem: Problem, y: Array, level: float) -> float:
+    quasi, w, eta = problem.quasi, problem.w, _flat_curve(problem, level)
     return max(quasi.misfit(y, w, eta, quasi.mean(eta)) + quasi.saturated(y, w), 0.0)
+
+
+class RowSums(NamedTuple):
+    """``fractions`` counts the rows that are not a single binomial trial."""
+
+    rows: int
+    observations: float
+    deviance: float
+    pearson: float
+    fractions: int
+
+
+def row_sums(state: Evaluation, rows: Rows) -> RowSums:
+    problem, quasi, y = state.problem, state.problem.quasi, rows.y
+    deviance = state.deviance
+    if problem.y is not y:  # Separated levels were softened for the fit, but not for the report.
+        deviance = float(problem.w @ quasi.unit_deviance(y, state.mu))
+    single = quasi.binomial and (rows.trials is None or rows.trials.max() == 1)
+    return RowSums(
+        len(y),
+        float(rows.frequencies.sum()),
+        deviance,
+        pearson(quasi, y, problem.w, state.mu),
+        int(np.count_nonzero((y != 0) & (y != 1))) if single else len(y),
+    )
+
+
+def from_sums(
+    state: Evaluation, sums: RowSums, parameters: int, scale: str | float | None
+) -> Statistics:
+    """All but the null deviance and the likelihood, which take another look at the rows.
+
+    ``parameters`` counts the coefficients, of which each unit norm fixes one.
+    """
+    problem = state.problem
+    df_model = parameters - len(problem.parts) - 1 + state.edf
+    if estimates_scale(problem.quasi.family, scale):
+        # An exact fit would give 0, and 0/0 in every test.
+        left = max(sums.observations - df_model - 1, LEAST_DF)
+        dispersion = max(sums.pearson, 1e-24 * problem.null_deviance) / left
+    else:
+        dispersion = 1.0 if scale is None else float(scale)
+    return Statistics(
+        nobs=sums.rows,
+        wnobs=sums.observations,
+        deviance=sums.deviance,
+        null_deviance=np.nan,
+        pearson_chi2=sums.pearson,
+        scale=dispersion,
+        llf=np.nan,
+        edf=state.edf,
+        df_model=df_model,
+        binary=not sums.fractions,
+    )
 
 
 def describe(
     state: Evaluation, rows: Rows, parameters: int, scale: str | float | None
 ) -> Statistics:
-    """``parameters`` counts the coefficients, of which each unit norm fixes one."""
-    problem, quasi, y = state.problem, state.problem.quasi, rows.y
-    deviance = state.deviance
-    if problem.y is not y:  # Separated levels were softened for the fit, but not for the report.
-        deviance = float(problem.w @ quasi.unit_deviance(y, state.mu))
-    wnobs, df_model = float(rows.frequencies.sum()), parameters - len(problem.parts) - 1 + state.edf
-    chi2 = pearson(quasi, y, problem.w, state.mu)
-    if estimates_scale(quasi.family, scale):
-        # An exact fit would give 0, and 0/0 in every test.
-        left = max(wnobs - df_model - 1, LEAST_DF)
-        dispersion = max(chi2, 1e-24 * problem.null_deviance) / left
-    else:
-        dispersion = 1.0 if scale is None else float(scale)
-    single = rows.trials is None or rows.trials.max() == 1
-    binary = bool(quasi.binomial and single and np.all((y == 0) | (y == 1)))
-    llf = (
-        -deviance / 2
-        if binary
-        else _log_likelihood(quasi, rows, state.mu, dispersion, deviance, scale)
-    )
-    return Statistics(
-        nobs=len(y),
-        wnobs=wnobs,
-        deviance=deviance,
-        null_deviance=constant_fit(problem, y),
-        pearson_chi2=chi2,
-        scale=dispersion,
-        llf=llf,
-        edf=state.edf,
-        df_model=df_model,
-        binary=binary,
+    problem, found = state.problem, from_sums(state, row_sums(state, rows), parameters, scale)
+    return replace(
+        found,
+        null_deviance=flat_deviance(problem, rows.y, flat_level(problem, rows.y)),
+        llf=log_likelihood(state, rows, found, scale),
     )
 
 
-def _log_likelihood(
-    quasi: Quasi,
-    rows: Rows,
-    mu: Array,
-    dispersion: float,
-    deviance: float,
-    scale: str | float | None,
+def log_likelihood(
+    state: Evaluation, rows: Rows, found: Statistics, scale: str | float | None
 ) -> float:
+    quasi, dispersion = state.problem.quasi, found.scale
+    if found.binary:
+        return -found.deviance / 2 * (len(rows.y) / found.nobs)
+    if quasi.linear and estimates_scale(quasi.family, scale):
+        dispersion = max(found.deviance / found.wnobs, 1e-3 * dispersion)
+    return _log_likelihood(quasi, rows, state.mu, dispersion)
+
+
+def flat_log_likelihood(problem: Problem, rows: Rows, level: float, dispersion: float) -> float:
+    mu = problem.quasi.mean(_flat_curve(problem, level)) + np.zeros(len(rows.y))
+    return _log_likelihood(problem.quasi, rows, mu, dispersion)
+
+
+def _log_likelihood(quasi: Quasi, rows: Rows, mu: Array, dispersion: float) -> float:
     family, y = copy.copy(quasi.family), rows.y
     weights = np.ones(len(y)) if rows.var_weights is None else rows.var_weights
     if rows.sampling_weights is not None:  # A pseudo-likelihood, as survey packages report.
         rows = replace(rows, freq_weights=rows.sampling_weights)
     if rows.trials is not None:
         family.n = rows.trials
-    if quasi.linear and estimates_scale(family, scale):
-        dispersion = max(deviance / rows.frequencies.sum(), 1e-3 * dispersion)
-    elif has_fixed_scale(family) or isinstance(family, families.NegativeBinomial):
+    if has_fixed_scale(family) or isinstance(family, families.NegativeBinomial):
         dispersion = 1.0  # These distributions have no scale parameter.
     with np.errstate(all="ignore"):  # Tweedie's series can overflow; the summary then says so.
         value = float(family.loglike(y, mu, weights, rows.frequencies, dispersion))
@@ -112,13 +157,12 @@ def null_log_likelihood(fitted: Fitted) -> float:
     if statistics.binary:
         return -statistics.null_deviance / 2
     rows, problem = fitted.rows, fitted.problem
-    mu = problem.quasi.mean(_flat_curve(problem, rows.y)) + np.zeros(len(rows.y))
     if fitted.precision is not None:
         rows = replace(
             rows,
             var_weights=fitted.precision * (1.0 if rows.var_weights is None else rows.var_weights),
         )
-    return _log_likelihood(problem.quasi, rows, mu, statistics.scale, 0.0, statistics.scale)
+    return flat_log_likelihood(problem, rows, flat_level(problem, rows.y), statistics.scale)
 
 
 def residuals(fitted: Fitted, kind: str) -> Array:

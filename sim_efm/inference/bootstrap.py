@@ -22,8 +22,9 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve
 from sim_efm.exceptions import ConvergenceWarning, warn
 from sim_efm.fitting.findings import thin_level_note
+from sim_efm.fitting.freezing import FitOptions
 from sim_efm.fitting.records import Fitted
-from sim_efm.fitting.run import FitOptions, run_selected
+from sim_efm.fitting.run import run_selected
 from sim_efm.fitting.statistics import pearson
 from sim_efm.inference import coefficients
 from sim_efm.inference.nulls import Null
@@ -182,7 +183,7 @@ def as_values(found: Any) -> pd.Series:
 
 
 def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> list[Note]:
-    thin = None if scheme == "parametric" else thin_level_note(fitted, fitted.problem.discrete)
+    thin = None if scheme == "parametric" else thin_level_note(fitted)
     notes = [] if thin is None else [thin]
     if not failed:
         return notes

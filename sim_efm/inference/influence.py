@@ -53,7 +53,7 @@ class Influence:
             moves = Uncertainty.of(fitted).influence(link_gradients(fitted))
         else:
             step = fitted.leverage.bread @ fitted.scaling.jacobian(fitted.fit.coefficients).T
-            moves = np.vstack([block @ step for _, block in state.gradients()])
+            moves = np.vstack([block for _, block in state.times(step)])
         return (
             moves
             * (state.residual / (state.problem.units.copies * (1 - self.hat_matrix_diag)))[:, None]

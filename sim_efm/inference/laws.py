@@ -60,7 +60,8 @@ def wald_statistic(fitted: Fitted, restriction: Restriction, corrected: bool = F
             cosine = 1 - quadratic(rows @ pivot.precision[span, span] @ rows.T, gap[own])
             gap[own] *= np.sqrt(max(cosine, 1e-16))
     covariance = fitted.calibration.pivot_covariance if corrected else pivot.covariance
-    return quadratic(matrix @ covariance @ matrix.T, gap)
+    own = restriction.columns
+    return quadratic(matrix[:, own] @ covariance[np.ix_(own, own)] @ matrix[:, own].T, gap)
 
 
 def _df(fitted: Fitted, restriction: Restriction) -> float:
@@ -94,7 +95,9 @@ def needs_null_fit(fitted: Fitted, restriction: Restriction) -> bool:
     """Whether Wald's law cannot be trusted for this hypothesis."""
     if not fitted.fit.settings.calibrated or not len(restriction.index):
         return False
-    if fitted.robust and _df(fitted, restriction) < _MANY_UNITS:
+    # Over partitions, a null fit for each column is too dear a remedy for a corrected test.
+    few = fitted.robust and _df(fitted, restriction) < _MANY_UNITS
+    if few and not fitted.fit.settings.partitioned:
         return True
     if (
         fitted.straight and fitted.plain and fitted.quasi.linear
@@ -113,9 +116,7 @@ def score_law(fitted: Fitted, restriction: Restriction, found: Score, robust: bo
     else:
         statistics, scale = fitted.fit.statistics, fitted.fit.statistics.scale
         if fitted.fit.settings.estimate_scale:  # From the null fit too, or β̂ would steer it.
-            state = found.leverage.state
-            left = state.residual**2 @ (1 / (state.weight + 1e-300)) - found.drop
-            scale = max(left, 1e-12 * found.drop, 1e-300) / statistics.divisor
+            scale = max(found.pearson - found.drop, 1e-12 * found.drop, 1e-300) / statistics.divisor
         pvalue = f_tail(
             found.drop / (scale * fitted.calibration.excess), found.df, _df(fitted, restriction)
         )
@@ -124,7 +125,8 @@ def score_law(fitted: Fitted, restriction: Restriction, found: Score, robust: bo
         return law
     law = Law(min(pvalue / (1 - _WALD_SHARE), 1.0), law.source)
     routes = [law, _cautious_wald(fitted, restriction)]
-    if fitted.precision is None:  # Otherwise the null has other weights, and another deviance.
+    # With estimated weights the null has others, and so another deviance.
+    if fitted.precision is None and fitted.kept_rows is not None:
         drop = drop_in_deviance(found.leverage.state, fitted.leverage)
         routes.append(
             Law(
@@ -160,7 +162,7 @@ def wald_law(fitted: Fitted, restriction: Restriction, null: NullFit | None = No
         return _corrected_wald(fitted, restriction)
     if (cautious := _cautious_wald(fitted, restriction)).pvalue < _SETTLED:
         return cautious
-    if fitted.kept_rows is not None:
+    if fitted.kept_rows is not None or fitted.elsewhere is not None:
         found = (null or NullFit.of(fitted, restriction)).score()
         return score_law(fitted, restriction, found, fitted.robust)
     if restriction.zeroes in fitted.calibration.pvalues:

@@ -68,6 +68,8 @@ class NullFit:
 
     @classmethod
     def of(cls, fitted: Fitted, restriction: Restriction) -> NullFit:
+        if fitted.elsewhere is not None:
+            return fitted.elsewhere.null_fit(restriction)
         state = fitted.state
         null = null_space(state.problem, restriction)
         theta, widths = state.theta @ null.subspace, list(state.bandwidths)
@@ -90,7 +92,7 @@ class NullFit:
         if not self.null.emptied:
             return score.for_coefficients(Leverage(state), directions)
         # A flat curve has no slope, so try a straight one and, along a single column, a spline.
-        extra = [np.vstack([block @ directions for _, block in state.gradients()])]
+        extra = [np.vstack([block for _, block in state.times(directions)])]
         for k in self.null.emptied:
             part = problem.parts[k]
             columns = problem.whitened()[:, part.coordinates]

@@ -61,6 +61,7 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
 
 def score(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     """Uᵀ(Σ r² D Dᵀ)⁻¹U at the null fit, with D the tested gradients net of the free ones."""
+    fitted.require_rows()
     _check_clusters(fitted, restriction)
     null = NullFit.of(fitted, restriction)
     found = null.score()
@@ -79,7 +80,7 @@ def score(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
 
 
 def _drop(fitted: Fitted, null: NullFit) -> float:
-    return (null.solution.state.deviance - fitted.state.deviance) / fitted.fit.statistics.scale
+    return (null.solution.state.deviance - null.fitted.state.deviance) / fitted.fit.statistics.scale
 
 
 def qlr(
@@ -90,10 +91,12 @@ def qlr(
         raise ValueError("H0 leaves no index, so there is no null model to bootstrap from.")
     if plan is None:
         _check_clusters(fitted, restriction)
+    else:
+        fitted.require_rows()
     null = NullFit.of(fitted, restriction)
     statistic, under_null = _drop(fitted, null), null.solution.state
     notes = _fit_notes(fitted, restriction, plan is None) + _null_doubts(null, statistic)
-    details = {"deviance": fitted.state.deviance, "under H0": under_null.deviance}
+    details = {"deviance": null.fitted.state.deviance, "under H0": under_null.deviance}
     df: float = restriction.df
     if plan is not None:
         scheme, draws = bootstrap.null_statistics(fitted, null.null, under_null, plan)

@@ -196,7 +196,7 @@ def _left_out(small: Fitted, large: Fitted, own: slice, span: slice) -> Array:
 def without_rows(fitted: Fitted) -> Fitted:
     """Drop the rows, but first run the tests of each column, term and variable that need them."""
     layout, pvalues = fitted.spec.layout, {}
-    if fitted.kept_rows is None:
+    if fitted.kept_rows is None and fitted.elsewhere is None:
         return fitted
     statistics, free = (
         replace(fitted.fit.statistics, llnull=null_log_likelihood(fitted)),

@@ -7,7 +7,7 @@ and interactions, and agrees with `predict`.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -120,7 +120,14 @@ def groups_of(by: Grouping | None) -> list[tuple[dict[str, Any], Array | None]]:
 
 
 def marginal_effects(
-    fitted: Fitted, at: Any, atexog: Any, dummy: bool, method: str, by: Grouping | None, rate: bool
+    fitted: Fitted,
+    at: Any,
+    atexog: Any,
+    dummy: bool,
+    method: str,
+    by: Grouping | None,
+    rate: bool,
+    scenario_of: Callable[..., Scenario] = Scenario,
 ) -> MarginalEffects:
     if atexog is not None and not isinstance(atexog, Mapping):
         raise TypeError('atexog must map variables to values, such as {"age": 40}.')
@@ -136,7 +143,7 @@ def marginal_effects(
     for point, (group, among) in itertools.product(
         itertools.product(*grid.values()), groups_of(by)
     ):
-        scenario = Scenario(
+        scenario = scenario_of(
             fitted, at, {**held, **dict(zip(grid, point, strict=True))}, among, rate
         )
         for name in scenario.observed:
@@ -217,9 +224,9 @@ def _changes(
         notes.append(
             "A level has no percentage change, so its row is its change from the reference level."
         )
-    base = scenario.average(scenario.set({name: reference[2]}), log=log)
+    base = scenario.at_value(name, reference[2], log)
     for _, label, value in others:
-        change = scenario.average(scenario.set({name: value}), log=log) - base
+        change = scenario.at_value(name, value, log) - base
         aliased = label in layout.names and not fit.estimated[layout.names.index(label)]
         plain_dummy = dummy and name in layout.names
         yield name if plain_dummy else label, change * (np.nan if aliased else 1.0)

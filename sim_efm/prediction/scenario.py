@@ -288,20 +288,23 @@ class Scenario:
 
         ``by_value`` multiplies each row's by the variable, and ``log`` takes that of the log mean.
         """
-        change = self._difference(name, 1e-5, by_value, log)
+        change = self.difference(name, 1e-5, by_value, log)
         factors = [factor for factor in self.factors_of(name) if factor.levels is None]
         if all(syntax(factor.code, factor.variables).bare for factor in factors):
             return change
         # Across a jump, a difference quotient grows as the step shrinks.
         finer, error = (
-            self._difference(name, 2.5e-6, by_value, log),
+            self.difference(name, 2.5e-6, by_value, log),
             self.errors([change]).corrected[0],
         )
         slack = 0.1 * abs(change[0]) + np.nan_to_num(0.1 * error)
         untouched = not change.any() and not self.notes
         return None if abs(finer[0] - change[0]) > slack or untouched else change
 
-    def _difference(self, name: str, size: float, by_value: bool, log: bool) -> Array:
+    def at_value(self, name: str, value: Any, log: bool) -> Array:
+        return self.average(self.set({name: value}), log=log)
+
+    def difference(self, name: str, size: float, by_value: bool, log: bool) -> Array:
         """A central difference, one-sided at the ends of the data, where a transform may end."""
         observed, x = self.observed[name], as_plain(self.variables[name], name).astype(float)
         step = size * (np.ptp(np.quantile(observed, [0.1, 0.9])) or np.ptp(observed) or 1.0)

@@ -21,50 +21,59 @@ def link_scale(fitted: Fitted) -> LinkScale | None:
     if fitted.kept_rows is None:
         return fitted.kept_link
     if "link scale" not in fitted.memory:
-        slopes, misleading, gradients = _averages(fitted)
-        covariance = corrected = np.full((len(fitted.names),) * 2, np.nan)
-        if gradients is not None:
-            uncertainty = Uncertainty.of(fitted)
-            covariance, corrected = (
-                u.covariance(gradients) for u in (uncertainty, uncertainty.corrected)
-            )
-        fitted.memory["link gradients"] = gradients
-        fitted.memory["link scale"] = LinkScale(
-            slopes, misleading, covariance, np.diag(corrected).copy()
-        )
+        sums = slope_sums(fitted, fitted.rows.shares(fitted.spec.family))
+        fitted.memory["link scale"], fitted.memory["link slopes"] = from_sums(fitted, sums), sums
     return fitted.memory["link scale"]
 
 
 def link_gradients(fitted: Fitted) -> Array:
     link_scale(fitted)
-    return fitted.memory["link gradients"]
-
-
-def _averages(fitted: Fitted) -> tuple[tuple[float, ...], tuple[bool, ...], Array | None]:
-    rows, fit, size = fitted.rows, fitted.fit, len(fitted.names)
-    share, slopes, misleading = rows.shares(fitted.spec.family), [], []
-    uncertainty = None if fit.covariance is None else Uncertainty.of(fitted)
-    gradients = (
-        None if uncertainty is None else np.pad(np.eye(size), ((0, 0), (uncertainty.size, 0)))
+    size = len(fitted.names)
+    rest = np.eye(
+        size - fitted.split,
+        Uncertainty.of(fitted).size + size,
+        Uncertainty.of(fitted).size + fitted.split,
     )
-    for k, (span, index) in enumerate(zip(fitted.spans, fit.indices, strict=True)):
+    return np.vstack((_index_gradients(fitted, fitted.memory["link slopes"]), rest))
+
+
+def slope_sums(fitted: Fitted, share: Array) -> Array:
+    """For each index: the rows' average slope, the average of its size, and the gradient."""
+    rows, found = fitted.rows, []
+    for k, index in enumerate(fitted.fit.indices):
         t = fitted.position(rows.columns, k)
         ends = (t + _STEP, t - _STEP)
-        each = (
-            curves_at(index.curves, ends[0], rows.level)
-            - curves_at(index.curves, ends[1], rows.level)
-        ) / (2 * _STEP)
-        slopes.append(float(share @ each))
-        misleading.append(
-            len(set(index.runs)) > 1
-            and abs(slopes[-1]) < (1 - _CANCELLED) * float(share @ np.abs(each))
-        )
-        if uncertainty is not None and gradients is not None:
-            up, down = (
-                uncertainty.along(k, end, rows.level, share / (2 * _STEP), rows.columns)
-                for end in ends
-            )
-            gradients[span] = slopes[-1] * gradients[span] + np.outer(
-                fit.coefficients[span], up - down
-            )
-    return tuple(slopes), tuple(misleading), gradients
+        high, low = (curves_at(index.curves, end, rows.level) for end in ends)
+        sums = np.array([share @ (high - low), share @ np.abs(high - low)])
+        if fitted.fit.covariance is not None:
+            along = Uncertainty.of(fitted).along
+            up, down = (along(k, end, rows.level, share, rows.columns) for end in ends)
+            sums = np.append(sums, up - down)
+        found.append(sums / (2 * _STEP))
+    return np.array(found)
+
+
+def _index_gradients(fitted: Fitted, sums: Array) -> Array:
+    """Those of the index's coefficients on the link scale. The linear part's are as they were."""
+    owner, size = fitted.problem.owner[: fitted.split], Uncertainty.of(fitted).size
+    own = np.eye(fitted.split, sums.shape[1] - 2, size) * sums[owner, :1]
+    return own + fitted.fit.coefficients[: fitted.split, None] * sums[owner, 2:]
+
+
+def from_sums(fitted: Fitted, sums: Array) -> LinkScale:
+    misleading = tuple(
+        bool(len(set(index.runs)) > 1 and abs(slope) < (1 - _CANCELLED) * size)
+        for index, (slope, size) in zip(fitted.fit.indices, sums[:, :2], strict=True)
+    )
+    slopes, split = tuple(sums[:, 0].tolist()), fitted.split
+    if fitted.fit.covariance is None:
+        unknown = np.full((len(fitted.names),) * 2, np.nan)
+        return LinkScale(slopes, misleading, unknown, unknown[0].copy())
+    uncertainty, gradients = Uncertainty.of(fitted), _index_gradients(fitted, sums)
+    covariance, corrected = uncertainty.sampling.covariance.copy(), uncertainty.corrected
+    covariance[:split] = uncertainty.with_coefficients(gradients)
+    covariance[:, :split] = covariance[:split].T.copy()
+    covariance[:split, :split] = uncertainty.covariance(gradients)
+    variances = np.diag(corrected.sampling.covariance).copy()
+    variances[:split] = np.diag(corrected.covariance(gradients))
+    return LinkScale(slopes, misleading, covariance, variances)

@@ -67,11 +67,8 @@ class Uncertainty:
     @cached_property
     def corrected(self) -> Uncertainty:
         """The version that intervals use, which allows for leverage under a robust covariance."""
-        return (
-            replace(self, sampling=replace(self.sampling, corrected=True))
-            if self.sampling.robust
-            else self
-        )
+        robust = self.sampling.robust
+        return replace(self, sampling=self.sampling.with_correction) if robust else self
 
     @cached_property
     def _ends(self) -> Array:
@@ -283,6 +280,11 @@ class Uncertainty:
         np.fill_diagonal(total, np.abs(np.diag(total)))
         return total
 
+    def with_coefficients(self, gradients: Array) -> Array:
+        """The covariance of the same functions with each coefficient."""
+        curve, rest = np.hsplit(gradients, [self.size])
+        return curve @ self._moments[1] + rest @ self.sampling.covariance
+
     def influence(self, gradients: Array) -> Array:
         """How far a unit of each row's score moves each of the functions."""
         state, (curve, rest) = self.fitted.state, np.hsplit(gradients, [self.size])
@@ -290,6 +292,6 @@ class Uncertainty:
             state.grid.matrix() @ (self.smoother.T @ curve.T),
             self.fitted.leverage.bread @ rest.T,
         )
-        for rows, block in state.gradients():
-            moves[rows] += block @ step
+        for rows, block in state.times(step):
+            moves[rows] += block
         return moves

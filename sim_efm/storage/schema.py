@@ -127,6 +127,7 @@ _OPTIONS = _Table(
     adaptive="adaptive",
     cov_type_chosen="auto",
     lags="lags",
+    partitioned="partitioned",
 )
 _STATISTICS = _Table(
     Statistics,
