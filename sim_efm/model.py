@@ -10,6 +10,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sim_efm import storage
 from sim_efm.common.arrays import Array, read_only
@@ -24,11 +25,13 @@ from sim_efm.design.levels import factorize
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family
-from sim_efm.design.tables import Table, by_name
+from sim_efm.design.tables import Table, by_name, is_dask
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
 from sim_efm.fitting.freezing import FitOptions
 from sim_efm.fitting.run import run, run_penalised
+from sim_efm.partitioned import fitting as partitioned
+from sim_efm.partitioned import survey
 from sim_efm.results import SIMResults
 from sim_efm.search.estimate import Controls
 from sim_efm.smoothing.kernels import KERNELS
@@ -60,7 +63,8 @@ def efm(
         no intercept, because the link curve holds that. Binomial counts are written
         ``"successes + failures ~ ..."``.
     data : DataFrame, pyarrow Table or dict
-        A pandas or polars frame, or columns by name.
+        A pandas, polars or Dask frame, or columns by name. A Dask frame is read once here, and
+        its rows are never gathered.
     family : statsmodels family, optional
         Gaussian by default. It is copied, not changed.
     linear : str, optional
@@ -94,9 +98,14 @@ def efm(
     >>> efm("y ~ x1 + x2 + x3", data).fit().converged
     True
     """
-    environment, table = caller_environment(eval_env), Table(data).frozen()
+    environment = caller_environment(eval_env)
+    table = Table(pd.DataFrame(columns=data.columns)) if is_dask(data) else Table(data).frozen()
     extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights)
     parsed = formulas.parse(formula, linear, table, indices, by)
+    if is_dask(data):
+        source = survey.read(parsed, data, environment, own_family(family), extras)
+        spec = replace(source.survey.reader.spec, formula=formula, linear=linear)
+        return SIM.__new__(SIM)._hold(spec, None, list(source.survey.notes), None, source)
     spec, rows, notes = read_data(parsed, table, environment, own_family(family), extras)
     return SIM.__new__(SIM)._hold(replace(spec, formula=formula, linear=linear), rows, notes, table)
 
@@ -151,10 +160,16 @@ class SIM:
         )
 
     def _hold(
-        self, spec: Specification, rows: Rows | None, notes: list[Note], table: Table | None
+        self,
+        spec: Specification,
+        rows: Rows | None,
+        notes: list[Note],
+        table: Table | None,
+        source: survey.Source | None = None,
     ) -> SIM:
         # The user's table is kept only so that groups can name a column.
         self._spec, self._kept_rows, self._notes, self._table = spec, rows, tuple(notes), table
+        self._source = source
         return self
 
     def _with_rows(self, rows: Rows | None) -> SIM:
@@ -174,6 +189,11 @@ class SIM:
 
     @property
     def _rows(self) -> Rows:
+        if self._source is not None:
+            raise ValueError(
+                "This needs the rows in memory, but the model is of a Dask frame. Build it "
+                "from data.compute(), or from a sample."
+            )
         if self._kept_rows is None:
             raise ValueError("This model's rows were removed by remove_data(). Build it again.")
         return self._kept_rows
@@ -307,17 +327,19 @@ class SIM:
                 'The fixed-point scheme is for one index on one curve. Use method="scoring".'
             )
         controls = Controls(rules, method, "cv" if M is None else M, maxiter, tol)
-        design = dependence.read(cov_type, cov_kwds, self._rows, self._group_codes)
         start, required = self._start(start_params), read_signs(layout, signs)
-        with self._request(
-            controls, kernel, scale, progress if disp is None else bool(disp)
-        ) as request:
-            request = replace(
-                request, dependence=design, variance=variance, shapes=shapes, signs=required
-            )
+        progress, source = progress if disp is None else bool(disp), self._source
+        with self._request(controls, kernel, scale, progress) as request:
+            request = replace(request, variance=variance, shapes=shapes, signs=required)
             if adaptive is not None:
                 request = replace(request, adaptive=bool(adaptive))
-            return SIMResults(self, run(request, start))
+            if source is not None:
+                groups = partitioned.read_groups(cov_type, cov_kwds)
+                return SIMResults(
+                    self, partitioned.fit(source, request, start, cov_type, groups, progress)
+                )
+            design = dependence.read(cov_type, cov_kwds, self._rows, self._group_codes)
+            return SIMResults(self, run(replace(request, dependence=design), start))
 
     def fit_regularized(
         self,
@@ -353,6 +375,11 @@ class SIM:
         SIMResults
             Dropped columns have coefficients of exactly 0.
         """
+        if self._source is not None:
+            raise ValueError(
+                "fit_regularized() cannot take a Dask frame. Select the terms on "
+                "data.sample(frac=...).compute(), and fit() those."
+            )
         check_choice("penalty", penalty, ("scad", "lasso"))
         check_choice("criterion", criterion, ("bic", "aic", "cv"))
         if alpha is not None and not (np.isscalar(alpha) and alpha == 0):
@@ -368,13 +395,13 @@ class SIM:
         check_choice("kernel", kernel, list(KERNELS))
         if scale is not None:
             check_positive("scale", scale, ("X2",))
-        with few_threads(self._rows.columns.size), progress_bar(progress, "Fitting") as tick:
+        rows = self._rows if self._source is None else self._source.survey.digest
+        progress = progress and self._source is None  # That fit counts its passes itself.
+        with few_threads(rows.columns.size), progress_bar(progress, "Fitting") as tick:
             chosen = any(
                 isinstance(controls.rule(k), str) for k in range(len(self._spec.layout.indices))
             )
-            yield FitOptions(
-                self._spec, self._rows, self._notes, controls, kernel, scale, tick, chosen
-            )
+            yield FitOptions(self._spec, rows, self._notes, controls, kernel, scale, tick, chosen)
 
     def _fitted_values(self, given: Any, what: str) -> Any:
         """A column's name, a Series or an array, as values for the fitted rows."""

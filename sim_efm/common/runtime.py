@@ -40,7 +40,9 @@ def few_threads(entries: int = 0) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(show: bool, label: str, total: int | None = None, unit: str = "steps") -> Iterator[Callable[..., Any]]:
+def progress_bar(
+    show: bool, label: str, total: int | None = None, unit: str = "steps"
+) -> Iterator[Callable[..., Any]]:
     """Yield a function that counts work done."""
     if not show:
         yield lambda *_: None

@@ -29,11 +29,15 @@ def hotelling_tail(statistic: float, df: float, residual_df: float) -> float:
     return f_tail(statistic * left / (left + df - 1) if np.isfinite(left) else statistic, df, left)
 
 
+def whitening(variance: Array) -> Array:
+    values, vectors = np.linalg.eigh(variance)
+    kept = values > 1e-12 * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
 def _whitened(sums: Array) -> tuple[Array, Array]:
     """The units' sums in coordinates where their cross-product is I, and the map to those."""
-    values, vectors = np.linalg.eigh(sums.T @ sums)
-    kept = values > 1e-12 * values[-1]
-    change = vectors[:, kept] / np.sqrt(values[kept])
+    change = whitening(sums.T @ sums)
     return sums @ change, change
 
 

@@ -189,7 +189,9 @@ def read_data(
     return spec, rows, notes + level_notes
 
 
-def usable_rows(columns: Mapping[str, pd.Series], given: Mapping[str, Array], chosen: Array) -> tuple[Array, Counter[Reason]]:
+def usable_rows(
+    columns: Mapping[str, pd.Series], given: Mapping[str, Array], chosen: Array
+) -> tuple[Array, Counter[Reason]]:
     """The rows to keep, and how many are dropped for each reason."""
     keep, dropped = chosen.copy(), Counter[Reason]()
     for name in ("freq_weights", "var_weights", "sampling_weights"):
@@ -206,7 +208,11 @@ def usable_rows(columns: Mapping[str, pd.Series], given: Mapping[str, Array], ch
 
 
 def dropped_notes(dropped: Counter[Reason], any_left: bool, missing: str) -> list[Note]:
-    texts = [f"{rows_phrase(n)} where {name} is 0" for (kind, name), n in dropped.items() if kind == "zero"]
+    texts = [
+        f"{rows_phrase(n)} where {name} is 0"
+        for (kind, name), n in dropped.items()
+        if kind == "zero"
+    ]
     if dropped[_INCOMPLETE]:
         counts = [f"{name}: {n:,}" for (kind, name), n in dropped.items() if kind == "gap"]
         found = f"{rows_phrase(dropped[_INCOMPLETE])} with missing values ({', '.join(counts[:8])})"

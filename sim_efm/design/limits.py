@@ -1,7 +1,7 @@
 """The largest designs accepted, checked before anything large is allocated."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 MAX_COLUMNS = 5000
@@ -32,7 +32,7 @@ def memory_limit() -> float:
         return limit
 
 
-def check_size(rows: int, widths: Mapping[str, int]) -> None:
+def check_size(rows: int, widths: Mapping[str, int], coded: Collection[str] = ()) -> None:
     """Refuse a design that is too wide or too large, naming its widest term."""
     columns = sum(widths.values())
     needed = 8.0 * rows * (1.5 * columns + _WORK_COLUMNS)

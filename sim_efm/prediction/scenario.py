@@ -49,6 +49,7 @@ class Scenario:
         fixed: Mapping[str, Any] | None = None,
         among: Array | None = None,
         rate: bool = False,
+        quiet: bool = False,
     ) -> None:
         self.fitted, self.layout, rows = fitted, fitted.spec.layout, fitted.rows
         self._inputs, self.observed = rows.inputs(), rows.values()
@@ -56,7 +57,7 @@ class Scenario:
         self.share /= self.share.sum()
         self._uncertainty = None if fitted.fit.covariance is None else Uncertainty.of(fitted)
         self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
-        self._offsets, self._rate, self.quiet = self._read_offsets(rate), rate, False
+        self._offsets, self._rate, self.quiet = self._read_offsets(rate), rate, quiet
         self._columns, self._level = rows.columns.copy(order="F"), rows.level
         self._built, self.variables = dict(self._inputs), dict(self._inputs)
         settings = {}
@@ -72,9 +73,7 @@ class Scenario:
 
     def undersmoothed(self) -> Scenario:
         """The same rows under narrower curves. It leaves any warnings to this one."""
-        other = Scenario(undersmoothed(self.fitted), rate=self._rate)
-        other.quiet = True
-        return other
+        return Scenario(undersmoothed(self.fitted), rate=self._rate, quiet=True)
 
     def _read_offsets(self, rate: bool) -> dict[str, Array]:
         """The offset and the log of the exposure, apart. A rate leaves the exposure out."""

@@ -182,9 +182,11 @@ class SIMResults(Predictions, Tests, Habits, Plots):
         ----------
         path : str or path
         remove_data : bool
-            Leave the rows out of the file. This object keeps them.
+            Leave the rows out of the file. This object keeps them. Those of a Dask frame are
+            always left out.
         """
-        storage.write(path, terms.without_rows(self._fitted) if remove_data else self._fitted)
+        rowless = remove_data or self._fitted.kept_rows is None
+        storage.write(path, terms.without_rows(self._fitted) if rowless else self._fitted)
 
     def remove_data(self) -> None:
         """Drop the fitted rows, in place. The summary, `wald` and `predict` still work."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from sim_efm.design.tables import is_dask
+from sim_efm.partitioned import afterwards
 from sim_efm.prediction import contrasts, effects, means
 from sim_efm.results.attributes import Attributes
 
@@ -64,11 +66,13 @@ class Predictions(Attributes):
         Returns
         -------
         pandas.Series
-            One value for each row, with its label; NaN where the row is incomplete.
+            One value for each row, with its label; NaN where the row is incomplete. For a Dask
+            frame it is a lazy Dask Series.
         """
-        return means.predict(
-            self._fitted, means.NewData(_either(data, exog), exog_linear, offset, exposure), which
-        )
+        new = means.NewData(_either(data, exog), exog_linear, offset, exposure)
+        if is_dask(new.data) or (new.data is None and self._fitted.elsewhere is not None):
+            return afterwards.predict(self._fitted, new, which)
+        return means.predict(self._fitted, new, which)
 
     def get_prediction(
         self,
@@ -135,6 +139,8 @@ class Predictions(Attributes):
         MarginalEffects
             Print it, or call its ``summary_frame(alpha)``.
         """
+        if self._fitted.elsewhere is not None:
+            return self._fitted.elsewhere.marginal_effects(at, atexog, dummy, method, by, rate)
         with self._threads():
             return effects.marginal_effects(
                 self._fitted, at, atexog, dummy, method, self._grouping(by), rate

@@ -24,7 +24,7 @@ _WIDENINGS = (1.2, 1.5, 2.0, 4.0)
 #: The fixed-point scheme has gone astray if its root is worse than scoring's by this many σ².
 _ASTRAY = 4.0
 #: A null that keeps less than this much of an index's length needs a fresh search.
-_POOR_START = 0.8
+POOR_START = 0.8
 _NULL_TOLERANCE = 1e-3
 
 Rule = str | float
@@ -202,6 +202,6 @@ def fit_null(null: Problem, theta: Array, widths: tuple[float, ...]) -> Root:
         return fit_glm(null, null.normalised(theta), tol=_NULL_TOLERANCE)
     left = min(np.linalg.norm(theta[part.coordinates]) for part in null.parts)
     solutions = [solve(null, null.normalised(theta), widths, tol=_NULL_TOLERANCE)]
-    if left < _POOR_START or not solutions[0].converged:
+    if left < POOR_START or not solutions[0].converged:
         solutions.append(estimate(null, Controls(bandwidth=widths, tol=_NULL_TOLERANCE)).solution)
     return min(solutions, key=lambda s: (not s.converged, s.state.deviance))

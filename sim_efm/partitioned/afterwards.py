@@ -1,0 +1,255 @@
+"""What a fit to a Dask frame goes back to the rows for: null fits, effects and predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import check_choice
+from sim_efm.covariance import score
+from sim_efm.design import rowwise
+from sim_efm.design.dataset import Rows
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.solver import MAX_ITERATIONS, Chart, solve_from
+from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.statistics import row_sums
+from sim_efm.inference.hypotheses import Restriction
+from sim_efm.inference.nulls import NullFit, null_space
+from sim_efm.partitioned import planning
+from sim_efm.partitioned.pooling import Pooled, Shard
+from sim_efm.partitioned.reading import Reader, stacked
+from sim_efm.partitioned.robust import PooledLeverage, leverage_of
+from sim_efm.partitioned.survey import Survey, as_column
+from sim_efm.prediction import effects, means
+from sim_efm.prediction.scenario import Scenario
+from sim_efm.search.estimate import POOR_START
+
+#: In standard errors. Each further digit costs two passes, and changes no test.
+_NULL_TOLERANCE = 0.01
+
+
+def on_rows(fitted: Fitted, state: Evaluation, rows: Rows) -> Fitted:
+    """The whole fit, holding one partition's rows."""
+    own = replace(fitted, kept_rows=rows)
+    vars(own).update(state=state, problem=state.problem)
+    return own
+
+
+def _pearson(shard: Shard) -> float:
+    return row_sums(shard.state, shard.rows).pearson
+
+
+def _crowding(shard: Shard, bread: Array, axes: Array) -> float:
+    state, squares = shard.state, leverage_of(shard, bread).row_squares(0.5)
+    shares = squares * state.reach(axes @ axes.T)
+    return float(shares @ (shares / state.problem.units.copies))
+
+
+@dataclass(frozen=True)
+class PooledScore(score.Score):
+    """``gradients`` are the axes that give the tested gradients from the columns' own."""
+
+    leverage: PooledLeverage
+
+    @cached_property
+    def value(self) -> Array:
+        return self.leverage.state.column_score @ self.gradients
+
+    @property
+    def pearson(self) -> float:
+        return self.leverage.state.total(_pearson)
+
+    def robust_pvalue(self) -> float:
+        leverage, found = self.leverage, self.leverage.robust
+        change = score.whitening(self.gradients.T @ found.corrected.own @ self.gradients)
+        axes = self.gradients @ change
+        if found.heavy is None:
+            crowding = leverage.state.total(_crowding, leverage.bread, axes)
+        else:
+            crowding = np.sum(((found.heavy @ axes) ** 2).sum(axis=1) ** 2)
+        return score.sign_tail(np.sum((self.value @ change) ** 2), change.shape[1], crowding)
+
+
+@dataclass(frozen=True)
+class PooledNullFit(NullFit):
+    def score(self) -> score.Score:
+        whole, state = self.fitted.leverage, self.solution.state
+        assert isinstance(whole, PooledLeverage)
+        assert isinstance(state, Pooled)
+        leverage = replace(whole, state=state)
+        directions = self.fitted.problem.basis @ linalg.null_space(self.null.subspace.T)
+        return PooledScore(leverage, score.net_axes(leverage, directions))
+
+
+#: A scenario's settings, the name of one of its methods, and that method's arguments.
+Question = tuple[tuple[tuple[str, Any], ...], str, tuple[Any, ...]]
+
+
+def _answers(
+    reader: Reader,
+    fitted: Fitted,
+    state: Evaluation,
+    questions: list[Question],
+    rate: bool,
+    frame: pd.DataFrame,
+) -> Any:
+    """Sums over a partition. The witnesses stand beside it, without weight, for their levels."""
+    frame = reader.usable(frame)
+    if not len(frame):
+        return None
+    rows = reader.rows(stacked([frame[reader.witnesses.columns], reader.witnesses]))
+    own = np.arange(len(rows.y)) < len(frame)
+    fitted, total = on_rows(fitted, state, rows), rows.importance(fitted.spec.family) @ own
+    found, last = [], None
+    for fixed, method, arguments in questions:
+        if fixed != last:
+            scenario, last = Scenario(fitted, "overall", dict(fixed), own, rate, quiet=True), fixed
+        found.append(total * getattr(scenario, method)(*arguments))
+    return found, total
+
+
+class _PooledScenario(Scenario):
+    """Plans on the digest's rows, but takes each average from ``ask``, if that has it."""
+
+    def __init__(
+        self,
+        ask: Any,
+        quiet: bool,
+        fitted: Fitted,
+        at: str,
+        fixed: Mapping[str, Any],
+        among: None,
+        rate: bool,
+    ) -> None:
+        self._ask, self._fixed = ask, tuple(fixed.items())
+        super().__init__(fitted, at, fixed, among, rate, quiet)
+
+    def _average(self, method: str, *arguments: Any) -> Array:
+        rough = getattr(super(), method)(*arguments)  # This also warns of extrapolation.
+        found = self._ask((self._fixed, method, arguments))
+        self.capped |= found is not None and bool(np.isnan(found[0]))
+        return rough if found is None else found
+
+    def at_value(self, name: str, value: Any, log: bool) -> Array:
+        return self._average("at_value", name, value, log)
+
+    def difference(self, name: str, size: float, by_value: bool, log: bool) -> Array:
+        return self._average("difference", name, size, by_value, log)
+
+
+class Elsewhere:
+    """``inner`` is the fit with its pooled evaluation, and the digest for its rows."""
+
+    def __init__(self, inner: Fitted, survey: Survey) -> None:
+        assert isinstance(inner.state, Pooled)
+        self.inner, self.survey, self.state = inner, survey, inner.state
+        self.partitions = self.state.partitions
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A Fitted leaves its evaluation out of a pickle, but this one cannot rebuild it.
+        return {**vars(self), "inner": dict(vars(self.inner), memory={})}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        inner = Fitted.__new__(Fitted)
+        vars(inner).update(state["inner"])
+        vars(self).update(state, inner=inner)
+
+    def null_fit(self, restriction: Restriction) -> NullFit:
+        state = self.state
+        null = null_space(state.problem, restriction)
+        if null.emptied:
+            raise ValueError(
+                f"H0 ({restriction.text}) leaves the index no column, which cannot be tested on a "
+                "Dask frame. Test it on a sample in memory."
+            )
+        equation, theta, curve = (
+            replace(state.equation, null=null),
+            state.theta @ null.subspace,
+            state.curve,
+        )
+        with self.partitions.working("Fitting the null"):
+            if np.linalg.norm(theta[: null.sizes[0]]) < POOR_START:
+                theta, curve = planning.null_start(
+                    self.partitions, self.survey, equation, theta, curve.bandwidth
+                )
+            start = Pooled.at(
+                self.partitions, equation, null.restrict(state.problem).normalised(theta), curve
+            )
+            guess = replace(start)  # The fit's own information will do for the first steps.
+            vars(guess)["column_information"] = state.column_information
+            chart = replace(Chart.at(guess), origin=start.theta.copy())
+            return PooledNullFit(
+                self.inner, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, chart)
+            )
+
+    def marginal_effects(
+        self, at: Any, atexog: Any, dummy: bool, method: str, by: Any, rate: bool
+    ) -> effects.MarginalEffects:
+        """A first run, on the digest alone, finds the averages that one pass is to take."""
+        if by is not None or (isinstance(at, str) and at in ("mean", "median")):
+            raise ValueError(
+                "On a Dask frame, marginal effects are averaged over all the rows. In place of "
+                'by=, "mean" or "median", give values, such as at={"age": [30, 50]}.'
+            )
+        questions: list[Question] = []
+        run = partial(effects.marginal_effects, self.inner, at, atexog, dummy, method, None, rate)
+        run(partial(_PooledScenario, questions.append, True))
+        with self.partitions.working("Averaging"):
+            answers = dict(zip(questions, self._answers(questions, rate), strict=True))
+
+            def ask(question: Question) -> Array:
+                return (
+                    answers[question] if question in answers else self._answers([question], rate)[0]
+                )
+
+            return run(partial(_PooledScenario, ask, False))
+
+    def _answers(self, questions: list[Question], rate: bool) -> list[Array]:
+        fitted, state = replace(self.inner, kept_rows=None), self.state.detached()
+        sums, total = self.partitions.total(
+            _answers, self.survey.reader, fitted, state, questions, rate
+        )
+        return [found / total for found in sums]
+
+
+class _Predictor:
+    def __init__(
+        self, fitted: Fitted, new: means.NewData, which: str, reader: Reader | None
+    ) -> None:
+        self._fitted, self._new, self._which, self._reader = fitted, new, which, reader
+
+    def __call__(self, frame: pd.DataFrame) -> pd.Series:
+        frame = frame if self._reader is None else self._reader.usable(frame)
+        if not len(frame):
+            return pd.Series(np.zeros(0), frame.index)
+        return means.predict(self._fitted, replace(self._new, data=frame), self._which)
+
+
+def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
+    """A lazy Series, for a Dask frame or for the one that was fitted."""
+    check_choice("which", which, ("mean", "link", "linear", "index"))
+    frame, elsewhere, reader = new.data, fitted.elsewhere, None
+    if frame is None:
+        if any(value is not None for value in (new.exog_linear, new.offset, new.exposure)):
+            raise ValueError("offset and exposure describe new rows: pass data too.")
+        frame, reader = elsewhere.partitions.frame, elsewhere.survey.reader
+        new = replace(
+            new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
+        )
+    frame, offset = as_column(frame, "offset", new.offset)
+    frame, exposure = as_column(frame, "exposure", new.exposure)
+    new = replace(new, data=None, offset=offset, exposure=exposure)
+    # Rows go to the workers only to check a function that could not be traced.
+    opaque = any(f.dependence == rowwise.OPAQUE for f in fitted.spec.layout.factors.values())
+    rows = (fitted if elsewhere is None else elsewhere.inner).kept_rows if opaque else None
+    light = Fitted(fitted.spec, fitted.fit, fitted.scaling, (), rows, None)
+    # What is wrong with the columns' names is said now, and not when the Series is computed.
+    means.predict(light, replace(new, data=pd.DataFrame(columns=frame.columns, dtype=float)), which)
+    return frame.map_partitions(_Predictor(light, new, which, reader), meta=(None, "float64"))

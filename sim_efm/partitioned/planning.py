@@ -1,0 +1,229 @@
+"""The second pass: the columns' exact moments, and the search on a sample, all on workers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.notes import Kind
+from sim_efm.design import levels
+from sim_efm.design.dataset import Rows
+from sim_efm.design.separation import Softening
+from sim_efm.design.tables import plain
+from sim_efm.equation import coordinates
+from sim_efm.equation.coordinates import Moments
+from sim_efm.equation.problem import Problem, Units
+from sim_efm.equation.solver import Chart
+from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
+from sim_efm.fitting.run import starting_point
+from sim_efm.fitting.statistics import flat_level
+from sim_efm.inference.nulls import Null
+from sim_efm.partitioned.passes import Partitions, merged, task
+from sim_efm.partitioned.reading import Reader, stacked
+from sim_efm.partitioned.survey import Survey, drawn, sample_share
+from sim_efm.search.bandwidth import Stop, rounded
+from sim_efm.search.estimate import Controls, estimate, fit_null
+from sim_efm.search.several import Tuned
+from sim_efm.smoothing.kernels import Kernel
+from sim_efm.smoothing.local import Curve, offset_spacing
+
+_QUANTILES = 201
+
+
+@dataclass(frozen=True)
+class Equation:
+    """All that turns a partition into a `Problem`. ``shape`` is one without any rows.
+
+    ``origin`` is taken from the columns, where they would otherwise lose digits. ``step`` spaces
+    the offset's cells. ``known`` has two figures of the whole problem, and ``null`` confines it.
+    """
+
+    reader: Reader
+    shape: Problem
+    origin: Array
+    softening: Softening
+    groups: str | None
+    step: float
+    known: dict[str, float]
+    null: Null | None = None
+
+    def confined(self, problem: Problem) -> Problem:
+        return problem if self.null is None else self.null.restrict(problem)
+
+    def problem(self, rows: Rows, clusters: Array | None = None) -> Problem:
+        w, count = rows.weights(self.reader.spec.family)
+        return self.confined(
+            replace(
+                self.shape,
+                columns=rows.columns - self.origin if self.origin.any() else rows.columns,
+                y=self.softening.response(rows),
+                w=w,
+                count=count,
+                offset=rows.offset,
+                units=Units(rows.frequencies, clusters),
+            )
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where the solver starts. ``places`` are quantiles of the index, and ``level`` a flat fit."""
+
+    equation: Equation
+    prepared: CheckedDesign
+    tuned: Tuned
+    curve: Curve
+    chart: Chart
+    places: Array
+    level: float
+    clusters: float
+
+
+def cluster_labels(frame: pd.DataFrame, groups: str) -> tuple[Array, Array]:
+    """Each row's cluster within the partition, and those clusters' labels."""
+    if frame[groups].isna().any():
+        raise ValueError(
+            "groups is missing in some rows. Fill it in, or leave those rows out with subset=."
+        )
+    codes, labels = pd.factorize(plain(frame[groups], "groups"))
+    return codes, np.asarray(labels)
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: Array
+    high: Array
+
+    def __add__(self, other: _Range) -> _Range:
+        return _Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
+def _column_sums(survey: Survey, frame: pd.DataFrame) -> Any:
+    frame = survey.reader.usable(frame)
+    if not len(frame):
+        return None
+    rows = survey.reader.rows(frame)
+    columns, (w, count) = rows.columns, rows.weights(survey.reader.spec.family)
+    weights, wild = coordinates.trusted(columns, count, survey.bulk)
+    return (
+        _Range(columns.min(axis=0), columns.max(axis=0)),
+        np.array([weights.sum(), w.sum(), w @ rows.y]),
+        weights @ columns,
+        coordinates.scatter(columns, survey.centre, weights),
+        wild,
+        [grouping.tally(rows, w, count) for grouping in survey.groupings],
+    )
+
+
+def _sample(survey: Survey, frame: pd.DataFrame, number: int) -> pd.DataFrame:
+    share = sample_share(survey.size, len(survey.centre))
+    return drawn(survey.reader.usable(frame), share, number)
+
+
+def _sample_rows(survey: Survey, groups: str | None, parts: Any) -> tuple[Rows, Units | None]:
+    frame = stacked(parts)
+    clusters = None if groups is None else cluster_labels(frame, groups)[0]
+    if len(frame) < survey.size:  # Each witness is taken as a cluster of its own.
+        extra = survey.reader.witnesses
+        frame = stacked([frame[extra.columns], extra])
+        if clusters is not None:
+            clusters = np.append(clusters, clusters.max(initial=-1) + 1 + np.arange(len(extra)))
+    elif groups is not None:  # Numbered as in memory, so that the search is the same.
+        clusters = levels.factorize(plain(frame[groups], "groups"))[0]
+    rows = survey.reader.rows(frame)
+    if clusters is not None and not clusters.any():
+        raise ValueError("groups has a single cluster. Clustered errors need many.")
+    return rows, None if clusters is None else Units(rows.frequencies, clusters)
+
+
+def _search(
+    survey: Survey,
+    controls: Controls,
+    kernel: Kernel,
+    start: Array | None,
+    groups: str | None,
+    sums: Any,
+    *parts: pd.DataFrame,
+) -> Plan:
+    spec, (rows, units) = survey.reader.spec, _sample_rows(survey, groups, parts)
+    if is_wide(spec, rows):
+        raise ValueError("The model has about as many columns as rows. Use fewer terms.")
+    ends, (total, weight, response), first, second, wild, tallies = sums
+    centre = first / total
+    covariance = second / total - np.outer(centre - survey.centre, centre - survey.centre)
+    sd, correlation = coordinates.standardised(
+        covariance, coordinates.is_constant(ends.low, ends.high)
+    )
+    whole = Moments(centre, sd, np.zeros(0), wild, correlation, survey.bulk)
+    prepared = prepare(spec, rows, whole=whole)
+    problem = prepared.problem.with_kernel(kernel).with_units(units)
+    found = estimate(problem, controls, starting_point(problem, start))
+    state, search, ratio = found.solution.state, found.parts[0].search, weight / problem.w.sum()
+    if isinstance(controls.rule(0), str) and search.stop is Stop.INSIDE:
+        search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
+    softening = Softening()
+    if problem.quasi.anchor is not None:
+        softening = Softening.of(survey.groupings, tallies, rows.y, problem.quasi.binomial)
+    shape = replace(problem, units=Units(problem.units.copies)).take(np.arange(0))
+    step = offset_spacing(problem.quasi, response / weight, survey.size)
+    notes = [note for note in prepared.notes if note.kind is not Kind.SEPARATION] + softening.notes
+    return Plan(
+        Equation(
+            survey.reader,
+            shape,
+            centre - problem.centre,
+            softening,
+            groups,
+            step,
+            {"null_deviance": ratio * problem.null_deviance, "mean_response": response / weight},
+        ),
+        replace(prepared, problem=shape, moments=whole, notes=tuple(notes)),
+        replace(found.parts[0], theta=state.theta, search=search),
+        state.curve,
+        Chart.at(state).scaled(ratio),
+        _quantiles(problem.index(state.theta), problem.count),
+        flat_level(problem, rows.y),
+        0.0 if units is None else ratio * (units.df + 1),
+    )
+
+
+def _quantiles(t: Array, count: Array) -> Array:
+    order = t.argsort()
+    return np.interp(np.linspace(0, count.sum(), _QUANTILES), count[order].cumsum(), t[order])
+
+
+def plan(
+    partitions: Partitions,
+    survey: Survey,
+    controls: Controls,
+    kernel: Kernel,
+    start: Array | None,
+    groups: str | None,
+) -> Plan:
+    sums, sample = (
+        merged(partitions.each(_column_sums, survey)),
+        partitions.numbered(_sample, survey),
+    )
+    return partitions.compute(task(_search, survey, controls, kernel, start, groups)(sums, *sample))
+
+
+def _search_null(
+    survey: Survey, equation: Equation, theta: Array, bandwidth: float, *parts: pd.DataFrame
+) -> tuple[Array, Curve]:
+    rows = _sample_rows(survey, None, parts)[0]
+    problem = replace(equation.problem(rows), wild=np.zeros(len(rows.y), dtype=bool))
+    problem = replace(problem, lots=np.random.default_rng(0).random(len(rows.y)))
+    state = fit_null(problem, theta, (bandwidth,)).state
+    return state.theta, state.curve
+
+
+def null_start(
+    partitions: Partitions, survey: Survey, equation: Equation, theta: Array, bandwidth: float
+) -> tuple[Array, Curve]:
+    """A start for a null that is too far from the fit to be reached from it."""
+    search = task(_search_null, survey, equation, theta, bandwidth)
+    return partitions.compute(search(*partitions.numbered(_sample, survey)))
