@@ -231,7 +231,7 @@ class SIM:
     @property
     def exog_linear(self) -> Array | None:
         """The columns of the linear part, or None."""
-        columns = self._rows.columns[:, self._spec.layout.index_columns :]
+        columns = np.asarray(self._rows.columns[:, self._spec.layout.index_columns :])
         return read_only(columns) if columns.size else None
 
     def fit(

@@ -20,8 +20,8 @@ except ImportError as error:
 from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.limits import MIN_OBSERVATIONS
 from sim_efm.design.formula import column_code
-from sim_efm.design.limits import MIN_OBSERVATIONS
 from sim_efm.model import SIM
 
 __all__ = ["SingleIndexClassifier", "SingleIndexRegressor"]

@@ -9,8 +9,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from sim_efm.common.arrays import Array
 
 #: With more noise than this in its information, β̂ is not normal enough to have an error bar.
@@ -34,7 +32,9 @@ class Calibration:
     pvalues: dict[tuple[int, ...], float] = field(default_factory=dict)
 
 
-def without_noise(covariance: Array, noise: float, split: int) -> Array:
+def without_noise(covariance: Array, excess: float, noise: float, split: int) -> Array:
     """The true information about β is 1 − κ of what it seems, on each side of the sandwich."""
-    factor = np.where(np.arange(len(covariance)) < split, 1 / (1 - min(noise, _MOST_NOISE)), 1.0)
-    return covariance * np.outer(factor, factor)
+    covariance, share = excess * covariance, 1 - min(noise, _MOST_NOISE)
+    covariance[:split] /= share
+    covariance[:, :split] /= share
+    return covariance

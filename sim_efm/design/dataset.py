@@ -12,13 +12,14 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import Coded, Design
+from sim_efm.common.limits import MIN_OBSERVATIONS
 from sim_efm.common.messages import check_choice, listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design import expressions, learning, names
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.formula import Formula
 from sim_efm.design.layout import Layout
-from sim_efm.design.limits import MIN_OBSERVATIONS
 from sim_efm.design.response import Response, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
@@ -59,7 +60,7 @@ class Rows:
     """
 
     y: Array
-    columns: Array
+    columns: Design
     variables: dict[str, Any]
     labels: pd.Index
     kept: Array
@@ -111,10 +112,10 @@ class Rows:
         """Each row repeated some number of times, perhaps none."""
         kept, among = times > 0, self.kept.copy()
         among[self.kept] = kept
-        vectors = {
+        vectors: dict[str, Any] = {
             f.name: v[kept]
             for f in fields(self)
-            if isinstance(v := getattr(self, f.name), np.ndarray) and f.name != "kept"
+            if isinstance(v := getattr(self, f.name), (np.ndarray, Coded)) and f.name != "kept"
         }
         name = "freq_weights" if self.sampling_weights is None else "sampling_weights"
         vectors[name] = vectors.get(name, 1.0) * times[kept]

@@ -10,8 +10,8 @@ from typing import Any
 
 import patsy
 
+from sim_efm.common.limits import MAX_TERMS
 from sim_efm.design import outline
-from sim_efm.design.limits import MAX_TERMS
 from sim_efm.design.tables import Table
 
 #: The name of the formula's own index.

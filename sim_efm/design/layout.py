@@ -6,6 +6,7 @@ The columns are filled here, from integer codes, in the same way for fitting and
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -15,9 +16,11 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from sim_efm.common import limits
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import Coded, Design
 from sim_efm.common.messages import listing
-from sim_efm.design import expressions, levels, limits, rowwise
+from sim_efm.design import expressions, levels, rowwise
 from sim_efm.design.expressions import Marked
 from sim_efm.design.formula import MAIN
 from sim_efm.design.tables import check_finite, is_numeric
@@ -46,6 +49,37 @@ class Block:
     factors: tuple[str, ...]
     contrasts: tuple[Array | None, ...]
 
+    @property
+    def width(self) -> int:
+        """The number of columns, if each numeric factor has one."""
+        return math.prod(c.shape[1] for c in self.contrasts if c is not None)
+
+    @cached_property
+    def entries(self) -> list[tuple[Array, Array] | None] | None:
+        """The column and value of each level's one entry. None if some level has several."""
+        found: list[tuple[Array, Array] | None] = []
+        for contrast in self.contrasts:
+            if contrast is not None and (np.count_nonzero(contrast, axis=1) > 1).any():
+                return None
+            found.append(
+                None if contrast is None else ((contrast != 0).argmax(axis=1), contrast.sum(axis=1))
+            )
+        return found
+
+    def coded(self, values: Mapping[str, Array], rows: int) -> tuple[Array, Array]:
+        """Each row's one column among the block's, and its value there."""
+        column, value, stride = np.zeros(rows, dtype=np.int32), np.ones(rows), 1
+        for code, contrast, entry in zip(
+            self.factors, self.contrasts, self.entries or (), strict=True
+        ):
+            if entry is None or contrast is None:
+                value *= values[code].ravel()
+            else:
+                column += stride * entry[0][values[code]]
+                value *= entry[1][values[code]]
+                stride *= contrast.shape[1]
+        return column, value
+
 
 @dataclass(frozen=True)
 class Term:
@@ -62,6 +96,14 @@ class Term:
     @property
     def columns(self) -> range:
         return range(self.start, self.stop)
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether it is a large term of the linear part, with an entry a row in each block."""
+        large = self.linear and len(self.columns) >= limits.MANY_LEVELS
+        return large and len(self.columns) == sum(b.width for b in self.blocks if b.entries) > len(
+            self.blocks
+        )
 
 
 @dataclass(frozen=True)
@@ -177,13 +219,30 @@ class Layout:
         self, variables: Mapping[str, Any], rows: int, fitted: Mapping[str, Any] | None
     ) -> tuple[Array, Array | None]:
         """The design for new values of the variables, and each row's level of ``by``."""
-        limits.check_size(rows, {term.name: len(term.columns) for term in self.terms})
+        self.check_size(rows)
         values = {code: self.new_values(code, variables, fitted) for code in self.factors}
         return self.fill(values, rows), None if self.by is None else values[self.by]
 
-    def fill(self, values: Mapping[str, Array], rows: int, terms: Sequence[Term] = ()) -> Array:
-        """The columns of ``terms``, side by side; by default, all of them."""
-        terms = terms or self.terms
+    def check_size(self, rows: int) -> None:
+        widths = {term.name: len(term.columns) for term in self.terms}
+        limits.check_size(rows, widths, [term.name for term in self.terms if term.is_coded])
+
+    def fill(self, values: Mapping[str, Array], rows: int) -> Design:
+        marks = [term.is_coded for term in self.terms]
+        dense = self.fill_terms(
+            values, rows, [t for t, m in zip(self.terms, marks, strict=True) if not m]
+        )
+        if not any(marks):
+            return dense
+        blocks = [block for term in itertools.compress(self.terms, marks) for block in term.blocks]
+        codes, entries = map(
+            np.array, zip(*(block.coded(values, rows) for block in blocks), strict=True)
+        )
+        codes += np.cumsum([0, *(block.width for block in blocks[:-1])])[:, None]
+        return Coded(dense, codes, entries, np.repeat(marks, [len(t.columns) for t in self.terms]))
+
+    def fill_terms(self, values: Mapping[str, Array], rows: int, terms: Sequence[Term]) -> Array:
+        """The columns of some terms, side by side."""
         out = np.empty((rows, sum(len(term.columns) for term in terms)), order="F")
         position = 0
         for block in (block for term in terms for block in term.blocks):

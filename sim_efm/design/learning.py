@@ -17,10 +17,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from sim_efm.common import limits
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design import contrasts, expressions, levels, limits, rowwise
+from sim_efm.design import contrasts, expressions, levels, rowwise
 from sim_efm.design.contrasts import Coding
 from sim_efm.design.expressions import Marked
 from sim_efm.design.formula import Formula
@@ -89,14 +90,17 @@ def learn(formula: Formula, source: Source) -> tuple[Layout, Array, Array | None
         )
         for term in every
     }
-    limits.check_size(rows, bound)
+    large = (term for term in formula.linear if any(factors[code].levels for code in term))
+    hopeful = {":".join(term) for term in large} - {
+        ":".join(t) for p in formula.indices.values() for t in p
+    }
+    limits.check_size(rows, bound, {name for name in hopeful if bound[name] >= limits.MANY_LEVELS})
     terms: list[Term] = []
     names: list[str] = []
     for k, (name, part) in enumerate(formula.indices.items()):
         _add_terms(terms, names, part, stand_ins, name, k)
     _add_terms(terms, names, formula.linear, stand_ins, "linear", None)
     by = None if formula.by is None else _learn_by(formula.by, factors, values, source, notes)
-    limits.check_size(rows, {term.name: len(term.columns) for term in terms})
     used = {name for code in factors for name in syntax(code, source.variables).others}
     namespace = {name: value for name, value in source.namespace.items() if name in used}
     types = {
@@ -108,6 +112,7 @@ def learn(formula: Formula, source: Source) -> tuple[Layout, Array, Array | None
     layout = Layout(
         factors, tuple(terms), tuple(names), namespace, types, tuple(formula.indices), by
     )
+    layout.check_size(rows)
     return layout, layout.fill(values, rows), None if by is None else values[by], notes
 
 
@@ -212,6 +217,15 @@ def _lag_notes(factor: Factor, source: Source) -> list[Note]:
     return [Note(Kind.DATA, text, DataWarning)]
 
 
+def _compact(contrast: Array) -> Array:
+    """A large table of zeros and ones takes a byte an entry."""
+    if len(contrast) > limits.MANY_LEVELS and np.array_equal(
+        small := contrast.astype(np.int8), contrast
+    ):
+        return small
+    return contrast
+
+
 def _add_terms(
     terms: list[Term],
     names: list[str],
@@ -239,7 +253,7 @@ def _add_terms(
             Block(
                 tuple(factor.name() for factor in sub.factors),
                 tuple(
-                    None if f.used is None else sub.contrast_matrices[f].matrix[f.used]
+                    None if f.used is None else _compact(sub.contrast_matrices[f].matrix)[f.used]
                     for f in sub.factors
                 ),
             )

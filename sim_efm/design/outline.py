@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 
-from sim_efm.design.limits import MAX_TERMS
+from sim_efm.common.limits import MAX_TERMS
 
 _TOKENS = re.compile(r"\*\*|[-+*/:~()]|[^-+*/:~()]+")
 _QUOTED = r"\"[^\"]*\"|'[^']*'"

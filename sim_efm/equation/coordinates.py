@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from sim_efm.common.algebra import inverse_root
 from sim_efm.common.arrays import SMALL_DESIGN, Array, row_blocks
+from sim_efm.common.coded import Coded, Design, moved
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.equation.tether import find_tether, slack
 from sim_efm.smoothing.kernels import KERNELS
@@ -35,15 +37,14 @@ class Moments:
     bulk: dict[int, tuple[float, float]]
 
 
-def moments(columns: Array, count: Array, discrete: Array, correlate: bool = True) -> Moments:
+def moments(columns: Design, count: Array, discrete: Array, correlate: bool = True) -> Moments:
     low, high = columns.min(axis=0), columns.max(axis=0)
     constant, weights, bulk = is_constant(low, high), count, {}
     centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
     # One wild value among n lies about √n standard deviations out, however wild it is.
     far = min(6.0, 0.6 * np.sqrt(len(columns)))
-    for j in np.flatnonzero(
-        (np.maximum(high - centre, centre - low) > far * sd) & ~discrete & ~constant
-    ):
+    tame = discrete | constant | (columns.is_coded if isinstance(columns, Coded) else False)
+    for j in np.flatnonzero((np.maximum(high - centre, centre - low) > far * sd) & ~tame):
         if (ends := _bulk(columns[:, j], count)) is not None:
             bulk[int(j)] = ends
     weights, wild = trusted(columns, count, bulk)
@@ -56,9 +57,11 @@ def is_constant(low: Array, high: Array) -> Array:
     return high - low <= 1e-15 * np.maximum(np.abs(low), np.abs(high))
 
 
-def scatter(columns: Array, centre: Array, weights: Array, correlate: bool = True) -> Array:
+def scatter(columns: Design, centre: Array, weights: Array, correlate: bool = True) -> Array:
     """The weighted sums of squares and products about a centre, or just the squares."""
     even, root = weights.min() == weights.max(), np.sqrt(weights)
+    if isinstance(columns, Coded):
+        return _coded_scatter(columns, centre, weights, correlate)
     total: Array = np.zeros(1)
     for rows in row_blocks(*columns.shape):
         block = columns[rows] - centre
@@ -66,6 +69,26 @@ def scatter(columns: Array, centre: Array, weights: Array, correlate: bool = Tru
             block *= root[rows, None]
         total = total + (block.T @ block if correlate else (block * block).sum(axis=0))
     return total * weights[0] if even else total
+
+
+def _coded_scatter(columns: Coded, centre: Array, weights: Array, correlate: bool) -> Array:
+    (plain, coded), weighted = (
+        (centre[place] for place in columns.places),
+        columns.dummies(weights).T,
+    )
+    own, sums = (weighted @ columns.dummies()).tocoo(), np.asarray(weighted.sum(axis=1)).ravel()
+    dense, half = (
+        scatter(columns.dense, plain, weights, correlate),
+        sums - 0.5 * weights.sum() * coded,
+    )
+    if not correlate:
+        return columns.joined(dense, own.diagonal() - 2 * half * coded)
+    centred = columns.dense - plain
+    square = np.column_stack((half, coded)) @ -np.vstack((coded, half))
+    square[own.row, own.col] += own.data
+    return columns.joined_square(
+        dense, (weighted @ centred).T - np.outer(weights @ centred, coded), square
+    )
 
 
 def standardised(covariance: Array, constant: Array) -> tuple[Array, Array | None]:
@@ -117,7 +140,9 @@ def whiten(correlation: Array) -> tuple[Array, Array]:
 
     As in R, a column is left out if the columns before it already span it.
     """
-    size = len(correlation)
+    size, root = len(correlation), inverse_root(correlation)
+    if root is not None and np.diag(root).max() ** 2 * _COLLINEAR < 1:
+        return root, np.ones(size, dtype=bool)
     factor, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for j in range(size):
         rest = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
@@ -131,7 +156,7 @@ def whiten(correlation: Array) -> tuple[Array, Array]:
 
 
 def make_problem(
-    columns: Array,
+    columns: Design,
     spans: Sequence[slice],
     stats: Moments,
     basis: Array,
@@ -157,9 +182,11 @@ def make_problem(
     basis[:, index_size:] *= unit
     centre = stats.centre
     if (np.abs(centre) > 1e4 * stats.sd)[stats.sd > 0].any():
-        columns, centre = columns - centre, np.zeros(len(centre))  # Timestamps would lose digits.
+        columns, origin = moved(columns, centre)  # Timestamps would lose digits.
+        centre = centre - origin
+    small = columns.size <= 4 * SMALL_DESIGN and not isinstance(columns, Coded)
     return Problem(
-        columns=np.ascontiguousarray(columns) if columns.size <= 4 * SMALL_DESIGN else columns,
+        columns=np.ascontiguousarray(columns) if small else columns,
         centre=centre,
         basis=basis,
         index_columns=index_columns,

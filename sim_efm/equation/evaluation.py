@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks
+from sim_efm.equation.dummies import CodedGradients
 from sim_efm.equation.problem import Problem
 from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
-from sim_efm.smoothing.binning import Grid, Grids
+from sim_efm.smoothing.binning import Grid, Grids, gram
 from sim_efm.smoothing.local import STRAIGHT, Curve, LineProjection, Projection, Smooth, smooth
 from sim_efm.smoothing.shapes import constrain
 
@@ -248,7 +249,7 @@ class Evaluation:
     def column_information(self) -> Array:
         return self.cross(np.sqrt(self.weight))
 
-    @cached_property
+    @property
     def information(self) -> Array:
         information = self.problem.basis.T @ self.column_information @ self.problem.basis
         return information + self.dispersion * self.tension[2] if self.tension else information
@@ -259,7 +260,63 @@ class Evaluation:
 
     def on_columns(self, problem: Problem) -> Evaluation:
         """The same fitted values, for a problem with other columns."""
-        return replace(self, problem=problem)
+        fields = (self.smooth, self.curves, self.mu, self.residual, self.weight, self.deviance)
+        return (CodedEvaluation if problem.coded else Evaluation)(problem, self.theta, *fields)
+
+
+class CodedEvaluation(Evaluation):
+    """The same where the linear part has coded factors. `departures` leaves their columns out."""
+
+    @cached_property
+    def _dense(self) -> Evaluation:
+        problem, plain = self.problem, self.problem.columns.places[0]
+        dense = self.on_columns(
+            replace(problem, columns=problem.columns.dense, centre=problem.centre[plain])
+        )
+        vars(dense).update(projection=self.projection, own=self.own, slopes=self.slopes)
+        return dense
+
+    def _dummy_totals(self, grid: Grid | Grids) -> Array:
+        return (grid.matrix(weights=self.weight).T @ self.problem.columns.dummies()).toarray()
+
+    def column_totals(self, grid: Grid) -> Array:
+        dense = self.problem.columns.dense
+        blocks = row_blocks(len(dense), dense.shape[1] // 4)
+        totals = sum(grid.total_columns(dense[rows], rows, self.weight) for rows in blocks)
+        return self.problem.columns.joined(totals, self._dummy_totals(grid))
+
+    @cached_property
+    def shared_sums(self) -> Array:
+        columns = self.problem.columns
+        left = (
+            self._dummy_totals(self.grid)
+            - gram(self.grid, self.weight) @ self.column_means[:, columns.places[1]]
+        )
+        return columns.joined(self._dense.shared_sums, left)
+
+    @cached_property
+    def _gradients(self) -> CodedGradients:
+        columns = self.problem.columns
+        explained = self.column_means + (self._shared if len(self.own) > 1 else 0.0)
+        return CodedGradients(self._dense, columns, self.grid, explained[:, columns.places[1]])
+
+    def departures(self) -> Iterator[tuple[slice, Array]]:
+        return self._dense.departures()
+
+    def cross(self, times: Array) -> Array:
+        return self._gradients.cross(times)
+
+    def reach(self, matrix: Array) -> Array:
+        return self._gradients.reach(matrix)
+
+    def summed(self, sums: Any) -> Array:
+        return self._gradients.summed(sums)
+
+    def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        return self._gradients.times(matrix)
+
+    def along(self, vectors: Array, which: Array) -> Array:
+        return self._gradients.along(vectors, which)
 
 
 def _by_curve(curves: tuple[Curve, ...], at_nodes: Array) -> list[Array]:
@@ -304,7 +361,8 @@ def under_curves(
     mu, residual, weight = problem.quasi.score(problem.y, eta)
     deviance = problem.deviance(eta, mu)
     w = problem.w
-    return Evaluation(problem, theta, fitted, curves, mu, w * residual, w * weight, deviance)
+    kind = CodedEvaluation if problem.coded else Evaluation
+    return kind(problem, theta, fitted, curves, mu, w * residual, w * weight, deviance)
 
 
 def _shaped(

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import Coded, Design
 from sim_efm.equation.tether import Tether
 from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.quasi import Quasi
@@ -90,7 +91,7 @@ class Problem:
         Each index's shape, or "" for none. It may be empty.
     """
 
-    columns: Array
+    columns: Design
     centre: Array
     basis: Array
     index_columns: int
@@ -120,6 +121,23 @@ class Problem:
     def plain(self) -> bool:
         """Whether there is just one curve."""
         return not self.cuts and self.level is None
+
+    @property
+    def coded(self) -> bool:
+        return isinstance(self.columns, Coded)
+
+    def given_linear(self, theta: Array) -> Problem:
+        """The indices alone, with the linear part held at θ as an offset."""
+        columns, coordinates = slice(self.index_columns), slice(self.index_size)
+        return replace(
+            self,
+            columns=self.columns[:, columns],
+            centre=self.centre[columns],
+            basis=self.basis[columns, coordinates],
+            offset=self.shift(theta),
+            discrete=self.discrete[columns],
+            tether=replace(self.tether, centres=self.tether.centres[:, coordinates]),
+        )
 
     @property
     def turning(self) -> int:
@@ -216,9 +234,8 @@ class Problem:
         """The θ that gives these coefficients, on the columns that the basis uses."""
         used = self.basis.any(axis=1)
         size = np.linalg.norm(self.basis[used], axis=1)
-        return np.linalg.lstsq(
-            self.basis[used] / size[:, None], coefficients[used] / size, rcond=None
-        )[0]
+        scaled = self.basis[used] / size[:, None], coefficients[used] / size
+        return linalg.lstsq(*scaled, cond=1e-15, lapack_driver="gelsy")[0]
 
     def with_units(self, units: Units | None) -> Problem:
         """Make clusters the independent units. A cluster's rows then share one lot."""

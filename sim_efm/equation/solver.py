@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from sim_efm.common.algebra import eigen
+from sim_efm.common.algebra import eigen, inverse_root
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Bandwidth, Evaluation, evaluate
 from sim_efm.equation.problem import Problem
@@ -19,6 +21,8 @@ from sim_efm.equation.problem import Problem
 TOLERANCE = 1e-4
 MAX_ITERATIONS = 200
 _LONGEST_STEP = 0.7
+#: With more coordinates than this, their own algebra costs more than the rows do.
+_LARGE = 200
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,18 @@ class Root:
     history: tuple[Step, ...]
 
 
-def tangent_basis(theta: Array, problem: Problem) -> Array:
-    """Orthonormal directions that keep each ‖b‖ = 1. They replace the paper's J."""
-    basis, kept = np.eye(len(theta)), np.ones(len(theta), dtype=bool)
+def tangent_basis(theta: Array, problem: Problem) -> Any:
+    """Orthonormal directions that keep each ‖b‖ = 1: the paper's J. It is sparse if large."""
+    size = len(theta) if len(theta) <= _LARGE else problem.index_size
+    basis, kept = np.eye(size), np.ones(size, dtype=bool)
     for part in problem.parts:
         own, mirror = part.coordinates, theta[part.coordinates].copy()
         mirror[0] += 1.0 if mirror[0] >= 0 else -1.0
         basis[own, own] -= mirror[:, None] * (mirror * (2 / (mirror @ mirror)))
         kept[own.start] = False
-    return basis[:, kept]
+    if size == len(theta):
+        return basis[:, kept]
+    return sparse.block_diag((basis[:, kept], sparse.identity(len(theta) - size)), "csr")
 
 
 @dataclass(frozen=True)
@@ -64,14 +71,30 @@ class Chart:
     def at(cls, state: Evaluation) -> Chart:
         problem = state.problem
         tangent = tangent_basis(state.theta, problem)
-        if not tangent.size:
+        if not tangent.shape[1]:
             return cls(state.theta, tangent, np.zeros(0))
+        if problem.size > _LARGE and (chart := cls._triangular(state, tangent)) is not None:
+            return chart
         rigid = len(problem.tether.leverage)
         values, vectors = eigen(
             tangent.T @ state.information @ tangent,
             tangent.T @ problem.stiffness @ tangent if rigid else None,
         )
         return cls(state.theta, tangent @ vectors, np.maximum(values, 0.0))
+
+    @classmethod
+    def _triangular(cls, state: Evaluation, tangent: Any) -> Chart | None:
+        """Cholesky's axes, at a twentieth of the cost. They are not at right angles."""
+        information, least = tangent.T @ state.information @ tangent, 1e-3 * state.dispersion
+        np.einsum("ii->i", information)[:] += least
+        if (root := inverse_root(information)) is None:
+            return None
+        del information
+        axes, tether = tangent @ root, state.problem.tether
+        squares = np.einsum("ij,ij->j", axes, axes)
+        lengths = squares + 0.25 * tether.leverage @ (tether.centres @ axes) ** 2
+        axes /= np.sqrt(lengths)
+        return cls(state.theta, axes, np.maximum(1 - least * squares, 0.0) / lengths)
 
     def scaled(self, factor: float) -> Chart:
         return replace(self, information=self.information * factor)
@@ -172,9 +195,9 @@ def _finish(
     """
     problem, dispersion, origin = state.problem, state.dispersion, state.theta
     errors = chart.errors(dispersion)
-    axes = chart.axes * errors
+    axes = chart.axes
     inverse = np.diag(1.0 / (errors**2 * (chart.information / dispersion + 1.0)))
-    position, pull = np.zeros(len(errors)), state.score @ axes / dispersion
+    position, pull = np.zeros(len(errors)), state.score @ axes * errors / dispersion
     for _ in range(steps):
         remaining = float(np.sqrt(pull @ pull))
         if remaining < 0.5 * tol:
@@ -183,9 +206,9 @@ def _finish(
         step = inverse @ pull
         step *= min(1.0, 0.5 * _LONGEST_STEP / np.linalg.norm(step * errors))
         for retries_left in range(4, -1, -1):
-            theta = problem.normalised(origin + axes @ (position + step))
+            theta = problem.normalised(origin + axes @ (errors * (position + step)))
             trial = state.moved(theta)
-            new_pull = trial.score @ axes / dispersion
+            new_pull = trial.score @ axes * errors / dispersion
             before, after = pull @ step, new_pull @ step
             if symmetric:
                 shrink = 1.0 if after > -0.7 * before else max(before / (before - after), 0.1)
@@ -206,8 +229,9 @@ def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
     bend, image = step @ change, inverse @ change
     if bend <= 0.05 * np.linalg.norm(step) * np.linalg.norm(change):
         return inverse + np.outer(step, step) / (step @ np.linalg.solve(inverse, step))
-    cross = np.outer(step, image) / bend
-    return inverse - cross - cross.T + np.outer(step, step) * (1 + change @ image / bend) / bend
+    half = (0.5 * (1 + change @ image / bend) * step - image) / bend
+    inverse += np.array([step, half]).T @ np.array([half, step])
+    return inverse
 
 
 def _broyden(inverse: Array, step: Array, change: Array) -> Array:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import Coded
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.dispersion import Disagreement
@@ -62,6 +63,10 @@ def column_ends(rows: Rows) -> Array:
 
 def rows_at_ends(rows: Rows, discrete: Array, ends: Array) -> Array:
     counts = np.full(ends.shape, np.inf)
+    if isinstance(columns := rows.columns, Coded):
+        inside = rows.frequencies @ replace(columns, values=columns.values != 0)
+        counts[:, columns.is_coded] = inside[columns.is_coded]
+        discrete = discrete & ~columns.is_coded
     for j in np.flatnonzero(discrete):
         counts[:, j] = (rows.columns[:, j] == ends[:, j, None]) @ rows.frequencies
     return counts

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import Coded, Design
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.pivot import ignored_spread
@@ -86,7 +87,9 @@ def prepare(
         else:
             correlation = stats.correlation[own, own]
         assert correlation is not None
-        basis, usable[own] = whiten(correlation * np.outer(usable[own], usable[own]))
+        if not usable[own].all():
+            correlation = correlation * np.outer(usable[own], usable[own])
+        basis, usable[own] = whiten(correlation)
         return basis
 
     blocks = [] if wide else [block(range(span.start, span.stop)) for span in layout.spans]
@@ -105,6 +108,7 @@ def prepare(
         softening = separation.Softening.of(found, tallies, y, quasi.binomial)
         y, notes = softening.response(rows), notes + softening.notes
     basis = linalg.block_diag(*blocks)
+    blocks.clear()
     units = Units(rows.frequencies)
     problem = make_problem(
         columns, layout.spans, stats, basis, y, w, count, rows.offset, quasi, discrete, units
@@ -202,7 +206,7 @@ def _check_linear_part(
 
 
 def _check_against_index(
-    columns: Array, stats: Moments, names: Array, index: Array, linear: Array, problem: str
+    columns: Design, stats: Moments, names: Array, index: Array, linear: Array, problem: str
 ) -> None:
     if stats.correlation is not None:
         cross = stats.correlation[np.ix_(linear, index)]
@@ -214,6 +218,8 @@ def _check_against_index(
                 problem + "it spans every column of the index, so any straight part of the curve "
                 "could belong to either. Leave at least one index column out of linear."
             )
+    if isinstance(columns, Coded):  # So many dummies would match any curve in a sample of rows.
+        linear = linear[~columns.is_coded[linear]]
     if len(index) == 1 and _is_smooth_in(columns[:, index[0]], columns[:, linear]):
         raise ValueError(
             problem + f"it is a function of {names[index[0]]}, the only column of the index, which "

@@ -352,9 +352,8 @@ class Fitted:
     def shift(self, points: Points) -> Array:
         """The centred linear part, and the offset."""
         linear = slice(self.split, None)
-        shift = (points.columns[:, linear] - self.fit.centre[linear]) @ self.fit.coefficients[
-            linear
-        ]
+        gamma = self.fit.coefficients[linear]
+        shift = points.columns[:, linear] @ gamma - self.fit.centre[linear] @ gamma
         return shift if points.offset is None else shift + points.offset
 
     def curve_values(self, points: Points, k: int) -> Array:
@@ -435,6 +434,6 @@ class Fitted:
         noise = self.leverage.slope_noise(None if self.robust else self.fit.statistics.scale)
         uneven = self.fit.settings.estimate_scale and not (self.robust or self.straight)
         excess = likely_excess(self.tally) if uneven else 1.0
-        covariance = without_noise(excess * covariance, noise, self.split)
+        covariance = without_noise(covariance, excess, noise, self.split)
         pivot = make_pivot(self.problem, self.state.theta, covariance, self.prepared.separated)
         return Calibration(covariance, pivot.covariance, df, noise, excess)

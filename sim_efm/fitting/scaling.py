@@ -50,7 +50,8 @@ class Scaling:
         return shown + 0.0
 
     def jacobian(self, coefficients: Array) -> Array:
-        jacobian, every = np.eye(len(coefficients)), self.show(coefficients)
+        """That of the indices' coefficients. The linear part is shown as it is."""
+        jacobian, every = np.eye(self.ends[-1]), self.show(coefficients)
         for k, span in enumerate(self.spans):
             shown, block = every[span], jacobian[span, span]
             if (reference := self.reference_of(k)) is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from sim_efm.common.algebra import transformed
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, closest, listing
 from sim_efm.common.runtime import few_threads
@@ -36,13 +37,15 @@ def covariance(fitted: Fitted) -> Array:
     fit = fitted.fit
     if fit.covariance is None:
         return np.full((len(fit.free), len(fit.free)), np.nan)
-    jacobian = fitted.scaling.jacobian(fit.coefficients)
-    shown = (
-        link_of(fitted).covariance
-        if fitted.scaling.kind == "link"
-        else jacobian @ fit.covariance @ jacobian.T
-    )
-    return np.where(np.outer(fit.free, fit.free), (shown + shown.T) / 2, np.nan)
+    if fitted.scaling.kind == "link":
+        shown = link_of(fitted).covariance.copy()
+    else:
+        shown = transformed(fit.covariance, fitted.scaling.jacobian(fit.coefficients))
+    own = slice(fitted.split)  # Rounding leaves these rows not quite their columns.
+    shown[own] = (shown[own] + shown[:, own].T) / 2
+    shown[:, own] = shown[own].T.copy()
+    shown[~fit.free], shown[:, ~fit.free] = np.nan, np.nan
+    return shown
 
 
 def errors(fitted: Fitted) -> Array:

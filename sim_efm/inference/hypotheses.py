@@ -108,7 +108,7 @@ def _from_text(fitted: Fitted, text: Any) -> tuple[Array, Array, str]:
     named = _named_columns(fitted, text)
     if named is not None:
         columns = [j for j in named[0] if fitted.fit.free[j]] or named[0]
-        return np.eye(len(layout.names))[columns], np.zeros(len(columns)), named[1]
+        return dropping(fitted, columns).matrix, np.zeros(len(columns)), named[1]
     aliases = layout.aliases
     matrix, values, unknown = linear_constraints(text, list(aliases))
     if unknown is not None and (named := _named_columns(fitted, unknown)) is not None:

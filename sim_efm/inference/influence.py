@@ -52,7 +52,8 @@ class Influence:
         if fitted.scaling.kind == "link":
             moves = Uncertainty.of(fitted).influence(link_gradients(fitted))
         else:
-            step = fitted.leverage.bread @ fitted.scaling.jacobian(fitted.fit.coefficients).T
+            step, own = fitted.leverage.bread.copy(), slice(fitted.split)
+            step[:, own] = step[:, own] @ fitted.scaling.jacobian(fitted.fit.coefficients).T
             moves = np.vstack([block for _, block in state.times(step)])
         return (
             moves

@@ -120,7 +120,7 @@ def check_same_glm(glm: Any, fitted: Fitted) -> None:
         raise ValueError("The GLM has other weights or another offset, so the fits are not nested.")
     ours, theirs = (
         linalg.orth((c - c.mean(axis=0)) / (c.std(axis=0) + 1e-300) * (np.ptp(c, axis=0) > 0))
-        for c in (rows.columns, model.exog)
+        for c in (np.asarray(rows.columns), model.exog)
     )
     if (
         fitted.spec.layout.by is not None
@@ -167,7 +167,7 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
 
 def _standardised(fitted: Fitted, span: slice) -> tuple[Array, Array]:
     used = np.arange(len(fitted.names))[span][fitted.fit.free[span]]
-    columns = fitted.rows.columns[:, used]
+    columns = np.asarray(fitted.rows.columns[:, used])
     return used, (columns - columns.mean(axis=0)) / fitted.fit.sd[used]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import moved
 from sim_efm.common.notes import Kind
 from sim_efm.design import levels
 from sim_efm.design.dataset import Rows
@@ -59,7 +60,7 @@ class Equation:
         return self.confined(
             replace(
                 self.shape,
-                columns=rows.columns - self.origin if self.origin.any() else rows.columns,
+                columns=moved(rows.columns, self.origin)[0] if self.origin.any() else rows.columns,
                 y=self.softening.response(rows),
                 w=w,
                 count=count,
@@ -120,8 +121,8 @@ def _column_sums(survey: Survey, frame: pd.DataFrame) -> Any:
 
 
 def _sample(survey: Survey, frame: pd.DataFrame, number: int) -> pd.DataFrame:
-    share = sample_share(survey.size, len(survey.centre))
-    return drawn(survey.reader.usable(frame), share, number)
+    dense = sum(len(t.columns) for t in survey.reader.spec.layout.terms if not t.is_coded)
+    return drawn(survey.reader.usable(frame), sample_share(survey.size, dense), number)
 
 
 def _sample_rows(survey: Survey, groups: str | None, parts: Any) -> tuple[Rows, Units | None]:

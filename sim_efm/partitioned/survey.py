@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sim_efm.common import limits
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design import dataset, expressions, levels, limits, names, rowwise, separation
+from sim_efm.design import dataset, expressions, levels, names, rowwise, separation
 from sim_efm.design.dataset import Reason, Rows
 from sim_efm.design.expressions import Marked
 from sim_efm.design.extras import Extras

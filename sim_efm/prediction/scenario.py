@@ -192,13 +192,15 @@ class Scenario:
             source = self.variables if smooth and self.layout.factors[code].levels else variables
             return self.layout.new_values(code, source, self._inputs)
 
-        if terms := [
-            term for term in self.layout.terms if changed & self.layout.variables_of(term)
-        ]:
+        terms = [term for term in self.layout.terms if changed & self.layout.variables_of(term)]
+        if any(term.is_coded for term in terms):
+            values = {code: values_of(code) for code in self.layout.factors}
+            self._columns = self.layout.fill(values, len(self.share))
+        elif terms:
             values = {
                 code: values_of(code) for code in {code for term in terms for code in term.factors}
             }
-            self._columns[:, [j for term in terms for j in term.columns]] = self.layout.fill(
+            self._columns[:, [j for term in terms for j in term.columns]] = self.layout.fill_terms(
                 values, len(self.share), terms
             )
         if self.layout.by is not None and changed & set(

@@ -9,12 +9,20 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Chart, Root, Step, solve
+from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Chart, Root, Step, descend, solve
 from sim_efm.search import bandwidth, criteria, fixed_point, several
 from sim_efm.search.bandwidth import Search, Stop, Tick, rounded
 from sim_efm.search.overlap import Guard
 from sim_efm.search.several import Tuned
-from sim_efm.search.starts import PILOT, WIDEST, Start, search_sample, search_start, start_sample
+from sim_efm.search.starts import (
+    PILOT,
+    WIDEST,
+    Start,
+    glm_start,
+    search_sample,
+    search_start,
+    start_sample,
+)
 from sim_efm.search.straight import fit_glm, line_that_is_enough, with_trials
 from sim_efm.smoothing.local import STRAIGHT
 
@@ -26,6 +34,7 @@ _ASTRAY = 4.0
 #: A null that keeps less than this much of an index's length needs a fresh search.
 POOR_START = 0.8
 _NULL_TOLERANCE = 1e-3
+_CODED_STEPS = 10
 
 Rule = str | float
 
@@ -58,6 +67,8 @@ def estimate(
     problem: Problem, controls: Controls, theta: Array | None = None, tick: Tick = lambda: None
 ) -> TunedRoot:
     """Fit from ``theta``, or from the best of several starts."""
+    if problem.coded:
+        return _estimate_coded(problem, controls, theta, tick)
     bulk = problem.bulk()
     if len(problem.parts) > 1:
         return _estimate_sum(problem, bulk, controls, theta, tick)
@@ -69,6 +80,33 @@ def estimate(
     if controls.method == "fixed-point" and problem.index_size > 1:
         return _by_fixed_point(problem, start_sample(bulk), controls, theta, result)
     return result
+
+
+def _estimate_coded(
+    problem: Problem, controls: Controls, theta: Array | None, tick: Tick
+) -> TunedRoot:
+    """With many levels in the linear part, search with that part held, and move it between rounds.
+
+    It starts from the GLM's. So the first round's test for a bend is taken under that null.
+    """
+    size, start = problem.index_size, None if theta is None else theta[: problem.index_size]
+    state, chart = descend(
+        evaluate(problem, glm_start(problem), STRAIGHT), _CODED_STEPS, problem.size**0.5
+    )
+    rough = replace(controls, tol=max(controls.tol, 0.1))
+    tried: tuple[Tuned, ...] = ()
+    for last in (False, True):
+        found = estimate(problem.given_linear(state.theta), rough, start, tick)
+        held = found.solution.state
+        near, start = np.append(held.theta, state.theta[size:]), held.theta
+        tried = tried or found.parts
+        if last or held.straight:
+            break
+        state = evaluate(problem, near, held.bandwidths, held.curves, rough=True)
+        state, chart = descend(state, _CODED_STEPS, 0.3 * problem.size**0.5)
+    solution = solve(problem, near, held.bandwidths, controls.maxiter, controls.tol, chart)
+    parts = zip(found.parts, tried, strict=True)
+    return TunedRoot(solution, tuple(replace(part, starts=first.starts) for part, first in parts))
 
 
 def _estimate_sum(

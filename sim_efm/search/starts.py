@@ -41,6 +41,10 @@ class Start:
 def glm_start(problem: Problem) -> Array:
     """One least-squares step towards the ordinary GLM."""
     quasi, y = problem.quasi, problem.y
+    if problem.coded:  # The solver's first step will place the levels.
+        theta = np.zeros(problem.size)
+        theta[: problem.index_size] = glm_start(problem.given_linear(theta))
+        return theta
     if not quasi.linear:
         ends = quasi.link((np.array([0.0, 1.0]) + problem.mean_response) / 2)
         halfway = (y + problem.mean_response) / 2

@@ -29,7 +29,7 @@ def fit_glm(
     tol: float = TOLERANCE,
 ) -> Root:
     """The ordinary GLM: the fit whose curves are straight lines."""
-    if theta is None or (problem.quasi.linear and problem.plain):
+    if theta is None or (problem.quasi.linear and problem.plain and not problem.coded):
         theta = glm_start(search_sample(problem))
     return solve(problem, theta, STRAIGHT, maxiter, tol)
 

@@ -18,6 +18,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import Coded
 
 #: Modules and functions from these libraries are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math", "statsmodels", "datetime")
@@ -122,6 +123,8 @@ class Encoder:
         if isinstance(value, np.ndarray):
             self.arrays.append(value.astype(float) if value.dtype == np.longdouble else value)
             return "array", len(self.arrays) - 1
+        if isinstance(value, Coded):
+            return "coded", self.encode([value.dense, value.codes, value.values, value.is_coded])
         if isinstance(value, (families.Family, links.Link)):
             return self._family(value)
         return self._pandas(value)
@@ -271,6 +274,7 @@ _BUILDERS: dict[str, Callable[[Any], Any]] = {
     "series": lambda parts: pd.Series(parts[0], parts[1], parts[0].dtype, parts[2]),
     "frame": lambda parts: pd.concat(parts[0], axis=1).set_axis(parts[1], axis=1),
     "dict": dict,
+    "coded": lambda parts: Coded(*parts),
     "objects": _objects,
     "extension": _extension,
     "import": _import,

@@ -5,6 +5,10 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 MAX_COLUMNS = 5000
+#: With the dummies that are held as codes. The covariance has the square of this many entries.
+MAX_WITH_CODED = 20_000
+#: From this many columns up, a term of the linear part is held as codes.
+MANY_LEVELS = 50
 #: Each term has a column, and the response is counted too.
 MAX_TERMS = MAX_COLUMNS + 2
 MAX_CURVES = 30
@@ -12,6 +16,8 @@ MIN_OBSERVATIONS = 8
 MEMORY_VARIABLE = "SIM_EFM_MEMORY_GB"
 #: About how many arrays of one number a row a fit holds at once.
 _WORK_COLUMNS = 30
+#: And about how many matrices of the covariance's size.
+_WORK_SQUARES = 16
 
 
 def memory_limit() -> float:
@@ -32,16 +38,28 @@ def memory_limit() -> float:
         return limit
 
 
+def check_dense(rows: int, columns: int) -> None:
+    if (needed := 8.0 * 3 * rows * columns) > 1e6 and needed > memory_limit():
+        raise ValueError(
+            f"This needs every dummy of the linear part as a column, about {needed / 1e9:.3g} GB, "
+            f"but the memory limit is {memory_limit() / 1e9:.3g} GB ({MEMORY_VARIABLE} changes "
+            "it). Use fewer rows or levels."
+        )
+
+
 def check_size(rows: int, widths: Mapping[str, int], coded: Collection[str] = ()) -> None:
     """Refuse a design that is too wide or too large, naming its widest term."""
     columns = sum(widths.values())
-    needed = 8.0 * rows * (1.5 * columns + _WORK_COLUMNS)
-    if columns <= MAX_COLUMNS and (needed < 1e6 or needed <= memory_limit()):
+    dense = sum(width for name, width in widths.items() if name not in coded)
+    needed = 8.0 * rows * (1.5 * dense + 3 * len(coded) + _WORK_COLUMNS)
+    needed += 8.0 * _WORK_SQUARES * columns**2 * bool(coded)
+    most = MAX_COLUMNS if dense > MAX_COLUMNS else MAX_WITH_CODED if columns > MAX_WITH_CODED else 0
+    if not most and (needed < 1e6 or needed <= memory_limit()):
         return
     widest = max(widths, key=widths.__getitem__)
     limit = (
-        f"the limit is {MAX_COLUMNS:,} columns"
-        if columns > MAX_COLUMNS
+        f"the limit is {most:,} columns"
+        if most
         else f"the memory limit is {memory_limit() / 1e9:.3g} GB ({MEMORY_VARIABLE} changes it)"
     )
     raise ValueError(

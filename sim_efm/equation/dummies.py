@@ -1,0 +1,86 @@
+"""The gradients of a design with coded factors, which are never formed.
+
+For the dummies S, D = S − N E. N reads the nodes at the rows, and E is what the curves explain of
+each dummy there. S and N have a few entries a row, so each product with D takes time in n alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.common.coded import Coded
+from sim_efm.smoothing.binning import Grid, Grids
+
+
+@dataclass(frozen=True)
+class CodedGradients:
+    """``dense`` is the evaluation for the other columns alone, and ``explained`` is E."""
+
+    dense: Any
+    columns: Coded
+    grid: Grid | Grids
+    explained: Array
+
+    def summed(self, sums: Any) -> Array:
+        coded = sums @ self.columns.dummies()
+        coded = coded if isinstance(coded, np.ndarray) else coded.toarray()
+        coded -= (sums @ self.grid.matrix()) @ self.explained
+        return self.columns.joined(self.dense.summed(sums), coded)
+
+    def cross(self, times: Array) -> Array:
+        dummies, nodes, explained = (
+            self.columns.dummies(times**2).T,
+            self.grid.matrix(weights=times**2).T,
+            self.explained,
+        )
+        mixed = self.dense.summed(dummies).T - self.dense.summed(nodes).T @ explained
+        half = (dummies @ self.grid.matrix()).toarray() - 0.5 * (
+            (nodes @ self.grid.matrix()) @ explained
+        ).T
+        coded = np.hstack((half, explained.T)) @ -np.vstack((explained, half.T))
+        own = (dummies @ self.columns.dummies()).tocoo()
+        coded[own.row, own.col] += own.data
+        return self.columns.joined_square(self.dense.cross(times), mixed, coded)
+
+    def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        plain, coded = (matrix[place] for place in self.columns.places)
+        at_nodes, dummies = self.explained @ coded, self.columns.dummies()
+        for rows, gradients in self.dense.gradients():
+            for part in row_blocks(len(gradients), matrix.shape[1]):
+                some = slice(rows.start + part.start, rows.start + min(part.stop, len(gradients)))
+                block = dummies[some] @ coded
+                block -= self.grid.matrix(some) @ at_nodes
+                block += gradients[part] @ plain
+                yield some, block
+
+    def _entries(self) -> list[tuple[Array, Array]]:
+        """The column and the value of each row's dummies."""
+        place = self.columns.places[1]
+        return list(zip(place[self.columns.codes], self.columns.values, strict=True))
+
+    def reach(self, matrix: Array) -> Array:
+        plain, coded = self.columns.places
+        explained = self.columns.joined(np.zeros((len(self.explained), len(plain))), self.explained)
+        at_nodes, entries, corners = explained @ matrix, self._entries(), self.grid.corners()
+        both = at_nodes @ explained.T
+        total = self.dense.reach(matrix[np.ix_(plain, plain)])
+        total += sum(u * v * matrix[i, j] for i, u in entries for j, v in entries)
+        total += sum(u * v * both[i, j] for i, u in corners for j, v in corners)
+        total -= 2 * sum(u * v * at_nodes[i, j] for i, u in corners for j, v in entries)
+        dummies, mixed = self.columns.dummies(), matrix[np.ix_(coded, plain)]
+        for rows, block in self.dense.gradients():
+            other = dummies[rows] @ mixed - self.grid.matrix(rows) @ at_nodes[:, plain]
+            total[rows] += 2 * np.einsum("ij,ij->i", block, other)
+        return total
+
+    def along(self, vectors: Array, which: Array) -> Array:
+        plain, coded = self.columns.places
+        at_nodes = vectors[:, coded] @ self.explained.T
+        total = self.dense.along(vectors[:, plain], which)
+        total += sum(value * vectors[which, column] for column, value in self._entries())
+        return total - sum(share * at_nodes[which, node] for node, share in self.grid.corners())
