@@ -8,10 +8,12 @@ from pathlib import Path
 from benchmarks import (
     adult,
     calibration,
+    cluster,
     designs,
     extensions,
     hard_cases,
     intervals,
+    levels,
     power,
     real_data,
     reporting,
@@ -43,7 +45,10 @@ BENCHMARKS = {
     "forms": richer.run_forms,
     "shapes": richer.run_shapes,
     "reporting": reporting.run,
+    "panel": levels.run_tests,
     "speed": speed.run,
+    "levels": levels.run,
+    "cluster": cluster.run,
 }
 
 

@@ -14,8 +14,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from benchmarks import adult, ppr, richer
-from benchmarks.harness import Run, fit_example, formula, markdown, pyplot
-from sim_efm import Binomial, Gaussian, datasets, efm
+from benchmarks.harness import Run, fit_example, formula, frame, markdown, pyplot
+from sim_efm import Binomial, Gaussian, Poisson, datasets, efm
 
 _TEN_MILLION = """
 import resource, time, numpy as np, sim_efm
@@ -91,11 +91,47 @@ def _adult_fit(data: Any) -> Any:
     return efm(adult.FULL, data, Binomial()).fit(progress=False)
 
 
+def _with_summary(run: Run) -> list[str]:
+    data = datasets.make_example(2, n=5000 if run.quick else 1_000_000, d=40, seed=run.seed)
+    y, x = data.y.to_numpy(), sm.add_constant(data.to_numpy()[:, 1:])
+    ours = _seconds(
+        lambda: str(efm(formula(40), data, Binomial()).fit(progress=False).summary()), 3
+    )
+    glm = _seconds(lambda: str(sm.GLM(y, x, Binomial()).fit().summary()), 1)
+    return [
+        f"Example 2 C, n = {len(y):,}, d = 40, with `summary()`",
+        f"{ours:.1f} s",
+        f"{ours / glm:.2f} × the GLM with its own",
+    ]
+
+
+def _with_exposure(run: Run) -> list[str]:
+    times, n = [], 5000 if run.quick else 200_000
+    for rng in map(np.random.default_rng, run.seeds("exposure", 5)):
+        x, years = rng.normal(size=(n, 10)), rng.lognormal(-0.5, 1, n)
+        rate = np.exp(np.sin(x[:, :3].sum(axis=1) / 3**0.5))
+        plain, exposed = (frame(x, rng.poisson(mean)) for mean in (rate, rate * years))
+        models = (
+            efm(formula(10), plain, Poisson()),
+            efm(formula(10), exposed, Poisson(), exposure=years),
+        )
+        times.append([_seconds(partial(model.fit, progress=False), 1) for model in models])
+    without, seconds = np.median(times, axis=0)
+    return [
+        f"Poisson, n = {n:,}, with an exposure",
+        f"{seconds:.2f} s",
+        f"{seconds / without:.2f} × the same without",
+    ]
+
+
 def _other_work(run: Run) -> list[list[str]]:
     data, repeats = adult.load("train"), 1 if run.quick else 7
     fit = partial(_adult_fit, data)
     results, ours = fit(), _seconds(fit, repeats)
-    glm = _seconds(lambda: smf.glm(adult.FULL, data, family=Binomial()).fit(), repeats)
+    printed = _seconds(lambda: str(fit().summary()), repeats)
+    glm = _seconds(
+        lambda: str(smf.glm(adult.FULL, data, family=Binomial()).fit().summary()), repeats
+    )
     qlr = _seconds(lambda: results.qlr_test("sex"), repeats)
     small = partial(fit_example, {"example": 1}, run.seed)
     example, quick = small()[0], _seconds(small, repeats)
@@ -135,10 +171,12 @@ def _other_work(run: Run) -> list[list[str]]:
     gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
     return [
         [
-            "The paper's full Adult model, from the formula",
-            f"{ours:.2f} s",
-            f"{ours / glm:.2f} × `smf.glm`",
+            "The paper's full Adult model, with `summary()`",
+            f"{printed:.2f} s",
+            f"{printed / glm:.2f} × `smf.glm` with its own",
         ],
+        _with_summary(run),
+        _with_exposure(run),
         ['`qlr_test("sex")` on that fit', f"{qlr:.3f} s", f"{qlr / ours:.2f} × the fit"],
         *(
             [

@@ -26,7 +26,7 @@ _STEPS = 10
 class Contrast(Displayed):
     """A comparison of two average predictions. A ratio's test and interval are on its log.
 
-    With a chosen bandwidth they come from a narrower curve, which has less bias, so the interval
+    With a chosen bandwidth they come from a narrower curve, less its estimated bias, so the interval
     need not be centred on the estimate.
 
     Attributes
@@ -112,13 +112,17 @@ def _on_scale(average: Array, scale: str, binomial: bool) -> Array:
 
 
 def _difference(
-    scenario: Scenario, first: Mapping[str, Any], second: Mapping[str, Any], scale: str
+    scenario: Scenario,
+    first: Mapping[str, Any],
+    second: Mapping[str, Any],
+    scale: str,
+    debiased: bool = False,
 ) -> Errors:
     binomial = scenario.fitted.quasi.binomial
     one, two = (
         _on_scale(scenario.average(scenario.set(s)), scale, binomial) for s in (first, second)
     )
-    return scenario.errors([one - two])
+    return scenario.errors([one - two], debiased)
 
 
 def _compare(
@@ -131,8 +135,9 @@ def _compare(
 ) -> Contrast:
     check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
-    errors, steady = (
-        _difference(s, first, second, scale) for s in (scenario, scenario.undersmoothed())
+    errors, narrower = _difference(scenario, first, second, scale), scenario.undersmoothed()
+    steady = (
+        errors if narrower.fitted is fitted else _difference(narrower, first, second, scale, True)
     )
     estimate = float(errors.values[0] if scale == "difference" else np.exp(errors.values[0]))
     se = float(np.sqrt(errors.covariance[0, 0])) * (1.0 if scale == "difference" else estimate)

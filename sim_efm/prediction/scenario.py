@@ -269,14 +269,20 @@ class Scenario:
                     "range."
                 )
 
-    def errors(self, results: list[Array]) -> Errors:
-        """A survey's averages are for the population, so they also vary with the rows drawn."""
+    def errors(self, results: list[Array], debiased: bool = False) -> Errors:
+        """A survey's averages are for the population, so they also vary with the rows drawn.
+
+        ``debiased`` takes the estimated bias off. Its square stays in the errors, as its own error.
+        """
         values, count = np.array([result[0] for result in results]), len(results)
         covariance, corrected = np.full((count, count), np.nan), np.full(count, np.nan)
         known = np.flatnonzero([len(result) > 1 and not np.isnan(result[0]) for result in results])
         if self._uncertainty is not None and len(known):
             size = self._uncertainty.size + len(self.layout.names)
             gradients, parts = np.hsplit(np.array([results[k][1:] for k in known]), [size])
+            values[known] -= (
+                debiased * gradients[:, : self._uncertainty.size] @ self._uncertainty.bias
+            )
             drawn = self._uncertainty.sampling.of_totals(parts.T) if parts.size else 0.0
             covariance[np.ix_(known, known)] = self._uncertainty.covariance(gradients) + drawn
             corrected[known] = np.sqrt(

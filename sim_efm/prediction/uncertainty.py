@@ -25,8 +25,8 @@ from sim_efm.smoothing.additive import curves_at
 
 #: A chosen curve that is wider than this is compared with one of this bandwidth.
 _CHECK_WIDTH = 1.25
-#: This much of a bandwidth leaves under half of its bias.
-_UNDERSMOOTH = 2 / 3
+#: This much of a bandwidth leaves a quarter of its bias.
+_UNDERSMOOTH = 0.5
 
 
 def undersmoothed(fitted: Fitted) -> Fitted:
@@ -47,6 +47,8 @@ def undersmoothed(fitted: Fitted) -> Fitted:
         )
         other = replace(fitted, fit=replace(fit, indices=indices, relaxed=None))
         vars(other).update(prepared=fitted.prepared, problem=state.problem, state=state)
+        # β̂ is still the wider fit's. The narrower slope's noise would pass for information on it.
+        vars(other.leverage)["bread"] = fitted.leverage.bread
         fitted.memory["undersmoothed"] = other
     return fitted.memory["undersmoothed"]
 
@@ -166,28 +168,21 @@ class Uncertainty:
 
     @cached_property
     def _narrower(self) -> tuple[Array, Array] | None:
-        """What a narrower curve sees beyond its own noise: nodes, and a squared bias at each.
+        """How far a narrower curve departs from the fit: nodes, and a squared gap at each.
 
         A line, or a very wide curve, was chosen because no bend was clear, and smoothing it again
-        cannot reveal one. The narrower curve can.
+        cannot reveal one. The narrower curve can. Its noise is not taken off, since a gap that
+        led to this choice is smaller than most.
         """
         fitted, state = self.fitted, self.fitted.state
         width, settings = _CHECK_WIDTH / state.problem.kernel.spread, fitted.fit.settings
         chosen = settings.adaptive and settings.rule != "fixed" and settings.calibrated
         if not (chosen and fitted.plain and state.bandwidth > width):
             return None
-        other = evaluate(state.problem, state.theta, width, state.curves, rough=True)
-        nodes, squares = (
-            other.curve.nodes,
-            fitted.fit.statistics.pearson_chi2 / fitted.fit.statistics.divisor,
-        )
-        noise = other.projection.variance(
-            other.grid, fitted.leverage.squares if fitted.robust else squares * other.weight
-        )
-        noise = noise - self._entry_variance(*self.reader(0, nodes, None))
-        return nodes, np.maximum(
-            (other.curve.value - state.curve.at(nodes)) ** 2 - np.maximum(noise, 0.0), 0.0
-        )
+        other = evaluate(
+            state.problem, state.theta, _UNDERSMOOTH * width, state.curves, rough=True
+        ).curve
+        return other.nodes, (other.value - state.curve.at(other.nodes)) ** 2
 
     def unseen_bias(self, t: Array) -> Array:
         return np.zeros(len(t)) if self._narrower is None else np.interp(t, *self._narrower)
