@@ -22,7 +22,8 @@ from sim_efm.equation.dummies import CodedGradients
 from sim_efm.equation.problem import Problem
 from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
 from sim_efm.smoothing.binning import Grid, Grids, gram
-from sim_efm.smoothing.local import STRAIGHT, Curve, LineProjection, Projection, Smooth, smooth
+from sim_efm.smoothing.local import STRAIGHT, Curve, Smooth, smooth
+from sim_efm.smoothing.projection import LineProjection, Projection
 from sim_efm.smoothing.shapes import constrain
 
 #: One bandwidth for every index, or one each.

@@ -1,33 +1,28 @@
-"""What a fit to a Dask frame goes back to the rows for: null fits, effects and predictions."""
+"""What a fit to a Dask frame goes back to the rows for: null fits and marginal effects."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.messages import check_choice
-from sim_efm.covariance import score
-from sim_efm.design import rowwise
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.solver import MAX_ITERATIONS, Chart, solve_from
 from sim_efm.fitting.records import Fitted
-from sim_efm.fitting.statistics import row_sums
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit, null_space
 from sim_efm.partitioned import planning
-from sim_efm.partitioned.pooling import Pooled, Shard
+from sim_efm.partitioned.nulls import PooledNullFit
+from sim_efm.partitioned.pooling import Pooled
 from sim_efm.partitioned.reading import Reader, stacked
-from sim_efm.partitioned.robust import PooledLeverage, leverage_of
-from sim_efm.partitioned.survey import Survey, as_column
-from sim_efm.prediction import effects, means
+from sim_efm.partitioned.survey import Survey
+from sim_efm.prediction import effects
 from sim_efm.prediction.scenario import Scenario
 from sim_efm.search.estimate import POOR_START
 
@@ -40,52 +35,6 @@ def on_rows(fitted: Fitted, state: Evaluation, rows: Rows) -> Fitted:
     own = replace(fitted, kept_rows=rows)
     vars(own).update(state=state, problem=state.problem)
     return own
-
-
-def _pearson(shard: Shard) -> float:
-    return row_sums(shard.state, shard.rows).pearson
-
-
-def _crowding(shard: Shard, bread: Array, axes: Array) -> float:
-    state, squares = shard.state, leverage_of(shard, bread).row_squares(0.5)
-    shares = squares * state.reach(axes @ axes.T)
-    return float(shares @ (shares / state.problem.units.copies))
-
-
-@dataclass(frozen=True)
-class PooledScore(score.Score):
-    """``gradients`` are the axes that give the tested gradients from the columns' own."""
-
-    leverage: PooledLeverage
-
-    @cached_property
-    def value(self) -> Array:
-        return self.leverage.state.column_score @ self.gradients
-
-    @property
-    def pearson(self) -> float:
-        return self.leverage.state.total(_pearson)
-
-    def robust_pvalue(self) -> float:
-        leverage, found = self.leverage, self.leverage.robust
-        change = score.whitening(self.gradients.T @ found.corrected.own @ self.gradients)
-        axes = self.gradients @ change
-        if found.heavy is None:
-            crowding = leverage.state.total(_crowding, leverage.bread, axes)
-        else:
-            crowding = np.sum(((found.heavy @ axes) ** 2).sum(axis=1) ** 2)
-        return score.sign_tail(np.sum((self.value @ change) ** 2), change.shape[1], crowding)
-
-
-@dataclass(frozen=True)
-class PooledNullFit(NullFit):
-    def score(self) -> score.Score:
-        whole, state = self.fitted.leverage, self.solution.state
-        assert isinstance(whole, PooledLeverage)
-        assert isinstance(state, Pooled)
-        leverage = replace(whole, state=state)
-        directions = self.fitted.problem.basis @ linalg.null_space(self.null.subspace.T)
-        return PooledScore(leverage, score.net_axes(leverage, directions))
 
 
 #: A scenario's settings, the name of one of its methods, and that method's arguments.
@@ -217,39 +166,3 @@ class Elsewhere:
             _answers, self.survey.reader, fitted, state, questions, rate
         )
         return [found / total for found in sums]
-
-
-class _Predictor:
-    def __init__(
-        self, fitted: Fitted, new: means.NewData, which: str, reader: Reader | None
-    ) -> None:
-        self._fitted, self._new, self._which, self._reader = fitted, new, which, reader
-
-    def __call__(self, frame: pd.DataFrame) -> pd.Series:
-        frame = frame if self._reader is None else self._reader.usable(frame)
-        if not len(frame):
-            return pd.Series(np.zeros(0), frame.index)
-        return means.predict(self._fitted, replace(self._new, data=frame), self._which)
-
-
-def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
-    """A lazy Series, for a Dask frame or for the one that was fitted."""
-    check_choice("which", which, ("mean", "link", "linear", "index"))
-    frame, elsewhere, reader = new.data, fitted.elsewhere, None
-    if frame is None:
-        if any(value is not None for value in (new.exog_linear, new.offset, new.exposure)):
-            raise ValueError("offset and exposure describe new rows: pass data too.")
-        frame, reader = elsewhere.partitions.frame, elsewhere.survey.reader
-        new = replace(
-            new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
-        )
-    frame, offset = as_column(frame, "offset", new.offset)
-    frame, exposure = as_column(frame, "exposure", new.exposure)
-    new = replace(new, data=None, offset=offset, exposure=exposure)
-    # Rows go to the workers only to check a function that could not be traced.
-    opaque = any(f.dependence == rowwise.OPAQUE for f in fitted.spec.layout.factors.values())
-    rows = (fitted if elsewhere is None else elsewhere.inner).kept_rows if opaque else None
-    light = Fitted(fitted.spec, fitted.fit, fitted.scaling, (), rows, None)
-    # What is wrong with the columns' names is said now, and not when the Series is computed.
-    means.predict(light, replace(new, data=pd.DataFrame(columns=frame.columns, dtype=float)), which)
-    return frame.map_partitions(_Predictor(light, new, which, reader), meta=(None, "float64"))

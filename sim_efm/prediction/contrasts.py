@@ -26,8 +26,8 @@ _STEPS = 10
 class Contrast(Displayed):
     """A comparison of two average predictions. A ratio's test and interval are on its log.
 
-    With a chosen bandwidth they come from a narrower curve, less its estimated bias, so the interval
-    need not be centred on the estimate.
+    With a chosen bandwidth they come from a narrower curve, less its estimated bias, so the
+    interval need not be centred on the estimate.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sim_efm.design.tables import is_dask
-from sim_efm.partitioned import afterwards
+from sim_efm.partitioned import lazy
 from sim_efm.prediction import contrasts, effects, means
 from sim_efm.results.attributes import Attributes
 
@@ -71,7 +71,7 @@ class Predictions(Attributes):
         """
         new = means.NewData(_either(data, exog), exog_linear, offset, exposure)
         if is_dask(new.data) or (new.data is None and self._fitted.elsewhere is not None):
-            return afterwards.predict(self._fitted, new, which)
+            return lazy.predict(self._fitted, new, which)
         return means.predict(self._fitted, new, which)
 
     def get_prediction(

@@ -18,8 +18,10 @@ from scipy import linalg, sparse
 from sim_efm.common.arrays import Array
 from sim_efm.smoothing.binning import Grid, Grids, gram
 from sim_efm.smoothing.kernels import Kernel
-from sim_efm.smoothing.local import PRIOR_WEIGHT, Curve, Windows, frame, projection_of
+from sim_efm.smoothing.local import PRIOR_WEIGHT, Curve, frame
+from sim_efm.smoothing.projection import projection_of
 from sim_efm.smoothing.quasi import Quasi
+from sim_efm.smoothing.windows import Windows
 
 #: For each index, its curves: one, or one for each level.
 Curves = tuple[tuple[Curve, ...], ...]

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from sim_efm.common.arrays import Array
 from sim_efm.smoothing.binning import (
@@ -20,25 +17,27 @@ from sim_efm.smoothing.binning import (
     make_grid,
 )
 from sim_efm.smoothing.kernels import Kernel
+from sim_efm.smoothing.projection import (
+    LineProjection,
+    Projection,
+    projection_of,
+    weighted_projection,
+)
 from sim_efm.smoothing.quasi import Quasi
+from sim_efm.smoothing.windows import (
+    Windows,
+    make_windows,
+    widened_windows,
+    window_moments,
+)
 
-#: A window is widened until its Epanechnikov weights (1 at the centre) sum to this.
-MIN_WINDOW = 3.0
 #: The weight of the pseudo-observation that keeps a separated window finite.
 PRIOR_WEIGHT = 0.05
 _NODES_PER_BANDWIDTH = 7
 _OFFSET_SPACING = 0.125
 _MANY_ROWS = 20_000
-#: With fewer nodes than this, a smoother is applied sooner as a dense matrix.
-_FEW_NODES = 250
-#: The index is sparse where its density is below this share of its geometric mean.
-_SPARSE = 0.5
-_NEIGHBOURS = np.arange(-12, 13)
 #: From this bandwidth up, the curve is exactly a straight line, and the fit is the GLM.
 STRAIGHT = 1e6
-#: The widenings at which a sparse window's density is measured, to interpolate between.
-_WIDENINGS = 2.0 ** np.arange(0, 4.1, 0.5)[:, None]
-_TWICE_LOG_WIDENINGS = 2 * np.log(_WIDENINGS)
 
 
 @dataclass(frozen=True)
@@ -74,115 +73,6 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Windows:
-    """Every pair of a node and a member of its window, window after window."""
-
-    node: Array
-    member: Array
-    kernel: Array
-    distance: Array
-    starts: Array
-
-    def sum(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.starts)
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The weighted local linear smoother, as a linear map of sums at the nodes."""
-
-    windows: Windows
-    weight: Array
-    level: Array
-    tilt: Array
-
-    def own_weights(self) -> Array:
-        """The weight, for each unit of information, that a node gives to itself."""
-        own = self.level * (self.windows.node == self.windows.member)
-        return self.windows.sum(own)
-
-    def leverage(self, grid: Any) -> Array:
-        """The same for each row."""
-        return grid.read(self.own_weights())
-
-    @property
-    def edf(self) -> float:
-        return float(self.own_weights() @ self.weight)
-
-    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
-        """The covariance of the sums at the nodes, for independent rows."""
-        return sparse.diags(grid.total(variances), format="csr")
-
-    def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
-        """The variance of ĝ, or of ĝ′, at each node, given that of each row's score."""
-        pairs = self.tilt if slope else self.level
-        return self.windows.sum(pairs * pairs * grid.total(variances).take(self.windows.member))
-
-    def dense(self, slope: bool) -> Array:
-        out = np.zeros((len(self.weight),) * 2)
-        out[self.windows.node, self.windows.member] = self.tilt if slope else self.level
-        return out
-
-    def applied(self, sums: Array) -> Array:
-        """The smooth at the nodes, from one column of sums there or several."""
-        return (self.dense(False) if len(sums) < _FEW_NODES else self.matrix()) @ sums
-
-    def transposed(self, values: Array) -> Array:
-        pairs = self.level * values.take(self.windows.node)
-        return np.bincount(self.windows.member, pairs, len(values))
-
-    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
-        size, starts = len(self.weight), np.append(self.windows.starts, len(self.level))
-        data = self.tilt if slope else self.level
-        return sparse.csr_matrix((data, self.windows.member, starts), (size, size))
-
-
-@dataclass(frozen=True)
-class LineProjection:
-    """The same map for a straight line. Two nodes span it, so nothing is approximated."""
-
-    weight: Array
-    inverse: Array
-    spacing: float
-
-    @classmethod
-    def of(cls, grid: Grid, weights: Array) -> LineProjection:
-        total = weights.sum()
-        centre = weights @ grid.share / total
-        ends = np.array([-centre, 1 - centre])
-        spread = weights @ (grid.share - centre) ** 2
-        tilt = np.outer(ends, ends) / spread if spread > 1e-30 * total else np.zeros((2, 2))
-        return cls(grid.total(weights), 1 / total + tilt, grid.spacing)
-
-    edf = 2.0
-
-    def leverage(self, grid: Any) -> Array:
-        (first, both), (_, last) = self.inverse
-        return first + grid.share * (2 * (both - first) + grid.share * (first - 2 * both + last))
-
-    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
-        upper = variances * grid.share
-        return sparse.csr_matrix([grid.total(variances - upper), grid.total(upper)])
-
-    def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
-        matrix = self.matrix(slope)
-        return (matrix @ self.scatter(grid, variances) @ matrix.T).diagonal()
-
-    def applied(self, sums: Array) -> Array:
-        return self.inverse @ sums
-
-    def transposed(self, values: Array) -> Array:
-        return self.inverse @ values
-
-    def dense(self, slope: bool) -> Array:
-        rise = (self.inverse[1] - self.inverse[0]) / self.spacing
-        return np.array([rise, rise]) if slope else self.inverse
-
-    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
-        return sparse.csr_matrix(self.dense(slope))
-
-
-@dataclass(frozen=True)
 class Smooth:
     """A fitted curve, with the grid, the windows and any least-squares map that produced it."""
 
@@ -196,27 +86,6 @@ class Smooth:
         return projection_of(self.grid, self.windows, row_weights)
 
 
-def projection_of(
-    grid: Grid, pairs: Windows | None, row_weights: Array, recentre: bool = False
-) -> Projection | LineProjection:
-    """``recentre`` places each node where these weights do, so that a line is fitted exactly."""
-    if pairs is None:
-        return LineProjection.of(grid, row_weights)
-    if recentre:
-        weight, places = grid.total_and_centre(row_weights)
-        pairs = replace(pairs, distance=places.take(pairs.member) - grid.nodes.take(pairs.node))
-    else:
-        weight = grid.total(row_weights)
-    return _weighted(pairs, np.maximum(weight, 0.0), grid.spacing)
-
-
-def _weighted(pairs: Windows, weight: Array, spacing: float) -> Projection:
-    total, centre, centred, variance = _moments(pairs, weight, spacing)
-    scaled = pairs.kernel / total.take(pairs.node)
-    tilt = scaled * centred / variance.take(pairs.node)
-    return Projection(pairs, weight, scaled - tilt * centre.take(pairs.node), tilt)
-
-
 def frame(
     t: Array, count: Array, kernel: Kernel, bandwidth: float
 ) -> tuple[Grid, Windows | None, Array]:
@@ -225,7 +94,7 @@ def frame(
         return _two_nodes(t), None, np.full(2, count.sum())
     grid = make_grid(t, spacing_for(bandwidth, kernel))
     cells = cells_by_node(grid, t, count)
-    windows = _widened_windows(grid.nodes, cells, cells.w, kernel, bandwidth)[0]
+    windows = widened_windows(grid.nodes, cells, cells.w, kernel, bandwidth)[0]
     return grid, windows, windows.sum(windows.kernel * cells.w.take(windows.member))
 
 
@@ -296,9 +165,9 @@ def smooth_bins(
     tol: float,
 ) -> Smooth:
     cells, mass = bins.cells, bins.mass
-    windows, radius = _widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
+    windows, radius = widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
     if quasi.linear:
-        projection = _weighted(windows, cells.w, grid.spacing)
+        projection = weighted_projection(windows, cells.w, grid.spacing)
         curve = Curve(grid.nodes, *_solve_linear(projection, cells), bandwidth)
         return Smooth(curve, grid, windows, projection)
     nodes, pairs = grid.nodes, windows
@@ -307,7 +176,7 @@ def smooth_bins(
         if _one_window(grid, bandwidth):
             one = [len(nodes) // 2]
             nodes, radius, observations = nodes[one], radius[one], observations[one]
-        pairs, cells = _windows(nodes, cells.t, bins.shifted, radius, kernel), bins.shifted
+        pairs, cells = make_windows(nodes, cells.t, bins.shifted, radius, kernel), bins.shifted
     start = None if warm is None else (warm.at(nodes), warm.slope_at(nodes))
     value, slope = _solve_local(pairs, cells, observations, quasi, grid.spacing, start, tol)
     value, slope = value + slope * (grid.nodes - nodes), slope + np.zeros(len(grid.nodes))
@@ -322,7 +191,7 @@ def _line(
     ends, first = grid.nodes, grid.left
     window = Windows(first, np.arange(len(t)), np.ones(len(t)), t, first[:1])
     if quasi.linear:
-        value, slope = _solve_linear(_weighted(window, rows.w, 1.0), rows)
+        value, slope = _solve_linear(weighted_projection(window, rows.w, 1.0), rows)
     else:
         start = None if warm is None else (warm.at(zero), warm.slope_at(zero))
         value, slope = _solve_local(window, rows, np.array([count]), quasi, 1.0, start, tol)
@@ -334,84 +203,6 @@ def offset_spacing(quasi: Quasi, mean_response: float, rows: int) -> float:
     if quasi.sums_exposure and rows > _MANY_ROWS:
         return 0.0
     return _OFFSET_SPACING * float(np.mean(quasi.unit(quasi.link(np.array([mean_response])))))
-
-
-def _windows(nodes: Array, centres: Array, cells: Cells, radius: Array, kernel: Kernel) -> Windows:
-    reach = radius * kernel.support
-    begin = np.minimum(cells.first.take(centres.searchsorted(nodes - reach)), len(cells.t) - 1)
-    size = np.maximum(cells.first.take(centres.searchsorted(nodes + reach)) - begin, 1)
-    starts = size.cumsum() - size
-    node = np.arange(len(nodes)).repeat(size)
-    member = np.arange(len(node)) + (begin - starts).repeat(size)
-    distance = cells.t.take(member) - nodes.repeat(size)
-    return Windows(node, member, kernel.weight(distance / radius.repeat(size)), distance, starts)
-
-
-def _widened_windows(
-    nodes: Array, cells: Cells, mass: Array, kernel: Kernel, bandwidth: float
-) -> tuple[Windows, Array]:
-    """Give each node the least radius, from the bandwidth up, that holds `MIN_WINDOW`.
-
-    Σ m (1 − d²/r²) over the nearest nodes reaches the minimum at r² = Σ m d² / (Σ m − min),
-    which is continuous in the data. A node's mass is capped, so that tied rows alone
-    cannot fill a window and leave its slope undetermined.
-    """
-    radius = np.full(len(nodes), bandwidth)
-    if kernel.adaptive:
-        radius *= _widening(nodes, mass, bandwidth * kernel.spread)
-    mass = np.minimum(mass, MIN_WINDOW / 2.5)
-    width = radius * kernel.spread
-    running = np.concatenate(([0.0], mass.cumsum()))
-    inner = running.take(cells.t.searchsorted(nodes + 0.6 * width))
-    inner -= running.take(cells.t.searchsorted(nodes - 0.6 * width))
-    thin = (inner * (1 - 0.6**2) < MIN_WINDOW).nonzero()[0]
-    if len(thin):
-        near = thin[:, None] + _NEIGHBOURS
-        held = mass.take(near, mode="clip") * ((near >= 0) & (near < len(nodes)))
-        squared = (cells.t.take(near, mode="clip") - nodes[thin, None]) ** 2
-        order = squared.argsort(axis=1) + (np.arange(len(thin)) * len(_NEIGHBOURS))[:, None]
-        held, squared = held.take(order), squared.take(order)
-        excess = np.maximum(held.cumsum(axis=1) - MIN_WINDOW, 1e-12)
-        needed = (((held * squared).cumsum(axis=1) + 1e-9) / excess + 1e24 * (excess <= 1e-12)).min(
-            axis=1
-        )
-        radius[thin] = np.maximum(np.sqrt(needed) / kernel.spread, radius[thin])
-    return _windows(nodes, cells.t, cells, radius, kernel), radius
-
-
-def _widening(nodes: Array, mass: Array, width: float) -> Array:
-    """(f / f₀)^(−1/3), where the density f is below the level f₀ that counts as sparse.
-
-    The variance of ĝ′ goes as 1 / (f h³), so this stops it from growing along a tail.
-    f is measured in the widened window itself. A window in a far tail therefore stops growing
-    once it reaches the data, instead of swallowing the whole curve.
-    """
-    below = mass.cumsum()
-    total, below = below[-1], below - 0.5 * mass
-    reach = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
-
-    def held(at: Array, reach: Array) -> Array:
-        inside = np.interp(at + reach, nodes, below) - np.interp(at - reach, nodes, below)
-        return np.log(np.maximum(inside, 1e-12))
-
-    own = held(nodes, reach[0])
-    level = mass @ own / total + math.log(_SPARSE)
-    thin, factor = (own < level).nonzero()[0], np.ones(len(nodes))
-    excess = held(nodes.take(thin), reach) + (_TWICE_LOG_WIDENINGS - level)
-    # Each step in widening counts in full while the window is short, and in part as it fills.
-    steps = np.minimum(np.maximum(excess[:-1] / (excess[:-1] - excess[1:]), 0.0), 1.0)
-    factor[thin] = _WIDENINGS[1] ** steps.sum(axis=0)
-    return factor
-
-
-def _moments(pairs: Windows, weight: Array, spacing: float) -> tuple[Array, Array, Array, Array]:
-    """Each window's weight, mean distance, centred distances and their variance."""
-    weighted = pairs.kernel * weight.take(pairs.member)
-    total = np.maximum(pairs.sum(weighted), 1e-300)
-    centre = pairs.sum(weighted * pairs.distance) / total
-    centred = pairs.distance - centre.take(pairs.node)
-    variance = pairs.sum(weighted * centred * centred) / total + 1e-10 * spacing**2
-    return total, centre, centred, variance
 
 
 def _solve_linear(projection: Projection, cells: Cells) -> tuple[Array, Array]:
@@ -435,7 +226,7 @@ def _solve_local(
     A step is cut to a few of the link's units, and that limit is halved for a window
     whose step reverses without shrinking.
     """
-    total, centre, centred, variance = _moments(pairs, cells.w, spacing)
+    total, centre, centred, variance = window_moments(pairs, cells.w, spacing)
     node, spread = pairs.node, np.sqrt(variance)
     u = centred / spread.take(node)
     weight = pairs.kernel * cells.w.take(pairs.member) / total.take(node)

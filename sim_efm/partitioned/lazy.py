@@ -1,0 +1,52 @@
+"""Predictions for a Dask frame, as a lazy Series."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.common.messages import check_choice
+from sim_efm.design import rowwise
+from sim_efm.fitting.records import Fitted
+from sim_efm.partitioned.reading import Reader
+from sim_efm.partitioned.survey import as_column
+from sim_efm.prediction import means
+
+
+class _Predictor:
+    def __init__(
+        self, fitted: Fitted, new: means.NewData, which: str, reader: Reader | None
+    ) -> None:
+        self._fitted, self._new, self._which, self._reader = fitted, new, which, reader
+
+    def __call__(self, frame: pd.DataFrame) -> pd.Series:
+        frame = frame if self._reader is None else self._reader.usable(frame)
+        if not len(frame):
+            return pd.Series(np.zeros(0), frame.index)
+        return means.predict(self._fitted, replace(self._new, data=frame), self._which)
+
+
+def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
+    """A lazy Series, for a Dask frame or for the one that was fitted."""
+    check_choice("which", which, ("mean", "link", "linear", "index"))
+    frame, elsewhere, reader = new.data, fitted.elsewhere, None
+    if frame is None:
+        if any(value is not None for value in (new.exog_linear, new.offset, new.exposure)):
+            raise ValueError("offset and exposure describe new rows: pass data too.")
+        frame, reader = elsewhere.partitions.frame, elsewhere.survey.reader
+        new = replace(
+            new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
+        )
+    frame, offset = as_column(frame, "offset", new.offset)
+    frame, exposure = as_column(frame, "exposure", new.exposure)
+    new = replace(new, data=None, offset=offset, exposure=exposure)
+    # Rows go to the workers only to check a function that could not be traced.
+    opaque = any(f.dependence == rowwise.OPAQUE for f in fitted.spec.layout.factors.values())
+    rows = (fitted if elsewhere is None else elsewhere.inner).kept_rows if opaque else None
+    light = Fitted(fitted.spec, fitted.fit, fitted.scaling, (), rows, None)
+    # What is wrong with the columns' names is said now, and not when the Series is computed.
+    means.predict(light, replace(new, data=pd.DataFrame(columns=frame.columns, dtype=float)), which)
+    return frame.map_partitions(_Predictor(light, new, which, reader), meta=(None, "float64"))

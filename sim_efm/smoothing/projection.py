@@ -1,0 +1,137 @@
+"""The local linear smoother as a linear map, from sums at the nodes to the curve there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sim_efm.common.arrays import Array
+from sim_efm.smoothing.binning import (
+    Grid,
+)
+from sim_efm.smoothing.windows import (
+    Windows,
+    window_moments,
+)
+
+#: With fewer nodes than this, a smoother is applied sooner as a dense matrix.
+_FEW_NODES = 250
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The weighted local linear smoother, as a linear map of sums at the nodes."""
+
+    windows: Windows
+    weight: Array
+    level: Array
+    tilt: Array
+
+    def own_weights(self) -> Array:
+        """The weight, for each unit of information, that a node gives to itself."""
+        own = self.level * (self.windows.node == self.windows.member)
+        return self.windows.sum(own)
+
+    def leverage(self, grid: Any) -> Array:
+        """The same for each row."""
+        return grid.read(self.own_weights())
+
+    @property
+    def edf(self) -> float:
+        return float(self.own_weights() @ self.weight)
+
+    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
+        """The covariance of the sums at the nodes, for independent rows."""
+        return sparse.diags(grid.total(variances), format="csr")
+
+    def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
+        """The variance of ĝ, or of ĝ′, at each node, given that of each row's score."""
+        pairs = self.tilt if slope else self.level
+        return self.windows.sum(pairs * pairs * grid.total(variances).take(self.windows.member))
+
+    def dense(self, slope: bool) -> Array:
+        out = np.zeros((len(self.weight),) * 2)
+        out[self.windows.node, self.windows.member] = self.tilt if slope else self.level
+        return out
+
+    def applied(self, sums: Array) -> Array:
+        """The smooth at the nodes, from one column of sums there or several."""
+        return (self.dense(False) if len(sums) < _FEW_NODES else self.matrix()) @ sums
+
+    def transposed(self, values: Array) -> Array:
+        pairs = self.level * values.take(self.windows.node)
+        return np.bincount(self.windows.member, pairs, len(values))
+
+    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+        size, starts = len(self.weight), np.append(self.windows.starts, len(self.level))
+        data = self.tilt if slope else self.level
+        return sparse.csr_matrix((data, self.windows.member, starts), (size, size))
+
+
+@dataclass(frozen=True)
+class LineProjection:
+    """The same map for a straight line. Two nodes span it, so nothing is approximated."""
+
+    weight: Array
+    inverse: Array
+    spacing: float
+
+    @classmethod
+    def of(cls, grid: Grid, weights: Array) -> LineProjection:
+        total = weights.sum()
+        centre = weights @ grid.share / total
+        ends = np.array([-centre, 1 - centre])
+        spread = weights @ (grid.share - centre) ** 2
+        tilt = np.outer(ends, ends) / spread if spread > 1e-30 * total else np.zeros((2, 2))
+        return cls(grid.total(weights), 1 / total + tilt, grid.spacing)
+
+    edf = 2.0
+
+    def leverage(self, grid: Any) -> Array:
+        (first, both), (_, last) = self.inverse
+        return first + grid.share * (2 * (both - first) + grid.share * (first - 2 * both + last))
+
+    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
+        upper = variances * grid.share
+        return sparse.csr_matrix([grid.total(variances - upper), grid.total(upper)])
+
+    def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
+        matrix = self.matrix(slope)
+        return (matrix @ self.scatter(grid, variances) @ matrix.T).diagonal()
+
+    def applied(self, sums: Array) -> Array:
+        return self.inverse @ sums
+
+    def transposed(self, values: Array) -> Array:
+        return self.inverse @ values
+
+    def dense(self, slope: bool) -> Array:
+        rise = (self.inverse[1] - self.inverse[0]) / self.spacing
+        return np.array([rise, rise]) if slope else self.inverse
+
+    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+        return sparse.csr_matrix(self.dense(slope))
+
+
+def projection_of(
+    grid: Grid, pairs: Windows | None, row_weights: Array, recentre: bool = False
+) -> Projection | LineProjection:
+    """``recentre`` places each node where these weights do, so that a line is fitted exactly."""
+    if pairs is None:
+        return LineProjection.of(grid, row_weights)
+    if recentre:
+        weight, places = grid.total_and_centre(row_weights)
+        pairs = replace(pairs, distance=places.take(pairs.member) - grid.nodes.take(pairs.node))
+    else:
+        weight = grid.total(row_weights)
+    return weighted_projection(pairs, np.maximum(weight, 0.0), grid.spacing)
+
+
+def weighted_projection(pairs: Windows, weight: Array, spacing: float) -> Projection:
+    total, centre, centred, variance = window_moments(pairs, weight, spacing)
+    scaled = pairs.kernel / total.take(pairs.node)
+    tilt = scaled * centred / variance.take(pairs.node)
+    return Projection(pairs, weight, scaled - tilt * centre.take(pairs.node), tilt)
