@@ -269,3 +269,18 @@ def test_the_file_has_the_documented_entries_and_none_of_patsys(df, path):
     assert json.loads(text)["version"] == 2
     keys = set(re.findall(r'"(\w+)": ', text))
     assert sorted(key for key in keys if f"`{key}`" not in manual) == []
+
+
+VERSION_2 = json.loads((FIXTURES / "version_2" / "expected.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", VERSION_2["fits"])
+def test_every_kind_of_version_2_file_gives_the_same_numbers(name):
+    expected, loaded = VERSION_2["fits"][name], sim_efm.load(FIXTURES / "version_2" / f"{name}.efm")
+    assert_allclose([loaded.params, loaded.bse], [expected["params"], expected["bse"]], 1e-6, 1e-9)
+    assert_allclose(loaded.predict(VERSION_2["new"]), expected["predictions"])
+    assert loaded.wald("x3").statistic == pytest.approx(expected["wald"])
+    assert "x3" in str(loaded.summary())
+    if expected["qlr"] is not None:
+        assert loaded.qlr_test("x3").statistic == pytest.approx(expected["qlr"], abs=2e-3)

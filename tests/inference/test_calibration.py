@@ -14,7 +14,7 @@ from scipy import stats
 import sim_efm
 from benchmarks import hard_cases
 from benchmarks.harness import error
-from sim_efm import SIM, Binomial, Poisson, efm
+from sim_efm import SIM, Binomial, Poisson, datasets, efm
 from tests.data import FORMULA, PAIRS, assert_same_fit, family_data, survey
 
 STRAIGHT = 1e6
@@ -227,3 +227,11 @@ def test_a_symmetric_curve_is_found_with_few_clusters(df):
     results = model.fit(cov_type="cluster", cov_kwds={"groups": df.index // 25})
     assert results.params["x1"] > 0.99
     assert results.pvalues["x1"] < 0.01
+
+
+def test_the_allowance_for_an_uneven_variance_never_shrinks_an_error():
+    excess = []
+    for seed in range(8):
+        data = datasets.make_example(1, n=150, d=4, seed=seed)
+        excess.append(efm(data.attrs["formula"], data).fit()._fitted.calibration.excess)
+    assert min(excess) == 1 < max(excess)
