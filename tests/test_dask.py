@@ -262,3 +262,51 @@ def test_a_worker_that_stops_changes_nothing(df, tmp_path, monkeypatch):
     np.testing.assert_allclose(upset.params, calm.params, rtol=1e-10)
     np.testing.assert_allclose(upset.bse, calm.bse, rtol=1e-10)
     assert_same(calm, efm("y" + RIGHT, df).fit(**CLUSTER))
+
+
+def test_a_series_is_matched_only_if_it_is_partitioned_alike(df):
+    def cut(values, at):
+        parts = [part.reset_index(drop=True) for part in (values[:at], values[at:])]
+        return dd.from_delayed(list(map(dask.delayed, parts)), meta=values[:0])
+
+    frame = cut(df, 2000)
+    ours = efm("y" + RIGHT, frame, var_weights=cut(df.w, 2000)).fit(
+        cov_type="cluster", cov_kwds={"groups": frame.firm % 20}
+    )
+    assert_same(
+        ours,
+        efm("y" + RIGHT, df, var_weights="w").fit(
+            cov_type="cluster", cov_kwds={"groups": df.firm % 20}
+        ),
+    )
+    for weights in (cut(df.w, 2100), dd.from_pandas(df.w, 3)):
+        with pytest.raises(ValueError, match="var_weights is not partitioned"):
+            efm("y" + RIGHT, frame, var_weights=weights)
+
+
+def test_the_partitions_do_not_choose_the_reference_or_the_outcome(df):
+    frame = dd.from_pandas(df.sort_values(["yes", "g"], ascending=False, ignore_index=True), 6)
+    frame = frame.astype({"yes": "category", "g": "category"})
+    ours, theirs = (efm("yes" + RIGHT, d, families.Binomial()).fit() for d in (frame, df))
+    pd.testing.assert_series_equal(ours.predict(df), theirs.predict(df), rtol=1e-3)
+    assert_same(ours, theirs)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_a_sample_cannot_see(monkeypatch):
+    monkeypatch.setattr(survey, "SAMPLE_ROWS", 400)
+    df = make(20_000, 3)
+    df["bow"] = df.line + 0.04 * (0.8 * df.x1 + 0.6 * df.x2) ** 2
+    fit = efm("bow" + RIGHT, spread(df)).fit()
+    assert fit.bandwidth == 2
+    assert_same(fit, efm("bow" + RIGHT, df).fit(bandwidth=2, adaptive=True))
+    df["near"] = df.x3 + 0.5 * (df.index % 2000 == 7)
+    fits = (efm("y ~ x1 + x2 + x3 + near", d).fit(bandwidth=0.6) for d in (spread(df), df))
+    assert_same(*fits)
+
+
+def test_a_source_that_changes_is_refused(df):
+    rng = np.random.default_rng(0)
+    frame = spread(df).map_partitions(lambda part: part[rng.random(len(part)) < 0.9], meta=df[:0])
+    with pytest.raises(ValueError, match="other rows when it was read again"):
+        efm("y" + RIGHT, frame).fit()

@@ -14,6 +14,8 @@ from sim_efm.covariance.leverage import Leverage, Summing, design_sums, sum_by
 from sim_efm.equation.evaluation import Evaluation
 
 COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+#: A level and its reference, in a cluster each, come to about 2 degrees of freedom.
+_FEWEST_CLUSTERS = 2.5
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
 
 
@@ -42,7 +44,9 @@ class Sampling:
 
     @cached_property
     def with_correction(self) -> Sampling:
-        return replace(self, corrected=True)
+        other = replace(self, corrected=True)
+        vars(other)["lonely"] = self.lonely
+        return other
 
     @cached_property
     def _scores(self) -> Array:
@@ -116,7 +120,10 @@ class Sampling:
             self.corrected or np.diag(covariance).min() < 0
         ):
             covariance = self._without_negative_part(covariance)
-        np.fill_diagonal(covariance, np.abs(np.diag(covariance)))  # Rounding can go below 0.
+        variances = np.abs(np.diag(covariance))  # Rounding can go below 0.
+        if self.corrected:  # Independent rows give the least that those can be.
+            variances = np.maximum(variances, self.lonely * self.scale * np.diag(bread))
+        np.fill_diagonal(covariance, variances)
         return (covariance + covariance.T) / 2
 
     def _without_negative_part(self, covariance: Array) -> Array:
@@ -144,6 +151,15 @@ class Sampling:
         total, squared, shares = information_shares(self.leverage)
         return np.array([total, squared + np.einsum("ij,ij->j", shares, shares)])
 
+    @cached_property
+    def lonely(self) -> Array:
+        """The dummies that rest on one or two clusters, whose scores the fit has set to 0."""
+        problem = self.state.problem
+        if self.cov_type not in ("cluster", "survey", "HAC") or not problem.discrete.any():
+            return np.zeros(len(problem.discrete), dtype=bool)
+        return problem.discrete & (self.degrees_of_freedom < _FEWEST_CLUSTERS)
+
+    @cached_property
     def degrees_of_freedom(self) -> Array:
         """Those of each column's robust variance, by Satterthwaite's rule.
 

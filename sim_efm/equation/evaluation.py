@@ -275,6 +275,7 @@ class CodedEvaluation(Evaluation):
             replace(problem, columns=problem.columns.dense, centre=problem.centre[plain])
         )
         vars(dense).update(projection=self.projection, own=self.own, slopes=self.slopes)
+        vars(dense)["column_sums"] = [sums[:, plain] for sums in self.column_sums]
         return dense
 
     def _dummy_totals(self, grid: Grid | Grids) -> Array:

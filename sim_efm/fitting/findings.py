@@ -87,6 +87,7 @@ def fit_notes(fitted: Fitted, state: Evaluation, facts: RowFacts | None = None) 
         _capped(facts.capped),
         _liberal(fitted),
         *fitted.cluster_notes,
+        _lonely_levels(fitted),
         thin_level_note(fitted, facts.ends) if fitted.robust else None,
         _likelihood(fitted),
     )
@@ -329,6 +330,17 @@ def thin_level_note(fitted: Fitted, ends: Array | None = None) -> Note | None:
         Kind.THIN_LEVEL,
         f"Fewer than 5 rows determine {listing(thin, 4)}, so a robust or bootstrap error for it "
         "can be far too small. Merge rare levels.",
+    )
+
+
+def _lonely_levels(fitted: Fitted) -> Note | None:
+    if not fitted.robust or not (lonely := fitted.sampling.lonely & fitted.fit.free).any():
+        return None
+    return Note(
+        Kind.CLUSTERS,
+        f"One or two clusters determine {listing(np.array(fitted.names)[lonely], 3)}, so a "
+        "clustered std err is far too small there. Those p-values and intervals use at least the "
+        "error for independent rows. The other coefficients are not affected.",
     )
 
 

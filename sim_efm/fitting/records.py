@@ -231,8 +231,8 @@ class Fitted:
             raise ValueError(
                 "This needs the rows in memory, but the fit is to a Dask frame. Fit to "
                 "data.sample(frac=...).compute() for it. summary(), wald(), link() and "
-                "predict(data) work, and until the fit is saved so do qlr_test(), anova(), "
-                "get_margeff() and predict()."
+                "predict(data) work, and until the fit is saved so do its own qlr_test(), "
+                "anova(), get_margeff() and predict()."
             )
         if self.kept_rows is None:
             raise ValueError(
@@ -430,7 +430,7 @@ class Fitted:
             return self.kept_calibration or Calibration(covariance, pivot.covariance, df, 0.0)
         if self.robust:
             covariance = self.sampling.with_correction.covariance
-            df = np.minimum(df, self.sampling.degrees_of_freedom())
+            df = np.minimum(df, self.sampling.degrees_of_freedom)
         noise = self.leverage.slope_noise(None if self.robust else self.fit.statistics.scale)
         uneven = self.fit.settings.estimate_scale and not (self.robust or self.straight)
         excess = likely_excess(self.tally) if uneven else 1.0

@@ -53,7 +53,9 @@ class Plan:
         kept = [result for result in results if result is not None]
         if len(kept) < 2:
             raise ValueError(
-                "Almost every bootstrap replicate failed. Try a wider bandwidth or fewer terms."
+                "Almost every bootstrap replicate failed. If a dummy has few rows, or lies in one "
+                "cluster, most resamples lack it: merge such levels, or use the fit's own errors. "
+                "Otherwise try a wider bandwidth or fewer terms."
             )
         return np.array(kept)
 

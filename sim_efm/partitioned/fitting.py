@@ -14,6 +14,7 @@ from sim_efm.common.notes import Note
 from sim_efm.covariance.dispersion import tally
 from sim_efm.covariance.pivot import ignored_spread
 from sim_efm.covariance.sandwich import COV_TYPES
+from sim_efm.covariance.score import f_tail
 from sim_efm.design.dependence import Dependence
 from sim_efm.design.tables import is_dask
 from sim_efm.equation.coordinates import trusted
@@ -28,9 +29,13 @@ from sim_efm.partitioned.passes import Partitions
 from sim_efm.partitioned.planning import Plan
 from sim_efm.partitioned.pooling import Pooled, Shard
 from sim_efm.partitioned.robust import PooledLeverage, PooledSampling, leverage_of
-from sim_efm.partitioned.survey import Source, Survey, as_column
+from sim_efm.partitioned.survey import Source, Survey, with_columns
 from sim_efm.prediction import slopes
-from sim_efm.search.estimate import TunedRoot
+from sim_efm.search.bandwidth import Stop, rounded
+from sim_efm.search.estimate import Controls, TunedRoot
+from sim_efm.search.overlap import Guard
+from sim_efm.search.starts import WIDEST
+from sim_efm.search.straight import BEND_LEVEL
 from sim_efm.smoothing.kernels import kernel_named
 
 
@@ -73,17 +78,37 @@ def fit(
         raise ValueError(
             f"A Dask frame cannot be fitted with {name}. Leave it out, or fit to data.compute()."
         )
-    frame, groups = as_column(source.frame, "groups", groups)
-    used = dict.fromkeys([*source.used.columns, *([] if groups is None else [groups])])
-    partitions, controls = Partitions(frame[list(used)], progress), options.controls
+    variables = source.survey.reader.request.variables
+    frame, named = with_columns(source.frame, variables, {**source.given, "groups": groups})
+    partitions, controls, groups = Partitions(frame, progress), options.controls, named["groups"]
     options = replace(options, dependence=Dependence(cov_type))
     with partitions.working("Fitting"):
         kernel = kernel_named(options.kernel, options.adaptive)
         plan = planning.plan(partitions, source.survey, controls, kernel, start, groups)
         curve = replace(plan.curve, bandwidth=plan.tuned.search.bandwidth)
         state = Pooled.at(partitions, plan.equation, plan.tuned.theta, curve)
-        root = solve_from(state, controls.maxiter, controls.tol, plan.chart)
-        return _frozen(options, source.survey, plan, TunedRoot(root, (plan.tuned,)))
+        found = TunedRoot(solve_from(state, controls.maxiter, controls.tol, None), (plan.tuned,))
+        if plan.sampled and groups is None and plan.tuned.search.stop is Stop.STRAIGHT:
+            found = _bent_after_all(found, controls)
+        return _frozen(options, source.survey, plan, found)
+
+
+def _bent_after_all(found: TunedRoot, controls: Controls) -> TunedRoot:
+    """A bend too mild for the sample may be clear in all the rows. A wide curve will hold it."""
+    line, (tuned,) = found.solution.state, found.parts
+    assert isinstance(line, Pooled)
+    if Guard(line.problem).all_discrete:
+        return found
+    width = rounded(0.5 * WIDEST / line.problem.kernel.spread)
+    bent = Pooled.at(
+        line.partitions, line.equation, line.theta, replace(line.curve, bandwidth=width)
+    )
+    drop = (line.deviance - bent.deviance) / bent.dispersion
+    if f_tail(drop, 2 * (bent.edf - 2), np.inf) >= BEND_LEVEL:
+        return found
+    root = solve_from(bent, controls.maxiter, controls.tol, None)
+    search = replace(tuned.search, bandwidth=width, stop=Stop.INSIDE)
+    return TunedRoot(root, (replace(tuned, search=search),)) if root.converged else found
 
 
 class _Span:

@@ -12,7 +12,7 @@ from sim_efm.common.messages import check_choice
 from sim_efm.design import rowwise
 from sim_efm.fitting.records import Fitted
 from sim_efm.partitioned.reading import Reader
-from sim_efm.partitioned.survey import as_column
+from sim_efm.partitioned.survey import with_columns
 from sim_efm.prediction import means
 
 
@@ -40,9 +40,10 @@ def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
         new = replace(
             new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
         )
-    frame, offset = as_column(frame, "offset", new.offset)
-    frame, exposure = as_column(frame, "exposure", new.exposure)
-    new = replace(new, data=None, offset=offset, exposure=exposure)
+    needed = {*fitted.spec.layout.variables, *fitted.spec.offsets.values()}
+    wanted = [name for name in frame.columns if reader is not None or name in needed]
+    frame, named = with_columns(frame, wanted, {"offset": new.offset, "exposure": new.exposure})
+    new = replace(new, data=None, **named)
     # Rows go to the workers only to check a function that could not be traced.
     opaque = any(f.dependence == rowwise.OPAQUE for f in fitted.spec.layout.factors.values())
     rows = (fitted if elsewhere is None else elsewhere.inner).kept_rows if opaque else None

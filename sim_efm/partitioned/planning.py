@@ -17,8 +17,8 @@ from sim_efm.design.separation import Softening
 from sim_efm.design.tables import plain
 from sim_efm.equation import coordinates
 from sim_efm.equation.coordinates import Moments
+from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.equation.solver import Chart
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.run import starting_point
 from sim_efm.fitting.statistics import flat_level
@@ -40,7 +40,7 @@ class Equation:
     """All that turns a partition into a `Problem`. ``shape`` is one without any rows.
 
     ``origin`` is taken from the columns, where they would otherwise lose digits. ``step`` spaces
-    the offset's cells. ``known`` has two figures of the whole problem, and ``null`` confines it.
+    the offset's cells. ``size`` and ``known`` describe the whole problem, and ``null`` confines it.
     """
 
     reader: Reader
@@ -49,6 +49,7 @@ class Equation:
     softening: Softening
     groups: str | None
     step: float
+    size: int
     known: dict[str, float]
     null: Null | None = None
 
@@ -78,7 +79,7 @@ class Plan:
     prepared: CheckedDesign
     tuned: Tuned
     curve: Curve
-    chart: Chart
+    sampled: bool
     places: Array
     level: float
     clusters: float
@@ -162,8 +163,18 @@ def _search(
     whole = Moments(centre, sd, np.zeros(0), wild, correlation, survey.bulk)
     prepared = prepare(spec, rows, whole=whole)
     problem = prepared.problem.with_kernel(kernel).with_units(units)
-    found = estimate(problem, controls, starting_point(problem, start))
+    # The whole's coordinates may have directions in which a sample does not vary.
+    sampled = len(rows.y) != survey.size
+    own = (
+        prepare(spec, rows, prepared.estimated).problem.with_kernel(kernel).with_units(units)
+        if sampled
+        else problem
+    )
+    found = estimate(own, controls, starting_point(own, start))
     state, search, ratio = found.solution.state, found.parts[0].search, weight / problem.w.sum()
+    if sampled:
+        theta = problem.normalised(problem.coordinates(own.basis @ state.theta))
+        state = evaluate(problem, theta, state.bandwidth, state.curves)
     if isinstance(controls.rule(0), str) and search.stop is Stop.INSIDE:
         search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
     softening = Softening()
@@ -180,12 +191,13 @@ def _search(
             softening,
             groups,
             step,
+            survey.size,
             {"null_deviance": ratio * problem.null_deviance, "mean_response": response / weight},
         ),
         replace(prepared, problem=shape, moments=whole, notes=tuple(notes)),
         replace(found.parts[0], theta=state.theta, search=search),
         state.curve,
-        Chart.at(state).scaled(ratio),
+        sampled,
         _quantiles(problem.index(state.theta), problem.count),
         flat_level(problem, rows.y),
         0.0 if units is None else ratio * (units.df + 1),

@@ -29,6 +29,10 @@ _LINE_TOLERANCE = 1e-4
 #: The longest step of a line at its nodes, in the link's units.
 _LONGEST_STEP = 2.5
 _MOST_STEPS = 60
+_UNSTEADY = (
+    "The Dask frame gave other rows when it was read again. Seed whatever is random in it, or "
+    "call data.persist(), and build the model again."
+)
 
 
 class Shard(NamedTuple):
@@ -70,6 +74,8 @@ class Point:
             width = nodes[1] - nodes[0]
             return Grid(nodes, np.zeros(len(t), dtype=np.intp), (t - nodes[0]) / width, width)
         own = make_grid(t, spacing_for(bandwidth, self.equation.shape.kernel))
+        if not np.isin(own.nodes, nodes).all():
+            raise ValueError(_UNSTEADY)
         return replace(own, nodes=nodes, left=nodes.searchsorted(own.nodes).take(own.left))
 
 
@@ -135,6 +141,7 @@ class _Scores(NamedTuple):
     ``at_nodes`` and ``with_columns`` have the sums of ĝ′ times the score, and of the score.
     """
 
+    rows: int
     deviance: float
     intervals: Array
     at_nodes: Array
@@ -147,6 +154,7 @@ def _scores(shard: Shard) -> _Scores:
     moments = (state.problem.count, *(state.weight * grid.share**k for k in range(3)))
     values = (state.slopes[0] * state.residual, state.residual)
     return _Scores(
+        len(state.mu),
         state.deviance,
         np.array([np.bincount(grid.left, v, len(grid.nodes) - 1) for v in moments]),
         np.array([grid.total(v) for v in values]),
@@ -189,6 +197,8 @@ class Pooled(Evaluation):
         cls, partitions: Partitions, equation: Equation, theta: Array, smooth: Smooth
     ) -> Pooled:
         sums = partitions.total(Point(equation, theta, smooth.curve).apply, _scores, ())
+        if sums.rows != equation.size:
+            raise ValueError(_UNSTEADY)
         count, weight, first, second = sums.intervals
         mean, square = (moment / np.maximum(weight, 1e-300) for moment in (first, second))
         share = mean + np.array([[-1], [1]]) * np.sqrt(np.maximum(square - mean**2, 0.0))

@@ -22,13 +22,15 @@ from sim_efm.design.tables import Table, is_numeric, select
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Frames end to end. A Categorical stays one, though each frame has its own categories."""
+    """Frames end to end. Categories that differ between them are joined, and sorted."""
     frames = [frame for frame in frames if len(frame)] or frames[:1]
     whole = pd.concat(frames, ignore_index=True)
     for name, dtype in frames[0].dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype) and whole[name].dtype != dtype:
             parts = [frame[name].astype("category") for frame in frames]
-            whole[name] = union_categoricals(parts, ignore_order=True)
+            joined = union_categoricals(parts, ignore_order=True)
+            order = levels.factorize(joined.categories.to_numpy())[1]
+            whole[name] = joined.reorder_categories(order)
     return whole
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -50,11 +50,11 @@ class Survey:
 
 @dataclass(frozen=True)
 class Source:
-    """The columns that the model uses, and the user's whole frame, where groups may be."""
+    """The user's frame, and the weights, offsets and subset as they were given."""
 
     survey: Survey
-    used: Any
     frame: Any
+    given: dict[str, Any]
     reading: Partitions
 
 
@@ -74,18 +74,44 @@ def drawn(frame: pd.DataFrame, share: float, number: int) -> pd.DataFrame:
     return frame if share >= 1 else frame[np.random.default_rng(number).random(len(frame)) < share]
 
 
-def as_column(frame: Any, name: str, value: Any) -> tuple[Any, Any]:
-    """A frame that has the value as a column, if it is not one number, and how to name it."""
-    if is_dask(value):
-        return frame.assign(**{f"({name})": value}), f"({name})"
-    if isinstance(value, str) and value not in frame.columns:
-        raise Table(pd.DataFrame(columns=frame.columns)).lacks(value)
-    if not (value is None or np.isscalar(value)):
-        raise TypeError(
-            f"With a Dask frame, {name} must be the name of a column or a Dask Series, not "
-            f"{type(value).__name__}."
-        )
-    return frame, value
+def with_columns(
+    frame: Any, wanted: Sequence[str], given: Mapping[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """The ``wanted`` columns and those ``given``, and each given value as a name or a number."""
+    named, series = dict(given), {}
+    for name, value in given.items():
+        if is_dask(value):
+            named[name], series[f"({name})"] = f"({name})", value
+        elif isinstance(value, str) and value not in frame.columns:
+            raise Table(pd.DataFrame(columns=frame.columns)).lacks(value)
+        elif not (value is None or np.isscalar(value)):
+            raise TypeError(
+                f"With a Dask frame, {name} must be the name of a column or a Dask Series, not "
+                f"{type(value).__name__}."
+            )
+    frame = frame[
+        list(dict.fromkeys((*wanted, *(v for v in given.values() if isinstance(v, str)))))
+    ]
+    for name, values in series.items():
+        if values.npartitions != frame.npartitions:
+            raise _misaligned(name)
+        meta = {**frame.dtypes.to_dict(), name: values.dtype}
+        frame = frame.map_partitions(_beside, values, name, meta=meta, enforce_metadata=False)
+    return frame, named
+
+
+def _beside(frame: pd.DataFrame, values: pd.Series, name: str) -> pd.DataFrame:
+    """Dask would match by labels, which in many sources start again in each partition."""
+    if not frame.index.equals(values.index):
+        raise _misaligned(name)
+    return frame.assign(**{name: values.array})
+
+
+def _misaligned(name: str) -> ValueError:
+    return ValueError(
+        f"The Series for {name[1:-1]} is not partitioned as the Dask frame is, so its rows cannot "
+        "be matched. Make it a column of the frame, and pass its name."
+    )
 
 
 def read(
@@ -97,22 +123,19 @@ def read(
             "out, or fit to data.compute()."
         )
     check_choice("missing", extras.missing, ("drop", "raise"))
-    whole, given = frame, {**extras.given(), "subset": extras.subset}
-    for name, value in given.items():
-        frame, given[name] = as_column(frame, name, value)
+    given = {**extras.given(), "subset": extras.subset}
     found = [names_in(code) for code in formula.codes]
     mentioned = dict.fromkeys(name for own in found for name in (*own.values, *own.called))
     variables = tuple(
-        n for n in mentioned if n in whole.columns and any(n in f.values for f in found)
+        n for n in mentioned if n in frame.columns and any(n in f.values for f in found)
     )
     environment = {n: environment[n] for n in mentioned if n in environment and n not in variables}
     # Errors that need no rows come before any are read.
     absent = [n for n in mentioned if n not in (*variables, *environment)]
     if not variables or not all(map(expressions.is_builtin, absent)):
-        names.resolve(formula.codes, Table(pd.DataFrame(columns=whole.columns)), environment)
-    request = Request(formula, family, replace(extras, **given), variables)
-    extra = [value for value in given.values() if isinstance(value, str)]
-    used = frame[list(dict.fromkeys((*variables, *extra)))]
+        names.resolve(formula.codes, Table(pd.DataFrame(columns=frame.columns)), environment)
+    used, named = with_columns(frame, variables, given)
+    request = Request(formula, family, replace(extras, **named), variables)
     partitions = Partitions(used)
     with partitions.working("Reading"):
         share = sample_share(len(used), len(used.columns))
@@ -121,9 +144,9 @@ def read(
         counted = merged(parts[0], _merge, request, environment)
         survey = partitions.compute(task(_learn, request, environment, share)(counted, *parts[1]))
     spec = survey.reader.spec
-    offsets = {k: v if v in whole.columns else None for k, v in spec.offsets.items()}
+    offsets = {k: v if v in frame.columns else None for k, v in spec.offsets.items()}
     reader = replace(survey.reader, spec=replace(spec, offsets=offsets))
-    return Source(replace(survey, reader=reader), used, frame, partitions)
+    return Source(replace(survey, reader=reader), frame, given, partitions)
 
 
 def _entry(k: int, result: Any) -> Any:

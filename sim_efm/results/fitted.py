@@ -218,8 +218,8 @@ def anova(small: Any, large: SIMResults, test: str = "qlr") -> HypothesisTest:
     """
     if (
         isinstance(large, SIMResults)
-        and hasattr(getattr(small, "model", None), "exog")
         and not isinstance(small, SIMResults)
+        and hasattr(getattr(small, "model", None), "exog")
     ):
         terms.check_same_glm(small, large._fitted)
         return large.linearity_test()

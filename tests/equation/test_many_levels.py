@@ -107,8 +107,24 @@ def test_everything_else_works(monkeypatch, tmp_path):
         assert copy.qlr_test("z").statistic == pytest.approx(
             coded.qlr_test("z").statistic, rel=1e-4
         )
-    spread = efm("y ~ x1 + x2 + x3", dd.from_pandas(df, 3), linear="C(id) + z").fit()
-    pd.testing.assert_frame_equal(spread.tidy(), coded.tidy(), rtol=1e-2, atol=1e-3)
+
+
+def test_it_works_on_a_dask_frame():
+    df = panel(1500, 55)
+    spread, whole = (
+        efm("y ~ x1 + x2 + arm", d, linear="C(id) + u").fit() for d in (dd.from_pandas(df, 3), df)
+    )
+    pd.testing.assert_frame_equal(spread.tidy(), whole.tidy(), rtol=1e-2, atol=1e-3)
+
+
+def test_levels_that_are_the_clusters_are_not_significant_for_that():
+    df = panel(1200, 60).assign(noise=lambda d: np.sin(d.x2) + d.x3 + 2 * d.u)
+    fit = efm("noise ~ x2 + x3", df, linear="C(id)").fit(
+        cov_type="cluster", cov_kwds={"groups": "id"}
+    )
+    assert (fit.pvalues[2:] < 0.05).mean() < 0.05
+    assert fit.wald("C(id)").pvalue > 0.05
+    assert "One or two clusters determine 'C(id)[T.1]'" in " ".join(fit.notes)
 
 
 def test_a_line_with_fixed_effects_is_least_squares():
