@@ -99,7 +99,7 @@ class Leverage:
         """Each row's leverage through β̂ and γ̂. These sum to their number."""
         state = self.state
         if self.curve_only:
-            return np.zeros(len(state.weight))
+            return np.broadcast_to(0.0, len(state.weight))
         if len(state.own) == 1 and state.problem.index_columns == len(self.bread):
             return self._turning[0] * state.slopes[0] ** 2
         return state.weight * state.reach(self.bread)
@@ -128,11 +128,11 @@ class Leverage:
         own = state.projection.leverage(state.grid) * state.weight
         return np.maximum((own + self.through_coefficients) / state.problem.units.copies, 0.0)
 
-    @cached_property
+    @property
     def of_rows(self) -> Array:
         return np.minimum(self.exact, _HIGHEST)
 
-    @cached_property
+    @property
     def squares(self) -> Array:
         """The sum of the squared scores of each row's copies."""
         state, problem = self.state, self.state.problem

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.equation.coordinates import scatter
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import descend
@@ -51,13 +52,11 @@ def glm_start(problem: Problem) -> Array:
         y = ends[0] + (ends[1] - ends[0]) * y if quasi.binomial else quasi.link(halfway)
     if problem.offset is not None:
         y = y - problem.offset * (1.0 if quasi.linear else 0.5)
-    design = problem.whitened()
-    share = problem.w / problem.w.sum()
-    design -= share @ design
-    weighted = design.T * share
-    gram = weighted @ design
+    share, basis = problem.w / problem.w.sum(), problem.basis
+    gram = basis.T @ scatter(problem.columns, share @ problem.columns, share) @ basis
     gram += np.diag(1e-8 * np.diag(gram) + 1e-12 * np.diag(gram).max() + 1e-300)
-    return problem.normalised(np.linalg.solve(gram, weighted @ y))
+    pull = problem.correlate(share * (y - share @ y)) @ basis
+    return problem.normalised(np.linalg.solve(gram, pull))
 
 
 def screen(indices: Array, residual: Array, share: Array) -> Array:

@@ -150,8 +150,9 @@ class _Logistic(Quasi):
         return 2.0 * float(w @ ((1.0 - y) * self.clip(eta) - np.log(mu)))
 
     def unit_deviance(self, y: Array, mu: Array) -> Array:
-        one, zero = (p * np.log(np.maximum(p, 1e-300) / q) for p, q in ((y, mu), (1 - y, 1 - mu)))
-        return np.maximum(2.0 * (one + zero), 0.0)
+        total = np.log(np.maximum(y, 1e-300) / mu) * y
+        total += np.log(np.maximum(1 - y, 1e-300) / (1 - mu)) * (1 - y)
+        return 2.0 * np.maximum(total, 0.0, out=total)
 
 
 class _LogPoisson(Quasi):
