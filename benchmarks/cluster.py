@@ -1,7 +1,6 @@
 """A fit to Parquet files on a local Dask cluster of two workers, with 2 GB each."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Run, formula, frame, markdown
+from benchmarks.harness import Run, formula, frame, markdown, peak_gigabytes
 from sim_efm import Binomial, efm
 
 _COLUMNS, _FILE_ROWS = 20, 250_000
@@ -27,14 +26,6 @@ def _write(path: Path, rows: int, seed: Any) -> None:
     frame(x, y).to_parquet(path, use_dictionary=False, compression=None)
 
 
-def _peak() -> float:
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-        / 1e9
-    )
-
-
 def _measure(folder: str) -> dict[str, float]:
     """This runs in a process of its own, whose peak is then the client's and the scheduler's."""
     import dask.dataframe as dd
@@ -42,11 +33,11 @@ def _measure(folder: str) -> dict[str, float]:
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with Client(n_workers=2, memory_limit="2GB", **options) as client:
-        workers, start = set(client.run(_peak)), time.perf_counter()
+        workers, start = set(client.run(peak_gigabytes)), time.perf_counter()
         model = efm(formula(_COLUMNS), dd.read_parquet(folder), Binomial())
         results = model.fit(progress=False)
         results.summary()
-        seconds, peaks = time.perf_counter() - start, client.run(_peak)
+        seconds, peaks = time.perf_counter() - start, client.run(peak_gigabytes)
     assert results.converged
     assert set(peaks) == workers, "A worker ran out of memory."
     stages = (model._source.reading, results._fitted.elsewhere.partitions)
@@ -55,7 +46,7 @@ def _measure(folder: str) -> dict[str, float]:
         "seconds": seconds,
         "passes": sum(stage.passes for stage in stages),
         "received": sum(stage.received for stage in stages),
-        "client": _peak(),
+        "client": peak_gigabytes(),
         "worker": max(peaks.values()),
         "z": ((results.params - _BETA) / results.bse).abs().max(),
     }

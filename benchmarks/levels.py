@@ -12,12 +12,12 @@ from sim_efm import efm
 
 _BETA = np.array([0.8, 0.6, 0, 0, 0])
 _ALONE = """
-import resource, time
-from benchmarks import levels
+import time
+from benchmarks import harness, levels
 data = levels.panel({n}, {levels}, {seed})
 start = time.perf_counter()
 levels.fit(data).summary()
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(time.perf_counter() - start, harness.peak_gigabytes())
 """
 
 
@@ -56,8 +56,7 @@ def run(run: Run) -> str:
     output = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     )
-    seconds, peak = np.loadtxt([output.stdout])
-    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    seconds, gigabytes = np.loadtxt([output.stdout])
     few, more = (
         np.median([_seconds(panel(50_000, size, seed)) for seed in run.seeds("levels", 5)])
         for size in (100, 1000)

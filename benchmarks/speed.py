@@ -18,14 +18,14 @@ from benchmarks.harness import Run, fit_example, formula, frame, markdown, pyplo
 from sim_efm import Binomial, Gaussian, Poisson, datasets, efm
 
 _TEN_MILLION = """
-import resource, time, numpy as np, sim_efm
+import time, numpy as np, sim_efm, benchmarks.harness
 rng = np.random.default_rng({seed})
 x = rng.uniform(-2, 2, ({n}, 20))
 g = np.e / (1 + np.exp(3 - 5 * (2 * x[:, 0] + x[:, 1]) / 5**0.5)) - 1.5
 y = rng.random(len(x)) < 1 / (1 + np.exp(-g))
 start = time.perf_counter()
 assert sim_efm.SIM(y, x, sim_efm.Binomial()).fit(progress=False).converged
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(time.perf_counter() - start, benchmarks.harness.peak_gigabytes())
 """
 
 
@@ -168,15 +168,12 @@ def _other_work(run: Run) -> list[list[str]]:
         )
         for size in (n // 10, n)
     )
-    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
     return [
         [
             "The paper's full Adult model, with `summary()`",
             f"{printed:.2f} s",
             f"{printed / glm:.2f} × `smf.glm` with its own",
         ],
-        _with_summary(run),
-        _with_exposure(run),
         ['`qlr_test("sex")` on that fit', f"{qlr:.3f} s", f"{qlr / ours:.2f} × the fit"],
         *(
             [
@@ -186,6 +183,8 @@ def _other_work(run: Run) -> list[list[str]]:
             ]
             for name, role in (("x5", "a null column"), ("x1", "most of the index"))
         ),
+        _with_summary(run),
+        _with_exposure(run),
         [
             f"Two indices and a smooth term, n = {len(parts[0]):,}",
             f"{three:.2f} s",
@@ -200,7 +199,7 @@ def _other_work(run: Run) -> list[list[str]]:
         [
             f"Example 2 C, n = {n:,}, d = 20, from arrays",
             f"{seconds:.1f} s",
-            f"{gigabytes:.1f} GB for the whole process",
+            f"{peak:.1f} GB for the whole process",
         ],
         [
             "The same with a tenth of the rows",
@@ -215,7 +214,7 @@ def run(run: Run) -> str:
     sizes = (3000, 30_000) if run.quick else (3000, 10_000, 30_000, 100_000, 1_000_000)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        other = _other_work(run)  # First, since a child process inherits our peak memory.
+        other = _other_work(run)
         races = [_race(run, 1, 400, 10), *(_race(run, 2, n, 40) for n in sizes)]
     rows = [
         [

@@ -121,14 +121,14 @@ class Leverage:
         """`_turning`, summed at an index's nodes."""
         return self.state.own[k][0].total(self._turning[k])
 
-    @cached_property
+    @property
     def exact(self) -> Array:
         """An observation's weight in its own fitted value."""
         state = self.state
         own = state.projection.leverage(state.grid) * state.weight
         return np.maximum((own + self.through_coefficients) / state.problem.units.copies, 0.0)
 
-    @property
+    @cached_property
     def of_rows(self) -> Array:
         return np.minimum(self.exact, _HIGHEST)
 
@@ -194,7 +194,9 @@ class Leverage:
         """How much each row's deviance rises when its unit is left out, to second order."""
         state = self.state
         if state.problem.units.clusters is None:
-            rise = (self.row_squares(1.0) - self.squares) * state.problem.units.copies
+            rise = (1 - self.of_rows) ** -2 - 1
+            rise *= self.squares
+            rise *= state.problem.units.copies
         else:
             rise = self.cluster_scores(1.0) ** 2 - state.residual**2
         return rise / (state.weight + 1e-300)
@@ -203,7 +205,12 @@ class Leverage:
     def held_out(self) -> Array:
         """Each row's held-out deviance."""
         state, problem = self.state, self.state.problem
-        return self.held_out_rise() + problem.w * problem.quasi.unit_deviance(problem.y, state.mu)
+        total = self.held_out_rise()
+        for rows in row_blocks(len(total), 1):
+            total[rows] += problem.w[rows] * problem.quasi.unit_deviance(
+                problem.y[rows], state.mu[rows]
+            )
+        return total
 
     def gains_over(self, other: Leverage) -> Array:
         """How much better than another fit this one predicts each unit: a copy, or a cluster."""

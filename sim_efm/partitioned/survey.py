@@ -136,13 +136,11 @@ def read(
         names.resolve(formula.codes, Table(pd.DataFrame(columns=frame.columns)), environment)
     used, named = with_columns(frame, variables, given)
     request = Request(formula, family, replace(extras, **named), variables)
-    partitions = Partitions(used)
-    with partitions.working("Reading"):
-        share = sample_share(len(used), len(used.columns))
-        results = partitions.numbered(_look, request, environment, share)
-        parts = [[task(_entry, k)(result) for result in results] for k in (0, 1)]
-        counted = merged(parts[0], _merge, request, environment)
-        survey = partitions.compute(task(_learn, request, environment, share)(counted, *parts[1]))
+    partitions, share = Partitions(used), sample_share(len(used), len(used.columns))
+    results = partitions.numbered(_look, request, environment, share)
+    parts = [[task(_entry, k)(result) for result in results] for k in (0, 1)]
+    counted = merged(parts[0], _merge, request, environment)
+    survey = partitions.compute(task(_learn, request, environment, share)(counted, *parts[1]))
     spec = survey.reader.spec
     offsets = {k: v if v in frame.columns else None for k, v in spec.offsets.items()}
     reader = replace(survey.reader, spec=replace(spec, offsets=offsets))

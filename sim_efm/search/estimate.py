@@ -116,18 +116,16 @@ def _estimate_sum(
         return _tune(own, controls.rule(k), start, tick)[0]
 
     few = bulk.sample(max(5000, 50 * problem.size))
-    state, parts = several.search(few, bulk.sample(_MOST_SEARCH_ROWS), tune, theta)
-    first = solve(problem, state.theta, state.bandwidths, controls.maxiter, controls.tol)
-    chosen = [
-        isinstance(controls.rule(k), str) and h < STRAIGHT for k, h in enumerate(state.bandwidths)
-    ]
+    theta, parts = several.search(few, bulk.sample(_MOST_SEARCH_ROWS), tune, theta)
+    widths = tuple(part.search.bandwidth for part in parts)
+    first = solve(problem, theta, widths, controls.maxiter, controls.tol)
+    chosen = [isinstance(controls.rule(k), str) and h < STRAIGHT for k, h in enumerate(widths)]
     for factor in () if first.converged or not any(chosen) else _WIDENINGS:
         tick()
         wider = tuple(
-            rounded(factor * h) if free else h
-            for h, free in zip(state.bandwidths, chosen, strict=True)
+            rounded(factor * h) if free else h for h, free in zip(widths, chosen, strict=True)
         )
-        solution = solve(problem, state.theta, wider, controls.maxiter, controls.tol)
+        solution = solve(problem, theta, wider, controls.maxiter, controls.tol)
         if solution.converged:
             searches = (
                 replace(p, search=replace(p.search, bandwidth=h, stop=Stop.WIDENED)) if free else p

@@ -92,7 +92,7 @@ def _working(state: Evaluation) -> tuple[list[Array], Array, Array]:
 
 def search(
     few: Problem, whole: Problem, tune: Tune, start: Array | None
-) -> tuple[Evaluation, Sequence[Tuned]]:
+) -> tuple[Array, Sequence[Tuned]]:
     """The first rounds use ``few`` of the rows, and the last one the ``whole``."""
     theta, parts, residual, weight = _first_pass(few)
     given, shared = start is not None, few.overlapping
@@ -120,10 +120,9 @@ def search(
             theta[part.coordinates] = tuned.theta
             fit = evaluate(own, tuned.theta, tuned.search.bandwidth)
             parts[k], residual = fit.mu, own.y - fit.mu
-        widths = tuple(tuned.search.bandwidth for tuned in found)
-        state = evaluate(problem, theta, widths, state.curves if state else None, rough=True)
         if turn < rounds - 1:
+            widths = tuple(tuned.search.bandwidth for tuned in found)
+            state = evaluate(problem, theta, widths, state.curves if state else None, rough=True)
             state = descend(state, 12 if shared else 4, 1.0)[0]
-        theta = state.theta.copy()
-    assert state is not None
-    return state, found
+            theta = state.theta.copy()
+    return theta, found

@@ -119,11 +119,9 @@ class System(DenseProjection):
 
     def __init__(self, axes: Sequence[_Axis], grids: Grids, weights: Array) -> None:
         self.own, self._spans = [axis.projection(weights) for axis in axes], grids.spans
-        self.gram = gram(grids, weights)
+        self._grids, self._weights = grids, weights
         self.weight = np.concatenate([own.weight for own in self.own])
-        self._others, self._factors = self.gram.copy(), None
-        for span in grids.spans:
-            self._others[span, span] = 0.0
+        self._others, self._factors = gram(grids, weights, within=False), None
         if len(axes) > 1:
             system = self._smoothed(self._others)
             # Two curves that can trade a part of themselves would make it singular.
@@ -160,13 +158,17 @@ class System(DenseProjection):
             [p.tilt @ left[s] for p, s in zip(self.own, self._spans, strict=True)]
         )
 
+    @property
+    def gram(self) -> Array:
+        return gram(self._grids, self._weights)
+
     @cached_property
     def level(self) -> Array:  # type: ignore[override]
-        return self.applied(np.eye(len(self.gram)))
+        return self.applied(np.eye(len(self.weight)))
 
     @cached_property
     def tilt(self) -> Array:  # type: ignore[override]
-        return self.slopes(np.eye(len(self.gram)), self.level)
+        return self.slopes(np.eye(len(self.weight)), self.level)
 
 
 @dataclass(frozen=True)

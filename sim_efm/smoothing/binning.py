@@ -137,11 +137,15 @@ def _reader(
     return sparse.csr_matrix((data.ravel(), index.ravel(), starts), (shape[0], start))
 
 
-def gram(grid: Grid | Grids, weights: Array) -> Array:
-    """The weighted cross-product of `matrix`: how much weight each two nodes share."""
+def gram(grid: Grid | Grids, weights: Array, within: bool = True) -> Array:
+    """The weighted cross-product of `matrix`: how much weight each two nodes share.
+
+    Without ``within``, the nodes of one grid share none.
+    """
     grids = grid if isinstance(grid, Grids) else Grids((grid,))
     out = np.zeros((grids.spans[-1].stop,) * 2)
-    pairs = itertools.combinations_with_replacement(zip(grids.parts, grids.spans, strict=True), 2)
+    combine = itertools.combinations_with_replacement if within else itertools.combinations
+    pairs = combine(zip(grids.parts, grids.spans, strict=True), 2)
     for (first, rows), (second, columns) in pairs:
         block, upper = out[rows, columns], weights * first.share
         cell = first.left * block.shape[1] + second.left
