@@ -220,7 +220,7 @@ def _check_against_index(
             )
     if isinstance(columns, Coded):  # So many dummies would match any curve in a sample of rows.
         linear = linear[~columns.is_coded[linear]]
-    if len(index) == 1 and _is_smooth_in(columns[:, index[0]], columns[:, linear]):
+    if len(index) == 1 and len(linear) and _is_smooth_in(columns[:, index[0]], columns[:, linear]):
         raise ValueError(
             problem + f"it is a function of {names[index[0]]}, the only column of the index, which "
             "the link curve could absorb. Take that term out of linear."
