@@ -107,7 +107,7 @@ class Score:
         statistic = np.sum((self.value @ change) ** 2)
         if units.second is not None:
             statistic = self._under_design(self.leverage.cluster_scores(0.5))
-        return sign_tail(statistic, df, crowding)
+        return sign_tail(float(statistic), df, float(crowding))
 
 
 def sign_tail(statistic: float, df: int, crowding: float) -> float:
