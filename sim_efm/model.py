@@ -63,8 +63,8 @@ def efm(
         no intercept, because the link curve holds that. Binomial counts are written
         ``"successes + failures ~ ..."``.
     data : DataFrame, pyarrow Table or dict
-        A pandas, polars or Dask frame, or columns by name. A Dask frame is read once here, and
-        its rows are never gathered.
+        A pandas, polars or Dask frame, or columns by name. A Dask frame is surveyed here, and
+        its rows stay on the workers.
     family : statsmodels family, optional
         Gaussian by default. It is copied, not changed.
     linear : str, optional

@@ -32,6 +32,10 @@ class Marked:
     levels: Any = None
 
 
+def unmarked(values: Any) -> Any:
+    return values.values if isinstance(values, Marked) else values
+
+
 def mark(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
     if isinstance(data, Marked):
         contrast = data.contrast if contrast is None else contrast

@@ -21,7 +21,6 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
 from sim_efm.common.messages import listing
 from sim_efm.design import expressions, levels, rowwise
-from sim_efm.design.expressions import Marked
 from sim_efm.design.formula import MAIN
 from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.design.transforms import Learned
@@ -167,7 +166,7 @@ class Layout:
         """A factor's numbers, or its codes, on complete rows."""
         factor = self.factors[code]
         values = expressions.evaluate(code, variables, self.namespace, factor.learned)[0]
-        values = values.values if isinstance(values, Marked) else values
+        values = expressions.unmarked(values)
         if factor.levels is not None:
             return levels.recode(*levels.factorize(values), factor.levels, code)
         if not is_numeric(values) and values.dtype != bool:

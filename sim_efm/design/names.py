@@ -171,5 +171,5 @@ def _follows_the_rows(code: str, columns: Mapping[str, Any], namespace: Mapping[
             values = expressions.evaluate(code, cut, namespace, None)[0]
     except ValueError:
         return False
-    values = values.values if isinstance(values, expressions.Marked) else values
+    values = expressions.unmarked(values)
     return len(values) == len(rows) and not np.all(pd.isna(values))

@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.design import levels
-from sim_efm.design.expressions import Marked
+from sim_efm.design.expressions import unmarked
 from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.smoothing.quasi import has_identity_link
 
@@ -42,7 +42,7 @@ def own_family(family: Any) -> Any:
 
 def read_response(parts: dict[str, Any], family: Any) -> Response:
     """Read one column, or two of successes and failures."""
-    columns = {name: v.values if isinstance(v, Marked) else v for name, v in parts.items()}
+    columns = {name: unmarked(v) for name, v in parts.items()}
     (name, values), *rest = columns.items()
     if not rest and np.ndim(values) == 2:
         columns = {f"{name}[{j}]": column for j, column in enumerate(values.T)}

@@ -154,7 +154,9 @@ class Evaluation:
         return [self.column_totals(grid) - own.weight[:, None] * centre for grid, own in self.own]
 
     def column_totals(self, grid: Grid) -> Array:
-        columns = self.problem.columns
+        return self._totals(grid, self.problem.columns)
+
+    def _totals(self, grid: Grid, columns: Array) -> Array:
         blocks = row_blocks(len(columns), columns.shape[1] // 4)
         return np.asarray(
             sum(grid.total_columns(columns[rows], rows, self.weight) for rows in blocks)
@@ -282,10 +284,8 @@ class CodedEvaluation(Evaluation):
         return (grid.matrix(weights=self.weight).T @ self.problem.columns.dummies()).toarray()
 
     def column_totals(self, grid: Grid) -> Array:
-        dense = self.problem.columns.dense
-        blocks = row_blocks(len(dense), dense.shape[1] // 4)
-        totals = sum(grid.total_columns(dense[rows], rows, self.weight) for rows in blocks)
-        return self.problem.columns.joined(totals, self._dummy_totals(grid))
+        columns = self.problem.columns
+        return columns.joined(self._totals(grid, columns.dense), self._dummy_totals(grid))
 
     @cached_property
     def shared_sums(self) -> Array:

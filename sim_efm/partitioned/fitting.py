@@ -25,7 +25,7 @@ from sim_efm.fitting.freezing import FitOptions
 from sim_efm.fitting.records import Fitted, Statistics
 from sim_efm.partitioned import planning
 from sim_efm.partitioned.afterwards import Elsewhere, on_rows
-from sim_efm.partitioned.passes import Partitions
+from sim_efm.partitioned.passes import Partitions, Range
 from sim_efm.partitioned.planning import Plan
 from sim_efm.partitioned.pooling import Pooled, Shard
 from sim_efm.partitioned.robust import PooledLeverage, PooledSampling, leverage_of
@@ -74,7 +74,7 @@ def fit(
         "shape=": any(options.shapes),
         "signs=": options.signs is not None,
     }
-    for name in (name for name, asked in unsupported.items() if asked):
+    if name := next((name for name, asked in unsupported.items() if asked), None):
         raise ValueError(
             f"A Dask frame cannot be fitted with {name}. Leave it out, or fit to data.compute()."
         )
@@ -111,14 +111,6 @@ def _bent_after_all(found: TunedRoot, controls: Controls) -> TunedRoot:
     return TunedRoot(root, (replace(tuned, search=search),)) if root.converged else found
 
 
-class _Span:
-    def __init__(self, low: float, high: float) -> None:
-        self.ends = float(low), float(high)
-
-    def __add__(self, other: _Span) -> _Span:
-        return _Span(min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1]))
-
-
 def _examine(shard: Shard, survey: Survey, bread: Array, places: Array, level: float) -> Any:
     """What the fit's statistics, its notes and the choice of a covariance need."""
     (state, rows, _), leverage = shard, leverage_of(shard, bread)
@@ -129,7 +121,7 @@ def _examine(shard: Shard, survey: Survey, bread: Array, places: Array, level: f
         statistics.row_sums(state, rows),
         statistics.flat_sums(problem, rows.y, level),
         findings.RowFacts.of(state, rows, survey.ends),
-        _Span(t.min(), t.max()),
+        Range(t.min(), t.max()),
         tally(leverage, rank, survey.size),
         leverage.turning_sums(0),
         (ignored_spread(problem, (problem.y != rows.y) * weights), weights.sum()),
@@ -163,6 +155,7 @@ def _frozen(options: FitOptions, survey: Survey, plan: Plan, found: TunedRoot) -
     checked = None if known.binary and not weighted else spread
     cov_type, wrong = freezing.choose_covariance(options, state, fit, checked, False)
     leverage = PooledLeverage(state, False, cov_type, plan.clusters, turning)
+    vars(leverage)["bread"] = bread
     sampling = PooledSampling(
         leverage, known.scale, known.divisor, cov_type, observations=known.wnobs
     )
@@ -170,7 +163,7 @@ def _frozen(options: FitOptions, survey: Survey, plan: Plan, found: TunedRoot) -
     clusters = leverage.robust.clusters if cov_type == "cluster" else None
     fit = replace(
         fit,
-        indices=(replace(fit.indices[0], range=span.ends),),
+        indices=(replace(fit.indices[0], range=(float(span.low), float(span.high))),),
         settings=replace(fit.settings, partitioned=True),
         clusters=clusters,
         design_df=clusters and clusters - 1,

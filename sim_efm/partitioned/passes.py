@@ -5,8 +5,11 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from sim_efm.common.runtime import progress_bar
 
@@ -22,6 +25,17 @@ def add(first: Any, second: Any) -> Any:
         sums = [add(*pair) for pair in zip(first, second, strict=True)]
         return type(first)(*sums) if hasattr(first, "_fields") else type(first)(sums)
     return first + second
+
+
+@dataclass(frozen=True)
+class Range:
+    """Least and greatest values. The sum of two ranges spans both."""
+
+    low: Any
+    high: Any
+
+    def __add__(self, other: Range) -> Range:
+        return Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
 
 class _Work:

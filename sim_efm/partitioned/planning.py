@@ -23,7 +23,7 @@ from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.run import starting_point
 from sim_efm.fitting.statistics import flat_level
 from sim_efm.inference.nulls import Null
-from sim_efm.partitioned.passes import Partitions, merged, task
+from sim_efm.partitioned.passes import Partitions, Range, merged, task
 from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.survey import Survey, drawn, sample_share
 from sim_efm.search.bandwidth import Stop, rounded
@@ -95,15 +95,6 @@ def cluster_labels(frame: pd.DataFrame, groups: str) -> tuple[Array, Array]:
     return codes, np.asarray(labels)
 
 
-@dataclass(frozen=True)
-class _Range:
-    low: Array
-    high: Array
-
-    def __add__(self, other: _Range) -> _Range:
-        return _Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
-
-
 def _column_sums(survey: Survey, frame: pd.DataFrame) -> Any:
     frame = survey.reader.usable(frame)
     if not len(frame):
@@ -112,7 +103,7 @@ def _column_sums(survey: Survey, frame: pd.DataFrame) -> Any:
     columns, (w, count) = rows.columns, rows.weights(survey.reader.spec.family)
     weights, wild = coordinates.trusted(columns, count, survey.bulk)
     return (
-        _Range(columns.min(axis=0), columns.max(axis=0)),
+        Range(columns.min(axis=0), columns.max(axis=0)),
         np.array([weights.sum(), w.sum(), w @ rows.y]),
         weights @ columns,
         coordinates.scatter(columns, survey.centre, weights),

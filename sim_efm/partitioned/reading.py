@@ -14,7 +14,7 @@ from pandas.api.types import union_categoricals
 from sim_efm.common.arrays import Array
 from sim_efm.design import dataset, expressions, levels
 from sim_efm.design.dataset import Reason, Rows, Specification
-from sim_efm.design.expressions import Marked
+from sim_efm.design.expressions import unmarked
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.formula import Formula
 from sim_efm.design.response import read_response
@@ -32,10 +32,6 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
             order = levels.factorize(joined.categories.to_numpy())[1]
             whole[name] = joined.reorder_categories(order)
     return whole
-
-
-def unmarked(values: Any) -> Any:
-    return values.values if isinstance(values, Marked) else values
 
 
 @dataclass(frozen=True)
@@ -60,9 +56,10 @@ class Request:
         keep, dropped = dataset.usable_rows(columns, given, chosen)
         frame = select(frame, keep)
         if len(frame):
-            parts = list(map(unmarked, self.response(frame, namespace).values()))
+            response = self.response(frame, namespace)
+            parts = list(map(unmarked, response.values()))
             if len(parts) == 2 or np.ndim(parts[0]) == 2:
-                trials = read_response(self.response(frame, namespace), self.family).trials
+                trials = read_response(response, self.family).trials
                 assert trials is not None
                 dropped[dataset.NO_TRIALS] = int((trials == 0).sum())
                 frame = select(frame, trials > 0)

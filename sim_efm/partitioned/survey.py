@@ -16,7 +16,7 @@ from sim_efm.common.messages import check_choice
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design import dataset, expressions, levels, names, rowwise, separation
 from sim_efm.design.dataset import Reason, Rows
-from sim_efm.design.expressions import Marked
+from sim_efm.design.expressions import Marked, unmarked
 from sim_efm.design.extras import Extras
 from sim_efm.design.formula import Formula
 from sim_efm.design.layout import Layout
@@ -26,7 +26,7 @@ from sim_efm.equation.coordinates import moments
 from sim_efm.fitting.findings import column_ends
 from sim_efm.fitting.prepare import discrete_columns
 from sim_efm.partitioned.passes import Partitions, merged, task
-from sim_efm.partitioned.reading import Reader, Request, stacked, unmarked
+from sim_efm.partitioned.reading import Reader, Request, stacked
 
 #: A sample has at most as many rows as a search in memory would use, and 200 MB of design.
 SAMPLE_ROWS, _SAMPLE_ENTRIES = 1_000_000, 25_000_000
