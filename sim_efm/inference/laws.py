@@ -154,6 +154,16 @@ def empties_index(fitted: Fitted, restriction: Restriction) -> bool:
     return any(removed == present for removed, present in counts)
 
 
+def _at_null_fit(fitted: Fitted, restriction: Restriction, null: NullFit | None) -> Law:
+    """The score's law. It is remembered, so the table, the tests and a saved file share one."""
+    known = fitted.memory.setdefault("score laws", {})
+    key = restriction.matrix.tobytes(), restriction.values.tobytes()
+    if key not in known:
+        found = (null or NullFit.of(fitted, restriction)).score()
+        known[key] = score_law(fitted, restriction, found, fitted.robust)
+    return known[key]
+
+
 def wald_law(fitted: Fitted, restriction: Restriction, null: NullFit | None = None) -> Law:
     """The p-value that goes with a Wald statistic. ``null`` saves fitting it again."""
     if not fitted.fit.settings.calibrated:
@@ -163,8 +173,7 @@ def wald_law(fitted: Fitted, restriction: Restriction, null: NullFit | None = No
     if (cautious := _cautious_wald(fitted, restriction)).pvalue < _SETTLED:
         return cautious
     if fitted.kept_rows is not None or fitted.elsewhere is not None:
-        found = (null or NullFit.of(fitted, restriction)).score()
-        return score_law(fitted, restriction, found, fitted.robust)
+        return _at_null_fit(fitted, restriction, null)
     if restriction.zeroes in fitted.calibration.pvalues:
         source = f"the {'robust ' * fitted.robust}score test at the null fit"
         return Law(fitted.calibration.pvalues[restriction.zeroes], source)

@@ -186,11 +186,15 @@ class SIMResults(Predictions, Tests, Habits, Plots):
             always left out.
         """
         rowless = remove_data or self._fitted.kept_rows is None
-        storage.write(path, terms.without_rows(self._fitted) if rowless else self._fitted)
+        storage.write(path, self._without_rows() if rowless else self._fitted)
 
     def remove_data(self) -> None:
         """Drop the fitted rows, in place. The summary, `wald` and `predict` still work."""
-        self.model, self._fitted = self.model._with_rows(None), terms.without_rows(self._fitted)
+        self.model, self._fitted = self.model._with_rows(None), self._without_rows()
+
+    def _without_rows(self) -> Fitted:
+        with self._threads():
+            return terms.without_rows(self._fitted)
 
 
 def _apply(statistic: Callable[[SIMResults], Any], model: Any, fitted: Fitted) -> pd.Series:

@@ -15,6 +15,7 @@ import sim_efm
 from benchmarks import hard_cases
 from benchmarks.harness import error
 from sim_efm import SIM, Binomial, Poisson, datasets, efm
+from sim_efm.inference.nulls import NullFit
 from tests.data import FORMULA, PAIRS, assert_same_fit, family_data, survey
 
 STRAIGHT = 1e6
@@ -195,6 +196,20 @@ def test_p_values_outlive_the_rows(skewed):
     results.remove_data()
     assert (str(results.summary()), results.wald("x2").pvalue) == before
     assert "needs the rows" in results.wald("x2 = x4").law
+
+
+def test_a_null_is_fitted_once_for_all_its_p_values(skewed, monkeypatch):
+    results, asked, original = skewed[1][1].model.fit(), [], NullFit.of
+
+    def counted(fitted, restriction):
+        asked.append(restriction.zeroes)
+        return original(fitted, restriction)
+
+    monkeypatch.setattr(NullFit, "of", counted)
+    assert results.pvalues["x2"] == results.wald("x2").pvalue
+    assert results.wald("x2 = x4").pvalue != results.wald("x2 = -x4").pvalue
+    results.remove_data()
+    assert asked.count((1,)) == 1
 
 
 def test_a_band_stays_narrow_where_every_response_is_the_same():
