@@ -214,6 +214,7 @@ def test_labels_are_never_ignored(df):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 @pytest.mark.parametrize("renumber", [False, True])
 def test_later_changes_to_the_frame_do_not_reach_the_model(df, renumber):
     options = {"bandwidth": 2.0, "cov_type": "cluster", "cov_kwds": {"groups": "age"}}
