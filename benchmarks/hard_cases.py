@@ -133,6 +133,7 @@ def _measure(name: str, options: dict[str, Any], seed: Any) -> dict[str, float]:
         "qlr": results.qlr_test(null).pvalue < 0.05,
         "score": results.score_test(null).pvalue < 0.05,
         "table": (results.pvalues[null] < 0.05).mean(),
+        "found": np.nan if beta is None else (results.pvalues[beta != 0] < 0.05).mean(),
         "covered": np.nan if beta is None else covered(results, beta).mean(),
         "error": np.nan if beta is None else error(results.params, beta),
     }
@@ -156,7 +157,8 @@ def run(run: Run) -> str:
         *rates, mistake = run.repeat(name, 1000, _measure, name, options).mean()
         shown = ["" if np.isnan(rate) else percent(rate) for rate in rates]
         rows.append([label, *shown, "" if np.isnan(mistake) else f"{mistake:.3f}"])
-    header = ["Design", "Bent", "Robust", "Wald", "QLR", "Score", "Table", "Coverage", "Error in β"]
+    header = ["Design", "Bent", "Robust", "Wald", "QLR", "Score", "Table"]
+    header += ["Power", "Coverage", "Error in β"]
     even, uneven = (run.repeat("symmetric", 250, _symmetric, s).found for s in (0.0, 0.5))
     return (
         f"{markdown(header, rows)}\n\nThe only column of y = x₁² + noise, among four with n = 300, "

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from sim_efm.common.arrays import Array
+from sim_efm.covariance.flips import Coins
 from sim_efm.covariance.leverage import Leverage, design_sums
 
 #: A tested direction is dropped if the fit spans all but this share of it.
@@ -92,32 +93,15 @@ class Score:
         return float(np.sum((self.value @ change) ** 2))
 
     def robust_pvalue(self) -> float:
-        """Refer the robust statistic to the law it would have if each unit's sign were random.
-
-        That law has mean q and variance 2(q − Σh²), where h is a unit's share of the scores'
-        variance. It is matched by a beta law, which is χ² when no unit stands out.
-        """
+        """Refer the robust statistic to the law it would have if each unit's sign were random."""
         units = self.leverage.state.problem.units
         if units.strata is not None and self._crossed_or_stratified:
             return hotelling_tail(self.robust(), self.df, units.df)
         sums, change = _whitened(self.leverage.unit_sums(self.gradients, 0.5))
-        df = sums.shape[1]
-        shares = (sums**2).sum(axis=1)
-        crowding = shares @ (shares / units.copies if units.clusters is None else shares)
-        statistic = np.sum((self.value @ change) ** 2)
+        statistic = float(np.sum((self.value @ change) ** 2))
         if units.second is not None:
             statistic = self._under_design(self.leverage.cluster_scores(0.5))
-        return sign_tail(float(statistic), df, float(crowding))
-
-
-def sign_tail(statistic: float, df: int, crowding: float) -> float:
-    """The beta law of `Score.robust_pvalue`. ``crowding`` is Σh²."""
-    if crowding >= df - 1e-9:  # Each unit has a direction to itself: no sign could matter.
-        return 1.0
-    top = df * (df + 2) / crowding - 2
-    rarest = 0.5 ** max(top - df, 0.0)  # No pattern of signs is rarer than all of them agreeing.
-    beyond = special.betainc((top - df) / 2, df / 2, max(1 - statistic / top, 0.0))
-    return float(max(beyond, rarest))
+        return Coins.of(sums, units.copies if units.clusters is None else None).tail(statistic)
 
 
 def unit_axes(net: Array, total: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance import score
+from sim_efm.covariance.flips import Coins
 from sim_efm.fitting.statistics import row_sums
 from sim_efm.inference.nulls import NullFit
 from sim_efm.partitioned.pooling import Pooled, Shard
@@ -20,10 +21,10 @@ def _pearson(shard: Shard) -> float:
     return row_sums(shard.state, shard.rows).pearson
 
 
-def _crowding(shard: Shard, bread: Array, axes: Array) -> float:
-    state, squares = shard.state, leverage_of(shard, bread).row_squares(0.5)
-    shares = squares * state.reach(axes @ axes.T)
-    return float(shares @ (shares / state.problem.units.copies))
+def _coins(shard: Shard, bread: Array, axes: Array) -> Coins:
+    state, roots = shard.state, np.sqrt(leverage_of(shard, bread).row_squares(0.5))
+    sums = np.vstack([block * roots[rows, None] for rows, block in state.times(axes)])
+    return Coins.of(sums, state.problem.units.copies)
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,10 @@ class PooledScore(score.Score):
         change = score.whitening(self.gradients.T @ found.corrected.own @ self.gradients)
         axes = self.gradients @ change
         if found.heavy is None:
-            crowding = leverage.state.total(_crowding, leverage.bread, axes)
+            coins = leverage.state.total(_coins, leverage.bread, axes)
         else:
-            crowding = np.sum(((found.heavy @ axes) ** 2).sum(axis=1) ** 2)
-        return score.sign_tail(np.sum((self.value @ change) ** 2), change.shape[1], crowding)
+            coins = replace(Coins.of(found.heavy @ axes), count=found.clusters)
+        return coins.tail(float(np.sum((self.value @ change) ** 2)))
 
 
 @dataclass(frozen=True)
