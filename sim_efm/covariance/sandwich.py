@@ -10,12 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.coded import Coded
 from sim_efm.covariance.leverage import Leverage, Summing, design_sums, sum_by
 from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Problem
 
 COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 #: A level and its reference, in a cluster each, come to about 2 degrees of freedom.
-_FEWEST_CLUSTERS = 2.5
+FEWEST_CLUSTERS = 2.5
+_CLUSTERED = ("cluster", "survey", "HAC")
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
 
 
@@ -120,10 +123,10 @@ class Sampling:
             self.corrected or np.diag(covariance).min() < 0
         ):
             covariance = self._without_negative_part(covariance)
-        variances = np.abs(np.diag(covariance))  # Rounding can go below 0.
-        if self.corrected:  # Independent rows give the least that those can be.
-            variances = np.maximum(variances, self.lonely * self.scale * np.diag(bread))
-        np.fill_diagonal(covariance, variances)
+        np.fill_diagonal(covariance, np.abs(np.diag(covariance)))  # Rounding can go below 0.
+        if self.corrected:  # What the fit has absorbed is put back, as for independent rows.
+            block = np.ix_(self.lonely, self.lonely)
+            covariance[block] += self.scale * bread[block]
         return (covariance + covariance.T) / 2
 
     def _without_negative_part(self, covariance: Array) -> Array:
@@ -153,22 +156,26 @@ class Sampling:
 
     @cached_property
     def lonely(self) -> Array:
-        """The dummies that rest on one or two clusters, whose scores the fit has set to 0."""
-        problem = self.state.problem
-        if self.cov_type not in ("cluster", "survey", "HAC") or not problem.discrete.any():
-            return np.zeros(len(problem.discrete), dtype=bool)
-        return problem.discrete & (self.degrees_of_freedom < _FEWEST_CLUSTERS)
+        """The columns that rest on one or two clusters, whose scores the fit has set to 0."""
+        if self.cov_type not in _CLUSTERED:
+            return np.zeros(len(self.state.problem.centre), dtype=bool)
+        return self.degrees_of_freedom < FEWEST_CLUSTERS
 
     @cached_property
     def degrees_of_freedom(self) -> Array:
-        """Those of each column's robust variance, by Satterthwaite's rule.
+        """Those of each column's robust variance.
 
-        They count the units that would share its information if they shared it evenly.
+        A column that is 0 outside two clusters has no more than 2, even if most of its error comes
+        through other coefficients: the rest of that error is invisible to a sandwich.
         """
-        total, squared = self.evenness()
-        return np.maximum(
-            np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), np.inf), 1.0
-        )
+        found = satterthwaite(*self.evenness())
+        if self.cov_type not in _CLUSTERED:
+            return found
+        return np.where(self.clusters_reached() <= 2, np.minimum(found, 2.0), found)
+
+    def clusters_reached(self) -> Array:
+        """For each column, the number of clusters in which it is not always 0."""
+        return presence(self.state.problem).sum(axis=0)
 
     def of_totals(self, values: Array) -> Array:
         """The design's covariance of the sums of some columns of centred values."""
@@ -176,6 +183,22 @@ class Sampling:
         return np.asarray(
             sum(factor * (sums @ values).T @ (sums @ values) for factor, sums in parts)
         )
+
+
+def satterthwaite(total: Array, squared: Array) -> Array:
+    """How many units would give these sums of their shares in a variance, if they shared evenly."""
+    return np.maximum(np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), np.inf), 1.0)
+
+
+def presence(problem: Problem) -> Array:
+    """Whether each cluster has a row in which each column is not 0."""
+    columns, clusters = problem.columns, problem.units.clusters
+    assert clusters is not None
+    summing = sum_by(clusters, np.ones(len(clusters)))
+    if isinstance(columns, Coded):
+        coded = (summing @ abs(columns.dummies())).toarray()
+        return columns.joined(summing @ np.abs(columns.dense), coded) > 0
+    return np.column_stack([summing @ np.abs(column) > 0 for column in columns.T])
 
 
 def information_shares(leverage: Leverage) -> tuple[Array, Array, Array]:

@@ -42,6 +42,15 @@ def _whitened(sums: Array) -> tuple[Array, Array]:
     return sums @ change, change
 
 
+def among_flips(statistic: float, sums: Array) -> float:
+    """The statistic, or that of the clusters' corrected, whitened ``sums`` if that is less.
+
+    A correction can shrink a cluster's sum. With nearly as many restrictions as clusters, the raw
+    score would then lie beyond every pattern of signs.
+    """
+    return min(statistic, float(np.sum(sums.sum(axis=0) ** 2)))
+
+
 @dataclass(frozen=True)
 class Score:
     """U = Σ D r. ``gradients`` D are net of the fit's own, and of unit information."""
@@ -101,6 +110,8 @@ class Score:
         statistic = float(np.sum((self.value @ change) ** 2))
         if units.second is not None:
             statistic = self._under_design(self.leverage.cluster_scores(0.5))
+        if units.clusters is not None:
+            statistic = among_flips(statistic, sums)
         return Coins.of(sums, units.copies if units.clusters is None else None).tail(statistic)
 
 

@@ -339,8 +339,8 @@ def _lonely_levels(fitted: Fitted) -> Note | None:
     return Note(
         Kind.CLUSTERS,
         f"One or two clusters determine {listing(np.array(fitted.names)[lonely], 3)}, so a "
-        "clustered std err is far too small there. Those p-values and intervals use at least the "
-        "error for independent rows. The other coefficients are not affected.",
+        "clustered std err is far too small there. Those p-values and intervals add the "
+        "variance for independent rows. The other coefficients are not affected.",
     )
 
 

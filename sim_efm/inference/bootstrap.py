@@ -13,7 +13,7 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number
-from sim_efm.common.messages import check_alpha, check_count
+from sim_efm.common.messages import check_alpha, check_count, listing
 from sim_efm.common.notes import Kind, Note, texts
 from sim_efm.common.runtime import replicate
 from sim_efm.design.dependence import Dependence
@@ -53,9 +53,9 @@ class Plan:
         kept = [result for result in results if result is not None]
         if len(kept) < 2:
             raise ValueError(
-                "Almost every bootstrap replicate failed. If a dummy has few rows, or lies in one "
-                "cluster, most resamples lack it: merge such levels, or use the fit's own errors. "
-                "Otherwise try a wider bandwidth or fewer terms."
+                "Almost every bootstrap replicate failed. If some dummies have few rows, most "
+                "resamples lack one: merge such levels, or use the fit's own errors. Otherwise "
+                "try a wider bandwidth or fewer terms."
             )
         return np.array(kept)
 
@@ -105,12 +105,22 @@ def _statistic(
     return (restricted.deviance - full.deviance) / scale
 
 
+def _beyond_resampling(fitted: Fitted, lonely: Array) -> str:
+    return (
+        f"One or two clusters determine {listing(np.array(fitted.names)[lonely], 3)}, and no "
+        "resampling of clusters can show that error."
+    )
+
+
 def null_statistics(
     fitted: Fitted, null: Null, under_null: Evaluation, plan: Plan
 ) -> tuple[str, Array]:
     """T on data for which H₀ is true: drawn from the null fit, or with H₀ moved to the estimate."""
-    resampler, theta, state = Resampler.of(fitted, under_null.mu), under_null.theta, fitted.state
+    resampler, theta, state = Resampler.of(fitted, under_null), under_null.theta, fitted.state
     if resampler.resamples_rows:
+        tested = fitted.fit.free & ~under_null.problem.basis.any(axis=1)
+        if resampler.lonely and (lonely := tested & fitted.sampling.lonely).any():
+            raise ValueError(f"{_beyond_resampling(fitted, lonely)} Leave method at its default.")
         null = null.through(state, under_null)
         theta = state.theta @ null.subspace
     statistics = fitted.fit.statistics
@@ -253,7 +263,7 @@ def resample(
 ) -> Bootstrap:
     fitted.covariance("The bootstrap")
     state, free = fitted.state, fitted.relaxed.state
-    resampler = replace(Resampler.of(fitted, state.mu), problem=free.problem)
+    resampler = replace(Resampler.of(fitted, state), problem=free.problem)
     if statistic is None and fitted.scaling.kind == "link":  # The average slope varies too.
         statistic = _shown
     if statistic is None:
@@ -271,6 +281,11 @@ def resample(
     failed = plan.reps - len(draws)
     notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps)
     notes += [note for note in fitted.caveats if note.kind is not Kind.SIGNS]
+    if resampler.lonely and statistic in (None, _shown):
+        lonely = fitted.sampling.lonely & fitted.fit.free
+        draws[:, lonely] = np.nan
+        text = f"{_beyond_resampling(fitted, lonely)} Use the fit's own conf_int() there."
+        notes.append(Note(Kind.CLUSTERS, text))
     if fitted.fit.relaxed is not None:
         text = (
             "Percentile intervals fail at a boundary. For a coefficient at or near 0, use "

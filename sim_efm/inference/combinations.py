@@ -199,9 +199,8 @@ class TermTests(Displayed):
             [str(r.Index), f"{r.statistic:.2f}", format_p(r.pvalue), str(r.df_constraint)]
             for r in self.table.itertuples()
         ]
-        notes = ["A term that is a whole index has no Wald test: see anova()."] * bool(
-            self.table.pvalue.isna().any()
-        )
+        text = "A whole index has no Wald test, nor has a term with a column for each cluster."
+        notes = [f"{text} See anova()."] * bool(self.table.pvalue.isna().any())
         return ["Wald tests of terms"], Table(rows, ["", "chi2", "p-value", "df"], "lrrr"), notes
 
 
@@ -220,6 +219,7 @@ def term_tests(fitted: Fitted, skip_single: bool, extra: Any, combined: Any) -> 
     for name, columns in groups.items():
         matrix = np.eye(size)[[j for j in columns if fitted.fit.free[j]]]
         testable = len(matrix) and _is_scale_free(fitted, matrix, np.zeros(len(matrix)))
+        testable = testable and len(matrix) < (fitted.fit.clusters or np.inf)
         test = wald(fitted, matrix) if testable else None
         rows[name] = (
             (test.statistic, test.pvalue, int(test.df)) if test else (np.nan, np.nan, len(matrix))

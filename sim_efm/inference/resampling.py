@@ -10,6 +10,8 @@ from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind
+from sim_efm.covariance.leverage import Leverage
+from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.fitting.records import Fitted
 from sim_efm.smoothing.quasi import has_fixed_scale
@@ -34,16 +36,25 @@ class Draw:
 
 @dataclass(frozen=True)
 class Resampler:
-    """``spread`` is for the wild schemes."""
+    """``spread`` is for the wild schemes.
+
+    If some column rests on a ``lonely`` cluster, most resamples would lack it. Every cluster is
+    then kept, with a random weight (Rubin, 1981).
+    """
 
     scheme: str
     problem: Problem
     mean: Array
     spread: Array
+    lonely: bool
 
     @classmethod
-    def of(cls, fitted: Fitted, mean: Array) -> Resampler:
-        """Draw from the family if it fully specifies the law, else keep the data's own spread."""
+    def of(cls, fitted: Fitted, around: Evaluation) -> Resampler:
+        """Draw from the family if it fully specifies the law, else keep the data's own spread.
+
+        Clusters take their residuals from the fit that is drawn ``around``. Under a null, those
+        of the full fit would lack whatever the tested columns have absorbed of a cluster's error.
+        """
         state, rows, family = fitted.state, fitted.rows, fitted.spec.family
         problem, units, spread = state.problem, state.problem.units, np.zeros(0)
         counts = problem.w * rows.y
@@ -69,14 +80,15 @@ class Resampler:
         elif problem.quasi.linear and rows.freq_weights is None:
             scheme = f"wild {unit}".strip()
             scores = (
-                fitted.leverage.cluster_scores(0.5)
+                Leverage(around).cluster_scores(0.5)
                 if unit
                 else state.residual / np.sqrt(1 - fitted.leverage.of_rows)
             )
             spread = scores / state.weight
         else:
             scheme = unit or "pairs"
-        return cls(scheme, problem, mean, spread)
+        lonely = fitted.robust and bool((fitted.sampling.lonely & fitted.fit.free).any())
+        return cls(scheme, problem, around.mu, spread, lonely)
 
     @property
     def resamples_rows(self) -> bool:
@@ -110,7 +122,7 @@ class Resampler:
             return rng.multinomial(max(round(total), 2), units.copies / total) / units.copies
         if units.strata is None:  # With two groupings, each is drawn by itself (Owen, 2007).
             groupings = [g for g in (units.clusters, units.second) if g is not None]
-            return np.prod([_picks(rng, g.max() + 1, g.max() + 1)[g] for g in groupings], axis=0)
+            return np.prod([self._cluster_times(rng, g.max() + 1)[g] for g in groupings], axis=0)
         # Rao and Wu (1988): draw one cluster fewer than each stratum has, and scale up.
         stratum = units.strata[np.unique(units.clusters, return_index=True)[1]]
         sizes = np.bincount(stratum)
@@ -119,6 +131,9 @@ class Resampler:
             [_picks(rng, n, n - 1) * n / (n - 1) for n in sizes.tolist()]
         )
         return times[units.clusters]
+
+    def _cluster_times(self, rng: np.random.Generator, size: int) -> Array:
+        return size * rng.dirichlet(np.ones(size)) if self.lonely else _picks(rng, size, size)
 
 
 def _picks(rng: np.random.Generator, size: int, count: int) -> Array:

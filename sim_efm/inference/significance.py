@@ -6,6 +6,7 @@ import numpy as np
 
 from sim_efm.common.messages import listing
 from sim_efm.common.notes import Kind, Note
+from sim_efm.covariance.sandwich import FEWEST_CLUSTERS
 from sim_efm.covariance.score import f_tail
 from sim_efm.equation.tether import continuous_span
 from sim_efm.exceptions import ConvergenceWarning, warn
@@ -28,14 +29,30 @@ def _fit_notes(fitted: Fitted, restriction: Restriction, asymptotic: bool = True
         names = listing(np.array(fitted.names)[aliased], 3)
         text = f"Collinear columns stay out under H0, even if they could stand in: {names}."
         notes.append(Note(Kind.COLLINEAR, text))
+    if _are_the_clusters(fitted, restriction):
+        text = (
+            "Each tested column rests on one or two clusters, and looks just like their own error. "
+            "So this test has little power, and a large p-value does not show that H0 holds."
+        )
+        notes.append(Note(Kind.CLUSTERS, text))
     if asymptotic:
         notes += fitted.notes_of(Kind.VARIANCE)
         notes += fitted.notes_of(Kind.LIBERAL) if len(restriction.index) else []
     return notes
 
 
+def _are_the_clusters(fitted: Fitted, restriction: Restriction) -> bool:
+    if fitted.fit.design_df is None:
+        return False
+    return bool((fitted.calibration.df[restriction.columns] < FEWEST_CLUSTERS).all())
+
+
+def too_few_clusters(fitted: Fitted, restriction: Restriction) -> bool:
+    return fitted.fit.clusters is not None and restriction.df >= fitted.fit.clusters
+
+
 def _check_clusters(fitted: Fitted, restriction: Restriction) -> None:
-    if fitted.fit.clusters is not None and restriction.df >= fitted.fit.clusters:
+    if too_few_clusters(fitted, restriction):
         raise ValueError(
             f"{restriction.df} restrictions cannot be tested with {fitted.fit.clusters} clusters. "
             "Test fewer."

@@ -16,7 +16,7 @@ from sim_efm.fitting.statistics import null_log_likelihood
 from sim_efm.inference.hypotheses import Restriction, dropping
 from sim_efm.inference.laws import empties_index, needs_null_fit, wald_law
 from sim_efm.inference.outcome import HypothesisTest, short_notes
-from sim_efm.inference.significance import qlr, score, wald
+from sim_efm.inference.significance import qlr, score, too_few_clusters, wald
 from sim_efm.prediction.slopes import link_scale
 
 _TESTS = {"qlr": qlr, "wald": wald, "score": score}
@@ -53,6 +53,9 @@ def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
         hypothesis = dropping(fitted, columns, term.name)
         if test == "wald" and empties_index(fitted, hypothesis):
             rows[term.name] = (len(columns), np.nan, np.nan, "", "a whole index: use qlr")
+            continue
+        if too_few_clusters(fitted, hypothesis):
+            rows[term.name] = (len(columns), np.nan, np.nan, "", "too few clusters to test it")
             continue
         found = _TESTS[test](fitted, hypothesis)
         law = _short_law(found.law)

@@ -45,11 +45,13 @@ class PooledScore(score.Score):
         leverage, found = self.leverage, self.leverage.robust
         change = score.whitening(self.gradients.T @ found.corrected.own @ self.gradients)
         axes = self.gradients @ change
+        statistic = float(np.sum((self.value @ change) ** 2))
         if found.heavy is None:
-            coins = leverage.state.total(_coins, leverage.bread, axes)
-        else:
-            coins = replace(Coins.of(found.heavy @ axes), count=found.clusters)
-        return coins.tail(float(np.sum((self.value @ change) ** 2)))
+            return leverage.state.total(_coins, leverage.bread, axes).tail(statistic)
+        sums = found.heavy @ axes
+        if len(sums) == found.clusters:
+            statistic = score.among_flips(statistic, sums)
+        return replace(Coins.of(sums), count=found.clusters).tail(statistic)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.leverage import Leverage, shrinkage, stretching, sum_by
-from sim_efm.covariance.sandwich import Sampling, information_shares
+from sim_efm.covariance.sandwich import Sampling, information_shares, presence
 from sim_efm.partitioned.passes import merged, task
 from sim_efm.partitioned.pooling import Pooled, Shard
 
@@ -53,22 +53,22 @@ class _Clusters(NamedTuple):
     gradients: Array
     at_nodes: Any
     shares: Array
+    present: Array
 
     def take(self, rows: Array) -> _Clusters:
         return _Clusters(*(values[rows] for values in self))
 
 
 def _joined(*parts: _Clusters | None) -> _Clusters | None:
-    present = [part for part in parts if part is not None]
-    if not present:
+    filled = [part for part in parts if part is not None]
+    if not filled:
         return None
-    labels, gradients, at_nodes, shares = zip(*present, strict=True)
+    labels, gradients, at_nodes, shares, present = zip(*filled, strict=True)
     codes, distinct = pd.factorize(np.concatenate(labels))
     summing = sum_by(codes, np.ones(len(codes)))
     at_nodes = (summing @ sparse.vstack(at_nodes)).tocsr()
-    return _Clusters(
-        distinct, summing @ np.vstack(gradients), at_nodes, summing @ np.vstack(shares)
-    )
+    sums = [summing @ np.vstack(values) for values in (gradients, shares, present)]
+    return _Clusters(distinct, sums[0], at_nodes, sums[1], sums[2] > 0)
 
 
 def _deal(shard: Shard, bread: Array, buckets: int) -> list[_Clusters | None]:
@@ -77,9 +77,8 @@ def _deal(shard: Shard, bread: Array, buckets: int) -> list[_Clusters | None]:
     assert state.problem.units.clusters is not None
     summing = sum_by(state.problem.units.clusters, state.residual)
     shares = information_shares(leverage_of(shard, bread))[2]
-    found = _Clusters(
-        labels, state.summed(summing), (summing @ state.grid.matrix()).tocsr(), shares
-    )
+    at_nodes = (summing @ state.grid.matrix()).tocsr()
+    found = _Clusters(labels, state.summed(summing), at_nodes, shares, presence(state.problem))
     # Whole numbers become floats in a partition that has gaps, and must still hash alike.
     bucket = pd.util.hash_array(labels + 0.0 if labels.dtype.kind in "fiu" else labels) % buckets
     return [
@@ -113,7 +112,8 @@ def _complete(variances: Array, found: _Clusters | None) -> Any:
         return None
     evenness = np.array([found.shares.sum(axis=0), (found.shares**2).sum(axis=0)])
     meat = Meat.of(found.gradients, found.at_nodes)
-    return len(found.labels), meat, evenness, _Heaviest.among(found, variances)
+    reached = found.present.sum(axis=0)
+    return len(found.labels), meat, evenness, reached, _Heaviest.among(found, variances)
 
 
 def _pulls(shard: Shard, bread: Array, heavy: _Clusters) -> Any:
@@ -146,6 +146,7 @@ class Robust(NamedTuple):
     evenness: Array
     clusters: int = 0
     heavy: Array | None = None
+    reached: Array = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -180,7 +181,7 @@ class PooledLeverage(Leverage):
         )
         hands = (list(map(task(_hand, k), dealt)) for k in range(buckets))
         found = merged([complete(merged(hand, _joined)) for hand in hands])
-        count, plain, evenness, heaviest = state.partitions.compute(found)
+        count, plain, evenness, reached, heaviest = state.partitions.compute(found)
         heavy = heaviest.clusters
         moments, gradients, at_nodes = state.total(_pulls, bread, heavy)
         stretch = sparse.diags(stretching(shrinkage(*moments), 0.5))
@@ -194,7 +195,7 @@ class PooledLeverage(Leverage):
             Meat.of(gradients, at_nodes),
         )
         corrected = Meat(*(a + b + c for a, b, c in zip(*parts, strict=True)))
-        return Robust(plain, corrected, evenness, count, gradients)
+        return Robust(plain, corrected, evenness, count, gradients, reached)
 
 
 @dataclass(frozen=True)
@@ -220,3 +221,6 @@ class PooledSampling(Sampling):
 
     def evenness(self) -> Array:
         return self.leverage.robust.evenness
+
+    def clusters_reached(self) -> Array:
+        return self.leverage.robust.reached

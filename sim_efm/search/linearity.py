@@ -124,6 +124,10 @@ def generous_df(state: Evaluation, searched: Sequence[int]) -> float:
     return sum(3 * (state.problem.parts[k].size - 1) + 2 * state.edfs[k] for k in searched)
 
 
+def _linear_size(problem: Problem) -> int:
+    return problem.size - problem.index_size
+
+
 def drop_in_deviance(
     line: Evaluation, bent: Leverage, searched: Sequence[int] | None = None
 ) -> Evidence:
@@ -138,6 +142,7 @@ def drop_in_deviance(
         left = bent.clusters_left
     variance = max(variance / (state.weight @ gap**2 + 1e-300), state.dispersion)
     df = generous_df(state, range(len(state.curves)) if searched is None else searched)
+    df += _linear_size(state.problem) - _linear_size(line.problem)
     drop = (line.deviance - state.deviance) / variance
     return Evidence("drop in deviance", drop, df, score.f_tail(drop, df, left))
 

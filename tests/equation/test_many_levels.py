@@ -127,6 +127,45 @@ def test_levels_that_are_the_clusters_are_not_significant_for_that():
     assert "One or two clusters determine 'C(id)[T.1]'" in " ".join(fit.notes)
 
 
+def states(seed):
+    """Null fixed effects, and a column that varies mostly between the states."""
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame({"state": np.arange(210) // 7, "year": np.arange(210) % 7 - 3.0})
+    df["x1"] = rng.normal(size=30)[df.state] + 0.3 * rng.normal(size=210)
+    df["x2"] = rng.normal(size=210)
+    return df.assign(y=df.x1 + rng.normal(size=210), k=rng.poisson(np.exp(1 + 0.4 * df.x1)))
+
+
+BY_STATE = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_joint_test_finds_null_fixed_effects_that_are_the_clusters(seed):
+    fit = efm("y ~ x1 + x2", states(seed), linear="C(state)").fit(**BY_STATE)
+    tests = [test("C(state)") for test in (fit.wald, fit.qlr_test, fit.score_test)]
+    tests.append(fit.qlr_test("C(state)", method="bootstrap", reps=19, seed=0))
+    assert min(test.pvalue for test in tests) > 0.05
+    assert "little power" in " ".join(tests[0].notes)
+
+
+def test_a_slope_for_each_cluster_is_like_a_fixed_effect_and_spoils_no_table():
+    fit = efm("y ~ x1 + x2", states(0), linear="C(state):year").fit(**BY_STATE)
+    assert (fit.pvalues[2:] < 0.05).mean() < 0.05
+    for table in (fit.anova(), fit.wald_test_terms().table):
+        assert table.pvalue.isna().tolist() == [False, False, True]
+
+
+def test_counts_with_fixed_effects_can_be_bootstrapped_by_cluster():
+    model = efm("k ~ x1 + x2", states(0), Poisson(), linear="C(state)")
+    fit = model.fit(bandwidth=1e6, **BY_STATE).rescale("link")
+    boot = fit.bootstrap(reps=60, seed=0)
+    assert boot.n_failed == 0
+    np.testing.assert_allclose(boot.bse[:2], fit.bse[:2], rtol=0.35)
+    assert boot.bse[2:].isna().all()
+    with pytest.raises(ValueError, match="no resampling of clusters"):
+        fit.qlr_test("C(state)", method="bootstrap", reps=19)
+
+
 def test_a_line_with_fixed_effects_is_least_squares():
     df = panel(2400, 300)
     ours = efm("line ~ x1 + x2 + x3", df, linear="z + C(id)").fit().rescale("link")
