@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sim_efm.common.arrays import Array
+
 
 def listing(values: Iterable[Any], most: int = 6) -> str:
     """Quote the first few values."""
@@ -57,5 +59,11 @@ def check_alpha(alpha: Any) -> None:
 
 
 def critical_value(alpha: float, df: float = np.inf) -> float:
+    return float(critical_values(alpha, np.array([df]))[0])
+
+
+def critical_values(alpha: float, df: Array) -> Array:
     check_alpha(alpha)
-    return float(-special.stdtrit(df, alpha / 2) if df < 1e9 else -special.ndtri(alpha / 2))
+    distinct, which = np.unique(df, return_inverse=True)
+    found = special.stdtrit(np.minimum(distinct, 1e9), alpha / 2)
+    return -np.where(distinct >= 1e9, special.ndtri(alpha / 2), found)[which]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,9 @@ COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 FEWEST_CLUSTERS = 2.5
 _CLUSTERED = ("cluster", "survey", "HAC")
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
+
+#: A matrix with a row for each row of the data, some rows at a time.
+Blocks = Iterator[tuple[slice, Array]]
 
 
 @dataclass(frozen=True)
@@ -150,9 +154,8 @@ class Sampling:
         return own, cross @ bread
 
     def evenness(self) -> Array:
-        """For each column, the sum of the units' shares in its information, and of the squares."""
-        total, squared, shares = information_shares(self.leverage)
-        return np.array([total, squared + np.einsum("ij,ij->j", shares, shares)])
+        bread = self.leverage.bread
+        return evenness_of(self.state, self.state.times(bread), len(bread))
 
     @cached_property
     def lonely(self) -> Array:
@@ -201,13 +204,16 @@ def presence(problem: Problem) -> Array:
     return np.column_stack([summing @ np.abs(column) > 0 for column in columns.T])
 
 
-def information_shares(leverage: Leverage) -> tuple[Array, Array, Array]:
-    """For each column: the rows' shares in total, their squares if independent, and by cluster."""
-    state, bread, units = leverage.state, leverage.bread, leverage.state.problem.units
-    total, squared = np.zeros((2, len(bread)))
+def variance_shares(state: Evaluation, moves: Blocks, size: int) -> tuple[Array, Array, Array]:
+    """The rows' shares in some variances: in total, their squares if independent, and by cluster.
+
+    ``moves`` says how far a unit of each row's score moves each of ``size`` estimates.
+    """
+    units = state.problem.units
+    total, squared = np.zeros((2, size))
     clusters = units.clusters
-    shares = np.zeros((0 if clusters is None else clusters.max() + 1, len(bread)))
-    for rows, own in state.times(bread):
+    shares = np.zeros((0 if clusters is None else clusters.max() + 1, size))
+    for rows, own in moves:
         own *= own
         total += state.weight[rows] @ own
         if clusters is None:
@@ -216,3 +222,9 @@ def information_shares(leverage: Leverage) -> tuple[Array, Array, Array]:
             present, codes = np.unique(clusters[rows], return_inverse=True)
             shares[present] += sum_by(codes, state.weight[rows]) @ own
     return total, squared, shares
+
+
+def evenness_of(state: Evaluation, moves: Blocks, size: int) -> Array:
+    """For each estimate, the sum of the units' shares in its variance, and of their squares."""
+    total, squared, shares = variance_shares(state, moves, size)
+    return np.array([total, squared + np.einsum("ij,ij->j", shares, shares)])

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.leverage import Leverage, shrinkage, stretching, sum_by
-from sim_efm.covariance.sandwich import Sampling, information_shares, presence
+from sim_efm.covariance.sandwich import Sampling, presence, variance_shares
 from sim_efm.partitioned.passes import merged, task
 from sim_efm.partitioned.pooling import Pooled, Shard
 
@@ -76,7 +76,7 @@ def _deal(shard: Shard, bread: Array, buckets: int) -> list[_Clusters | None]:
     assert labels is not None
     assert state.problem.units.clusters is not None
     summing = sum_by(state.problem.units.clusters, state.residual)
-    shares = information_shares(leverage_of(shard, bread))[2]
+    shares = variance_shares(state, state.times(bread), len(bread))[2]
     at_nodes = (summing @ state.grid.matrix()).tocsr()
     found = _Clusters(labels, state.summed(summing), at_nodes, shares, presence(state.problem))
     # Whole numbers become floats in a partition that has gaps, and must still hash alike.

@@ -26,7 +26,7 @@ class Band:
     support: Array | None = None
     shift: Array | float = 0.0
 
-    def on_link(self, critical: float) -> Array:
+    def on_link(self, critical: Array | float) -> Array:
         """η ± critical × error, unless that is far wider than the responses nearby allow.
 
         Where every response is 0, or 1, the estimate runs off the link's scale and its error
@@ -38,14 +38,15 @@ class Band:
         if self.support is not None and wide.any():
             eta, support = (self.eta - self.shift)[wide, None], self.support[wide, None]
             low, high, mean = near[wide, None], half[wide], self.quasi.mean(eta)
+            bound = np.broadcast_to(critical, wide.shape)[wide, None] ** 2
             for _ in range(_BISECTIONS):
                 middle = np.sqrt(low * high)
                 other = self.quasi.mean(eta + middle * [-1, 1])
                 variance = self.quasi.variance(other.ravel()).reshape(other.shape)
-                rejected = (other - mean) ** 2 * support > critical**2 * variance
+                rejected = (other - mean) ** 2 * support > bound * variance
                 low, high = np.where(rejected, low, middle), np.where(rejected, middle, high)
             half[wide] = high
         return self.eta[:, None] + half * [-1, 1]
 
-    def on_mean(self, critical: float) -> Array:
+    def on_mean(self, critical: Array | float) -> Array:
         return np.sort(self.quasi.mean(self.on_link(critical)), axis=1)

@@ -12,7 +12,7 @@ from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number, format_p
-from sim_efm.common.messages import check_choice, critical_value
+from sim_efm.common.messages import check_choice, critical_value, critical_values
 from sim_efm.common.notes import texts
 from sim_efm.fitting.records import Fitted
 from sim_efm.prediction.scenario import Errors, Scenario
@@ -159,7 +159,7 @@ def _compare(
         shares,
         float(steady.values[0]),
         float(steady.corrected[0]),
-        fitted.residual_df,
+        float(steady.df[0]),
     )
 
 
@@ -248,7 +248,7 @@ def joint_profile(fitted: Fitted, variables: Any, alpha: float) -> pd.DataFrame:
         for q in grid
     ]
     errors = scenario.errors([average - averages[len(grid) // 2] for average in averages])
-    half = errors.corrected * critical_value(alpha, fitted.residual_df)
+    half = errors.corrected * critical_values(alpha, errors.df)
     return pd.DataFrame(
         {"change": errors.values, "lower": errors.values - half, "upper": errors.values + half},
         grid,

@@ -17,7 +17,7 @@ from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number
-from sim_efm.common.messages import check_choice, critical_value
+from sim_efm.common.messages import check_choice, critical_values
 from sim_efm.common.notes import texts
 from sim_efm.design import levels
 from sim_efm.fitting.records import Fitted
@@ -51,7 +51,7 @@ class MarginalEffects(Displayed):
     _labels: pd.Index
     _covariance: Array
     _corrected: Array
-    _df: float
+    _df: Array
     _heading: str
 
     @property
@@ -63,13 +63,12 @@ class MarginalEffects(Displayed):
     def pvalues(self) -> Array:
         """Two-sided p-values. Like the intervals, they allow for the error in a robust variance."""
         z = self.margeff / np.where(self._corrected > 0, self._corrected, np.nan)
-        return 2 * special.stdtr(min(self._df, 1e12), -np.abs(z))
+        return 2 * special.stdtr(np.minimum(self._df, 1e12), -np.abs(z))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        return self.margeff[:, None] + np.outer(self._corrected, [-1, 1]) * critical_value(
-            alpha, self._df
-        )
+        half = self._corrected * critical_values(alpha, self._df)
+        return self.margeff[:, None] + np.outer(half, [-1, 1])
 
     def cov_params(self) -> pd.DataFrame:
         """The effects' covariance matrix."""
@@ -185,7 +184,7 @@ def marginal_effects(
         index,
         errors.covariance,
         errors.corrected,
-        fitted.residual_df,
+        errors.df,
         _METHODS[method],
     )
 
@@ -249,7 +248,7 @@ def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None)
     errors = scenario.errors([scenario.average(scenario.set({name: value})) for value in values])
     eta = fitted.quasi.link(errors.values)
     band = Band(fitted.quasi, eta, errors.corrected / np.abs(fitted.quasi.mean_slope(eta)))
-    limits = band.on_mean(critical_value(alpha, fitted.residual_df))
+    limits = band.on_mean(critical_values(alpha, errors.df))
     return pd.DataFrame(
         {"mean": errors.values, "lower": limits[:, 0], "upper": limits[:, 1]}, labels
     )

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.messages import check_choice, critical_value, listing, rows_phrase
+from sim_efm.common.messages import check_choice, critical_values, listing, rows_phrase
 from sim_efm.design import levels
 from sim_efm.design.dataset import NewRows, read_new
 from sim_efm.design.extras import read_extra
@@ -147,7 +147,7 @@ class Prediction:
         error: Array,
         noise: Array | None,
         labels: pd.Index,
-        df: float,
+        df: Array,
         linear: bool,
     ) -> None:
         self._band, self._noise, self._df, self._linear = (
@@ -178,14 +178,14 @@ class Prediction:
             Lower and upper limits, in two columns.
         """
         if self._linear and not obs:
-            return self._band.on_link(critical_value(alpha, self._df))
+            return self._band.on_link(critical_values(alpha, self._df))
         if not obs:
-            limits = self._band.on_mean(critical_value(alpha, self._df))
+            limits = self._band.on_mean(critical_values(alpha, self._df))
             _warn_if_capped(self._band.quasi, limits[:, 1], "the upper limit")
             return limits
         if self._noise is None:
             raise ValueError("Prediction intervals are given for the Gaussian family only.")
-        half = critical_value(alpha, self._df) * np.sqrt(self.se_mean**2 + self._noise)
+        half = critical_values(alpha, self._df) * np.sqrt(self.se_mean**2 + self._noise)
         return self.predicted_mean[:, None] + np.outer(half, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -226,9 +226,11 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
     fitted.covariance("get_prediction()")
     uncertainty, new, noise = Uncertainty.of(fitted), data.read(fitted), None
     eta = new.spread(_linear_predictor(fitted, new))
-    error = corrected = new.spread(np.sqrt(uncertainty.row_variance(new)))
+    variance, df = uncertainty.row_variance(new)
+    error = corrected = new.spread(np.sqrt(variance))
     if fitted.robust:
-        corrected = new.spread(np.sqrt(uncertainty.corrected.row_variance(new)))
+        variance, df = uncertainty.corrected.row_variance(new)
+        corrected = new.spread(np.sqrt(variance))
     support, shift = (
         uncertainty.support(fitted.position(new.columns)),
         fitted.shift(new) - mean_shift(fitted),
@@ -251,4 +253,4 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
             1.0 if weights is None else weights, 1e-300
         )
         noise = new.spread(noise * fitted.variance_factor(new))
-    return Prediction(band, error, noise, new.labels, fitted.residual_df, which != "mean")
+    return Prediction(band, error, noise, new.labels, new.spread(df), which != "mean")

@@ -18,7 +18,13 @@ import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array, row_blocks
-from sim_efm.covariance.sandwich import Sampling
+from sim_efm.covariance.sandwich import (
+    FEWEST_CLUSTERS,
+    Blocks,
+    Sampling,
+    evenness_of,
+    satterthwaite,
+)
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.fitting.records import Fitted, Points
 from sim_efm.smoothing.additive import curves_at
@@ -69,8 +75,9 @@ class Uncertainty:
     @cached_property
     def corrected(self) -> Uncertainty:
         """The version that intervals use, which allows for leverage under a robust covariance."""
-        robust = self.sampling.robust
-        return replace(self, sampling=self.sampling.with_correction) if robust else self
+        if self.sampling.corrected or not self.sampling.robust:
+            return self
+        return replace(self, sampling=self.sampling.with_correction)
 
     @cached_property
     def _ends(self) -> Array:
@@ -200,9 +207,9 @@ class Uncertainty:
         variance = smooth.projection(w).variance(state.grid, w)
         return 1 / (scale * np.interp(t, state.curve.nodes, variance) + 1e-300)
 
-    def row_variance(self, points: Points) -> Array:
-        """The mean squared error of the linear predictor at each row."""
-        fitted, total = self.fitted, np.empty(len(points.columns))
+    def row_variance(self, points: Points) -> tuple[Array, Array]:
+        """The mean squared error of each row's linear predictor, and its degrees of freedom."""
+        fitted, (total, df) = self.fitted, np.empty((2, len(points.columns)))
         for rows in row_blocks(*points.columns.shape):
             columns, level = (
                 points.columns[rows],
@@ -225,7 +232,8 @@ class Uncertainty:
             total[rows] = (
                 self._entry_variance(entries, weights) + mixed + self.unseen_bias(positions[0])
             )
-        return np.maximum(total, 0.0)
+            df[rows] = self._column_df(gradient, 1.0)
+        return np.maximum(total, 0.0), df
 
     def along(
         self, k: int, t: Array, level: Array | None, times: Array, columns: Array | None = None
@@ -280,13 +288,42 @@ class Uncertainty:
         curve, rest = np.hsplit(gradients, [self.size])
         return curve @ self._moments[1] + rest @ self.sampling.covariance
 
+    def _moves(self, gradients: Array) -> Blocks:
+        state, (curve, rest) = self.fitted.state, np.hsplit(gradients, [self.size])
+        at_nodes = self.smoother.T @ curve.T
+        for rows, block in state.times(self.fitted.leverage.bread @ rest.T):
+            yield rows, block + state.grid.read_columns(at_nodes, rows)
+
     def influence(self, gradients: Array) -> Array:
         """How far a unit of each row's score moves each of the functions."""
-        state, (curve, rest) = self.fitted.state, np.hsplit(gradients, [self.size])
-        moves, step = (
-            state.grid.matrix() @ (self.smoother.T @ curve.T),
-            self.fitted.leverage.bread @ rest.T,
-        )
-        for rows, block in state.times(step):
-            moves[rows] += block
-        return moves
+        return np.vstack([block for _, block in self._moves(gradients)])
+
+    def for_intervals(self, gradients: Array) -> tuple[Array, Array]:
+        """The functions' corrected variances, and the degrees of freedom of those.
+
+        As for a coefficient, a robust variance that rests on few units is itself uncertain, and
+        one that rests on one or two clusters is at least that for independent rows.
+        """
+        fitted, variances = self.fitted, np.diag(self.corrected.covariance(gradients))
+        if not fitted.robust or fitted.fit.settings.partitioned:
+            curve, rest = np.hsplit(gradients, [self.size])
+            return variances, self._column_df(rest, curve.sum(axis=1))
+        total, squared = evenness_of(fitted.state, self._moves(gradients), len(gradients))
+        df = satterthwaite(total, squared)
+        floor = self.sampling.scale * total * (df < FEWEST_CLUSTERS)
+        return np.maximum(variances, floor), np.minimum(df, fitted.residual_df)
+
+    def _column_df(self, gradients: Array, level: Array | float) -> Array:
+        """Degrees of freedom without a pass over the rows: a harmonic mean of the columns'.
+
+        Each weighs by its part in the variance, beside the curve's ``level``, which all rows share.
+        """
+        fitted = self.fitted
+        if not fitted.robust:
+            return np.full(len(gradients), fitted.residual_df, dtype=float)
+        df = np.minimum(fitted.sampling.degrees_of_freedom, fitted.residual_df)
+        parts = gradients**2 * np.diag(fitted.leverage.bread)
+        shared = level**2 / fitted.state.own[0][1].weight.sum()
+        parts /= (parts.sum(axis=1) + shared)[:, None] + 1e-300
+        inverse = parts @ (1 / df - 1 / fitted.residual_df)
+        return 1 / (inverse + 1 / fitted.residual_df)

@@ -244,3 +244,24 @@ def test_effects_by_a_column_outside_the_model_can_be_bootstrapped(df, response)
     )
     boot = results.bootstrap(30, statistic=lambda r: r.get_margeff(by="g"))
     assert_allclose(boot.bse, results.get_margeff(by="g").margeff_se, rtol=0.7)
+
+
+@pytest.mark.parametrize("where", [{"linear": "arm"}, {"by": "arm"}])
+def test_an_effect_that_rests_on_three_clusters_has_their_degrees_of_freedom(where):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(1200, 2)), columns=["x1", "x2"])
+    df["site"] = np.arange(1200) // 30
+    df["arm"] = (df.site < 3) * 1
+    df["y"] = df.x1 + rng.normal(size=40)[df.site] + rng.normal(size=1200)
+    options = {"bandwidth": 1e6, "cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    fit = efm("y ~ x1 + x2", df, **where).fit(**options)
+    coefficient = efm("y ~ x1 + x2", df, linear="arm").fit(**options).conf_int().loc["arm"]
+    for limits in (
+        fit.get_margeff().conf_int()[-1],
+        fit.get_contrast({"arm": 1}, {"arm": 0}).conf_int(),
+    ):
+        assert np.ptp(limits) == pytest.approx(np.ptp(coefficient.to_numpy()), rel=0.1)
+    if "linear" in where:
+        found = fit.get_prediction(pd.DataFrame({"x1": 0.0, "x2": 0.0, "arm": [0, 1]}))
+        control, treated = np.ptp(found.conf_int(), axis=1) / (2 * found.se)
+        assert control < 2.3 < 3 < treated
