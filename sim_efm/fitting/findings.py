@@ -177,7 +177,8 @@ def _against_signs(fitted: Fitted) -> Note | None:
     if (z < -_AGAINST).any():
         text += (
             f" The data clearly favours the other sign for {listing(names[z < -_AGAINST])}, so the "
-            "constraint biases the other coefficients. Compare the fit without it."
+            "constraint biases the other coefficients, whose intervals come from the free fit and "
+            "may only just reach them. Compare the fit without it."
         )
     return Note(Kind.SIGNS, text)
 

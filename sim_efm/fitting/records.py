@@ -134,6 +134,12 @@ class Index:
     def straight(self) -> bool:
         return self.bandwidth >= STRAIGHT
 
+    def limits(self, level: Array | None) -> Any:
+        """The least and greatest fitted index, for rows at these levels. Each has its own range."""
+        if len(self.curves) == 1:
+            return self.range
+        return np.array([curve.nodes[[0, -1]] for curve in self.curves])[level].T
+
 
 @dataclass(frozen=True)
 class LinkScale:
@@ -293,6 +299,19 @@ class Fitted:
             self.memory["relaxed"] = replace(self, fit=self.fit.relaxed)
         return self.memory["relaxed"].changed(scaling=self.scaling)
 
+    def gap(self, k: int) -> float:
+        """The usual distance between a smooth term's values, if they leave its grid mostly empty.
+
+        Otherwise it is 0. Such a curve has no data between those values, so its slope at one of
+        them is an accident of the windows. Only its rise from one to the next is determined.
+        """
+        index = self.fit.indices[k]
+        nodes = index.curves[0].nodes
+        if index.straight or len(nodes) < 4 or self.fit.free[self.spans[k]].sum() > 1:
+            return 0.0
+        usual = float(np.median(nodes[2:] - nodes[:-2]))  # Each value has a node on either side.
+        return usual if usual > 2.5 * np.diff(nodes).min() else 0.0
+
     def notes_of(self, kind: Kind) -> list[Note]:
         return [note for note in self.notes if note.kind is kind]
 
@@ -318,9 +337,7 @@ class Fitted:
             text = "This ignores that the columns were selected on these same rows."
             notes.append(Note(Kind.SELECTION, text))
         if self.fit.signs is not None:
-            text = (
-                "Its error and p-value are two-sided, and those of a fit that may take either sign."
-            )
+            text = "Errors and tests here make no use of the required signs, and are two-sided."
             notes.append(Note(Kind.SIGNS, text))
         return notes + self.cluster_notes
 

@@ -128,6 +128,8 @@ def bounds(fitted: Fitted) -> Array:
 def p_values(fitted: Fitted) -> Array:
     """At a boundary the only alternative is the allowed side, so the test is one-sided."""
     found, side = two_sided(fitted), bounds(fitted) * np.sign(fitted.relaxed.fit.coefficients)
+    if fitted.scaling.kind == "link" and (side < 0).any():  # A 0 that is held has no z of its own.
+        found = np.where(side < 0, two_sided(unit_scale(fitted)), found)
     return np.where(side > 0, found / 2, np.where(side < 0, 1 - found / 2, found))
 
 

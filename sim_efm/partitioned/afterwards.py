@@ -89,8 +89,10 @@ class _PooledScenario(Scenario):
     def at_value(self, name: str, value: Any, log: bool) -> Array:
         return self._average("at_value", name, value, log)
 
-    def difference(self, name: str, size: float, by_value: bool, log: bool) -> Array:
-        return self._average("difference", name, size, by_value, log)
+    def difference(
+        self, name: str, size: float, by_value: bool, log: bool, whole: bool = False
+    ) -> Array:
+        return self._average("difference", name, size, by_value, log, whole)
 
 
 class Elsewhere:

@@ -13,13 +13,15 @@ from scipy import special
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number, format_p
 from sim_efm.common.messages import check_choice, critical_value, critical_values
-from sim_efm.common.notes import texts
 from sim_efm.fitting.records import Fitted
+from sim_efm.prediction.effects import effect_notes
 from sim_efm.prediction.scenario import Errors, Scenario
 
 _SCALES = ("difference", "ratio", "odds ratio")
 #: The path between two quantiles is cut into this many steps, to share out the joint effect.
 _STEPS = 10
+#: A reader will notice an interval whose centre is this many errors from the estimate.
+_OFF_CENTRE = 0.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -141,7 +143,13 @@ def _compare(
     )
     estimate = float(errors.values[0] if scale == "difference" else np.exp(errors.values[0]))
     se = float(np.sqrt(errors.covariance[0, 0])) * (1.0 if scale == "difference" else estimate)
-    notes = texts(fitted.caveats) + scenario.notes
+    notes = effect_notes(fitted) + scenario.notes
+    if abs(steady.values[0] - errors.values[0]) > _OFF_CENTRE * errors.corrected[0]:
+        centre = steady.values[0] if scale == "difference" else np.exp(steady.values[0])
+        notes.append(
+            "Smoothing may bias this comparison, so the interval and p-value are those of a "
+            f"narrower curve, which estimates {format_number(float(centre))}."
+        )
     if scenario.capped:
         notes.append(
             "It is NaN because a prediction leaves the family link's range. Use a log link."

@@ -18,7 +18,7 @@ from scipy import special
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number
 from sim_efm.common.messages import check_choice, critical_values
-from sim_efm.common.notes import texts
+from sim_efm.common.notes import Kind, texts
 from sim_efm.design import levels
 from sim_efm.fitting.records import Fitted
 from sim_efm.prediction.bands import Band
@@ -102,6 +102,11 @@ class MarginalEffects(Displayed):
         return [self.description], Table(rows, header, "l" * len(settings) + "lrrrrrr"), self.notes
 
 
+def effect_notes(fitted: Fitted) -> list[str]:
+    """An effect of 0 may be no finding, but a sign that binds."""
+    return texts(fitted.caveats + fitted.notes_of(Kind.SIGNS))
+
+
 #: The name of a grouping, and its value in each fitted row.
 Grouping = tuple[str, Any]
 
@@ -138,7 +143,7 @@ def marginal_effects(
     if empty := [name for name, values in grid.items() if not values]:
         raise ValueError(f"at has no value for {empty[0]!r}. Give at least one.")
     held = {name: value for name, value in (atexog or {}).items() if name not in grid}
-    notes, labels, results = texts(fitted.caveats), [], []
+    notes, labels, results = effect_notes(fitted), [], []
     for point, (group, among) in itertools.product(
         itertools.product(*grid.values()), groups_of(by)
     ):
@@ -209,6 +214,11 @@ def _changes(
         if any(factor.levels for factor in scenario.factors_of(name)):
             notes.append(
                 f"The effect of {name} is its slope, without the jumps between its levels."
+            )
+        if step := scenario.whole_step(name):
+            notes.append(
+                f"The curve has no data between the values of {name}, so its slope is taken over "
+                f"{step:g} either way."
             )
         yield name, slope
         return

@@ -92,9 +92,7 @@ def link_curve(fitted: Fitted, index: Any, deriv: int, level: Any = None, k: int
 def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
     names = fitted.spec.layout.indices
     for k, index in enumerate(fitted.fit.indices):
-        t, (low, high) = fitted.position(new.columns, k), index.range
-        if len(index.curves) > 1:  # Each level has a range of its own.
-            low, high = np.array([curve.nodes[[0, -1]] for curve in index.curves])[new.level].T
+        t, (low, high) = fitted.position(new.columns, k), index.limits(new.level)
         outside = np.count_nonzero(
             (t < low - 1e-6 * (1 + np.abs(low))) | (t > high + 1e-6 * (1 + np.abs(high)))
         )

@@ -262,12 +262,12 @@ class Scenario:
 
     def _check_range(self, points: NewRows, share: Array) -> None:
         for k, index in enumerate(self.fitted.fit.indices):
-            t = self.fitted.position(points.columns, k)
-            outside = share @ ((t < index.range[0] - 0.01) | (t > index.range[1] + 0.01))
+            t, (low, high) = self.fitted.position(points.columns, k), index.limits(points.level)
+            outside = share @ ((t < low - 0.01) | (t > high + 0.01))
             if outside > _MANY_OUTSIDE:
+                whose = "the index's" if len(index.curves) == 1 else "their level's"
                 self._warn(
-                    f"At these values, {outside:.0%} of the rows lie beyond the index's fitted "
-                    "range."
+                    f"At these values, {outside:.0%} of the rows lie beyond {whose} fitted range."
                 )
 
     def errors(self, results: list[Array], debiased: bool = False) -> Errors:
@@ -298,6 +298,8 @@ class Scenario:
 
         ``by_value`` multiplies each row's by the variable, and ``log`` takes that of the log mean.
         """
+        if step := self.whole_step(name):
+            return self.difference(name, step, by_value, log, True)
         change = self.difference(name, 1e-5, by_value, log)
         factors = [factor for factor in self.factors_of(name) if factor.levels is None]
         if all(syntax(factor.code, factor.variables).bare for factor in factors):
@@ -311,11 +313,25 @@ class Scenario:
         untouched = not change.any() and not self.notes
         return None if abs(finer[0] - change[0]) > slack or untouched else change
 
+    def whole_step(self, name: str) -> float:
+        """The usual step between a variable's tied values, if a curve has no slope at them."""
+        terms = (t for t in self.layout.terms if name in self.layout.variables_of(t))
+        if not any(self.fitted.gap(term.part) for term in terms if not term.linear):
+            return 0.0
+        values = np.unique(self.observed[name]).astype(float)
+        tied = 2 * len(values) <= self.fitted.rows.frequencies.sum()
+        return float(np.median(np.diff(values))) if tied else 0.0
+
     def at_value(self, name: str, value: Any, log: bool) -> Array:
         return self.average(self.set({name: value}), log=log)
 
-    def difference(self, name: str, size: float, by_value: bool, log: bool) -> Array:
-        """A central difference, one-sided at the ends of the data, where a transform may end."""
+    def difference(
+        self, name: str, size: float, by_value: bool, log: bool, whole: bool = False
+    ) -> Array:
+        """A central difference, one-sided at the ends of the data, where a transform may end.
+
+        ``size`` is relative to the variable's spread, unless it is the ``whole`` step.
+        """
         observed, x = self.observed[name], as_plain(self.variables[name], name).astype(float)
         step = size * (np.ptp(np.quantile(observed, [0.1, 0.9])) or np.ptp(observed) or 1.0)
         logged = name not in self.layout.factors or self.fitted.spec.offsets.get("exposure") == name
@@ -323,7 +339,7 @@ class Scenario:
             observed.min() > 0 and logged
         ):  # A logarithm needs a step that is small beside each value.
             step = np.minimum(100 * size * np.abs(x) + 1e-300, step)
-        step = np.maximum(step, 1e-13 * np.abs(x))
+        step = size * (1 - 1e-9) if whole else np.maximum(step, 1e-13 * np.abs(x))
         low = np.where(x - step < observed.min(), x, x - step)
         high = np.where((x + step > observed.max()) & (low < x), x, x + step)
         times = (x if by_value else 1.0) / (high - low)

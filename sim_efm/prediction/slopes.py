@@ -43,13 +43,16 @@ def slope_sums(fitted: Fitted, share: Array) -> Array:
     for k, index in enumerate(fitted.fit.indices):
         t = fitted.position(rows.columns, k)
         ends = (t + _STEP, t - _STEP)
+        if gap := fitted.gap(k):
+            ends = np.minimum(t + gap, index.range[1]), np.maximum(t - gap, index.range[0])
         high, low = (curves_at(index.curves, end, rows.level) for end in ends)
-        sums = np.array([share @ (high - low), share @ np.abs(high - low)])
+        times = share / (ends[0] - ends[1])
+        sums = np.array([times @ (high - low), times @ np.abs(high - low)])
         if fitted.fit.covariance is not None:
             along = Uncertainty.of(fitted).along
-            up, down = (along(k, end, rows.level, share, rows.columns) for end in ends)
+            up, down = (along(k, end, rows.level, times, rows.columns) for end in ends)
             sums = np.append(sums, up - down)
-        found.append(sums / (2 * _STEP))
+        found.append(sums)
     return np.array(found)
 
 

@@ -48,7 +48,7 @@ def coefficient_plot(fitted: Fitted, ax: Any, alpha: float, per_sd: bool = False
     ax.axvline(0, color=GREY, lw=0.8)
     kinds = {"link": "on the link scale" + ", for one SD" * per_sd, "standardized": "standardised"}
     label = ", ".join(filter(None, ["coefficient", kinds.get(fitted.scaling.kind)])) + (
-        "" if fitted.fit.covariance is None else f", with {1 - alpha:.0%} interval"
+        "" if fitted.fit.covariance is None else f"\nwith {1 - alpha:.0%} interval"
     )
     if linear.any():
         label += "\nthe linear part is below the last dotted line"

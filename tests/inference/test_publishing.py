@@ -265,3 +265,38 @@ def test_an_effect_that_rests_on_three_clusters_has_their_degrees_of_freedom(whe
         found = fit.get_prediction(pd.DataFrame({"x1": 0.0, "x2": 0.0, "arm": [0, 1]}))
         control, treated = np.ptp(found.conf_int(), axis=1) / (2 * found.se)
         assert control < 2.3 < 3 < treated
+
+
+@pytest.mark.parametrize("bandwidth", [0.1, 0.15, 0.22, 0.4])
+def test_a_smooth_term_in_whole_years_has_a_steady_effect(bandwidth):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(600, 2)), columns=["x1", "x2"])
+    df["year"] = rng.integers(0, 12, 600)
+    df["y"] = df.x1 + 0.5 * df.year + (df.year % 3 == 0) + rng.normal(size=600)
+    fit = efm("y ~ x1 + x2", df, indices={"t": "year"}).fit(bandwidth={"t": bandwidth})
+    up, down = (df.assign(year=(df.year + step).clip(0, 11)) for step in (1, -1))
+    rise = ((fit.predict(up) - fit.predict(down)) / (up.year - down.year)).mean()
+    effects = fit.get_margeff()
+    assert effects.margeff[-1] == pytest.approx(rise)
+    assert effects.margeff[-1] == pytest.approx(0.4, abs=0.08)
+    assert "over 1 either way" in " ".join(effects.notes)
+    assert fit.rescale("link").params["year"] == pytest.approx(rise, rel=0.1)
+
+
+def test_a_contrast_says_when_it_extrapolates_a_level_or_moves_its_interval():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(500, 2)), columns=["x1", "x2"])
+    df["arm"] = np.where(df.x1 + 0.2 * rng.normal(size=500) > 0, "a", "b")
+    df["y"] = np.sin(1.5 * df.x1) + 0.2 * rng.normal(size=500)
+    with pytest.warns(ExtrapolationWarning, match="their level's fitted range"):
+        found = efm("y ~ x1 + x2", df, by="arm").fit().get_contrast({"arm": "a"}, {"arm": "b"})
+    moved = abs(found.conf_int().mean() - found.estimate) > 0.5 * found.se
+    assert moved
+    assert "a narrower curve, which estimates" in " ".join(found.notes)
+
+
+def test_a_sign_that_binds_reads_the_same_on_every_scale(df):
+    fit = efm("y ~ x1 + x2 + z", df.assign(y=df.y + df.z)).fit(shape="monotone", signs={"z": -1})
+    assert fit.params["z"] == 0
+    assert fit.rescale("link").pvalues["z"] == fit.pvalues["z"] > 0.99
+    assert "Held at 0 by signs: 'z'" in " ".join(fit.get_margeff().notes)
