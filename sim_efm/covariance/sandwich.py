@@ -11,10 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.coded import Coded
+from sim_efm.common.coded import Coded, Design
 from sim_efm.covariance.leverage import Leverage, Summing, design_sums, sum_by
 from sim_efm.equation.evaluation import Evaluation
-from sim_efm.equation.problem import Problem
 
 COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 #: A level and its reference, in a cluster each, come to about 2 degrees of freedom.
@@ -178,7 +177,9 @@ class Sampling:
 
     def clusters_reached(self) -> Array:
         """For each column, the number of clusters in which it is not always 0."""
-        return presence(self.state.problem).sum(axis=0)
+        problem = self.state.problem
+        counts = [presence(problem.columns, g).sum(axis=0) for g in problem.units.groupings]
+        return np.min(counts, axis=0)
 
     def of_totals(self, values: Array) -> Array:
         """The design's covariance of the sums of some columns of centred values."""
@@ -193,10 +194,8 @@ def satterthwaite(total: Array, squared: Array) -> Array:
     return np.maximum(np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), np.inf), 1.0)
 
 
-def presence(problem: Problem) -> Array:
+def presence(columns: Design, clusters: Array) -> Array:
     """Whether each cluster has a row in which each column is not 0."""
-    columns, clusters = problem.columns, problem.units.clusters
-    assert clusters is not None
     summing = sum_by(clusters, np.ones(len(clusters)))
     if isinstance(columns, Coded):
         coded = (summing @ abs(columns.dummies())).toarray()
@@ -204,27 +203,32 @@ def presence(problem: Problem) -> Array:
     return np.column_stack([summing @ np.abs(column) > 0 for column in columns.T])
 
 
-def variance_shares(state: Evaluation, moves: Blocks, size: int) -> tuple[Array, Array, Array]:
+def variance_shares(
+    state: Evaluation, moves: Blocks, size: int
+) -> tuple[Array, Array, list[Array]]:
     """The rows' shares in some variances: in total, their squares if independent, and by cluster.
 
     ``moves`` says how far a unit of each row's score moves each of ``size`` estimates.
     """
     units = state.problem.units
     total, squared = np.zeros((2, size))
-    clusters = units.clusters
-    shares = np.zeros((0 if clusters is None else clusters.max() + 1, size))
+    shares = [np.zeros((clusters.max() + 1, size)) for clusters in units.groupings]
     for rows, own in moves:
         own *= own
         total += state.weight[rows] @ own
-        if clusters is None:
+        if not shares:
             squared += (state.weight[rows] ** 2 / units.copies[rows]) @ own**2
-        else:
+        for sums, clusters in zip(shares, units.groupings, strict=True):
             present, codes = np.unique(clusters[rows], return_inverse=True)
-            shares[present] += sum_by(codes, state.weight[rows]) @ own
+            sums[present] += sum_by(codes, state.weight[rows]) @ own
     return total, squared, shares
 
 
 def evenness_of(state: Evaluation, moves: Blocks, size: int) -> Array:
-    """For each estimate, the sum of the units' shares in its variance, and of their squares."""
+    """For each estimate, the sum of the units' shares in its variance, and of their squares.
+
+    Of two groupings, the one in which it rests on fewer clusters counts.
+    """
     total, squared, shares = variance_shares(state, moves, size)
-    return np.array([total, squared + np.einsum("ij,ij->j", shares, shares)])
+    squares = [squared, *(np.einsum("ij,ij->j", sums, sums) for sums in shares)]
+    return np.array([total, np.max(squares, axis=0)])

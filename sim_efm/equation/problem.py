@@ -33,6 +33,10 @@ class Units:
     strata: Array | None = None
 
     @property
+    def groupings(self) -> list[Array]:
+        return [g for g in (self.clusters, self.second) if g is not None]
+
+    @property
     def df(self) -> int:
         """The degrees of freedom of a variance between clusters."""
         assert self.clusters is not None

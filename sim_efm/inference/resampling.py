@@ -121,8 +121,8 @@ class Resampler:
             total = units.copies.sum()
             return rng.multinomial(max(round(total), 2), units.copies / total) / units.copies
         if units.strata is None:  # With two groupings, each is drawn by itself (Owen, 2007).
-            groupings = [g for g in (units.clusters, units.second) if g is not None]
-            return np.prod([self._cluster_times(rng, g.max() + 1)[g] for g in groupings], axis=0)
+            each = [self._cluster_times(rng, g.max() + 1)[g] for g in units.groupings]
+            return np.prod(each, axis=0)
         # Rao and Wu (1988): draw one cluster fewer than each stratum has, and scale up.
         stratum = units.strata[np.unique(units.clusters, return_index=True)[1]]
         sizes = np.bincount(stratum)

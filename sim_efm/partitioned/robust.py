@@ -76,9 +76,10 @@ def _deal(shard: Shard, bread: Array, buckets: int) -> list[_Clusters | None]:
     assert labels is not None
     assert state.problem.units.clusters is not None
     summing = sum_by(state.problem.units.clusters, state.residual)
-    shares = variance_shares(state, state.times(bread), len(bread))[2]
+    (shares,) = variance_shares(state, state.times(bread), len(bread))[2]
+    present = presence(state.problem.columns, state.problem.units.clusters)
     at_nodes = (summing @ state.grid.matrix()).tocsr()
-    found = _Clusters(labels, state.summed(summing), at_nodes, shares, presence(state.problem))
+    found = _Clusters(labels, state.summed(summing), at_nodes, shares, present)
     # Whole numbers become floats in a partition that has gaps, and must still hash alike.
     bucket = pd.util.hash_array(labels + 0.0 if labels.dtype.kind in "fiu" else labels) % buckets
     return [

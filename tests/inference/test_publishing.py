@@ -300,3 +300,13 @@ def test_a_sign_that_binds_reads_the_same_on_every_scale(df):
     assert fit.params["z"] == 0
     assert fit.rescale("link").pvalues["z"] == fit.pvalues["z"] > 0.99
     assert "Held at 0 by signs: 'z'" in " ".join(fit.get_margeff().notes)
+
+
+def test_few_treated_clusters_count_in_either_of_two_groupings():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(600, 3)), columns=["x1", "x2", "y"])
+    df["state"], df["year"] = np.divmod(np.arange(600), 20)
+    df["few"], df["y"] = (df.state < 3) * 1, df.x1 + df.y + rng.normal(size=30)[df.state]
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": df[["state", "year"]]}}
+    fit = efm("y ~ x1 + x2", df, linear="few").fit(bandwidth=1e6, **options)
+    assert np.ptp(fit.conf_int().loc["few"].to_numpy()) > 2 * 2.8 * fit.bse["few"]
