@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number, format_p
@@ -117,22 +116,27 @@ def wald(fitted: Fitted, hypothesis: Any) -> HypothesisTest:
     matrix, values, text = read_constraints(fitted, hypothesis)
     if fitted.scaling.kind != "link" or _is_scale_free(fitted, matrix, values):
         return significance.wald(fitted.relaxed, read_hypothesis(fitted.relaxed, hypothesis))
-    effect, covariance = _combined(fitted, matrix)
-    gap, df = effect - values, int(np.linalg.matrix_rank(matrix))
+    return _on_link_scale(fitted, matrix, values, text)
+
+
+def _on_link_scale(fitted: Fitted, matrix: Array, values: Array, text: str) -> HypothesisTest:
+    """A lone coefficient's value is rejected just when its interval leaves that value out."""
+    notes, free = fitted.caveats, fitted.relaxed
+    if free is not fitted:
+        free = free.changed(scaling=coefficients.rescaled(free, "link", None, None))
+    effect, covariance = _combined(free, matrix)
+    gap, df, own = effect - values, int(np.linalg.matrix_rank(matrix)), np.abs(matrix).sum(axis=0)
     statistic = float(gap @ np.linalg.pinv(covariance, hermitian=True) @ gap)
-    inflation, left = _law(fitted, np.abs(matrix).sum(axis=0))
-    pvalue = (hotelling_tail if fitted.robust else f_tail)(statistic / inflation, df, left)
-    source = (
-        "" if left > 1e9 and not fitted.robust else f"an F law, whose variance has {left:.4g} df"
-    )
-    return reported(
-        "Wald test, on the link scale",
-        text,
-        statistic,
-        df,
-        laws.Law(pvalue, source),
-        fitted.caveats,
-    )
+    if np.count_nonzero(matrix) == 1 and free.fit.settings.calibrated and free.fit.signs is None:
+        pvalue = intervals.inverted(free, int(own.argmax()), float(values.sum() / matrix.sum()))
+        source = "the level at which the coefficient's interval reaches that value"
+    else:
+        inflation, left = _law(free, own)
+        pvalue = (hotelling_tail if free.robust else f_tail)(statistic / inflation, df, left)
+        plain = left > 1e9 and not free.robust
+        source = "" if plain else f"an F law, whose variance has {left:.4g} df"
+    law = laws.Law(pvalue, source)
+    return reported("Wald test, on the link scale", text, statistic, df, law, notes)
 
 
 def f_test(fitted: Fitted, hypothesis: Any) -> HypothesisTest:
@@ -158,8 +162,7 @@ def t_test(fitted: Fitted, hypothesis: Any) -> Combinations:
                 coefficients.p_values(fitted)[j],
             )
         elif fitted.scaling.kind == "link":
-            inflation, df = _law(fitted, row)
-            pvalues[k] = 2 * special.stdtr(min(df, 1e12), -abs(z[k]) / np.sqrt(inflation))
+            pvalues[k] = _on_link_scale(fitted, row[None], values[k : k + 1], text).pvalue
         else:
             test = significance.wald(
                 fitted.relaxed, restriction(fitted, row[None], values[k : k + 1], text)

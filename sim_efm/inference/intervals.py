@@ -80,6 +80,16 @@ def intervals(fitted: Fitted, alpha: float) -> Array:
     return np.column_stack((np.minimum(limits[:, 0], estimate), np.maximum(limits[:, 1], estimate)))
 
 
+def inverted(fitted: Fitted, column: int, value: float) -> float:
+    """The level α at which a coefficient's interval just reaches a value: that value's p-value."""
+    low, high = 0.0, 37.0  # As a normal z. Beyond this, a tail underflows.
+    for _ in range(30):
+        middle = (low + high) / 2
+        limits = intervals(fitted, float(2 * special.ndtr(-middle)))[column]
+        low, high = (low, middle) if limits[0] <= value <= limits[1] else (middle, high)
+    return float(2 * special.ndtr(-high))
+
+
 def _limits(fitted: Fitted, critical: Array) -> Array:
     """Carry the law of the unit-variance coefficients through each index's normalisation."""
     fit, scaling, covariance = fitted.fit, fitted.scaling, fitted.covariance("An interval")

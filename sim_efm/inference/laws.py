@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from sim_efm.common.arrays import Array
+from sim_efm.common.limits import MANY_LEVELS
 from sim_efm.covariance.score import Score, f_tail, hotelling_tail
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference.hypotheses import Restriction
@@ -93,11 +94,15 @@ def _scaled_law(statistic: float, df: float, residual_df: float, factor: float) 
 
 def needs_null_fit(fitted: Fitted, restriction: Restriction) -> bool:
     """Whether Wald's law cannot be trusted for this hypothesis."""
-    if not fitted.fit.settings.calibrated or not len(restriction.index):
+    fit = fitted.fit
+    if not fit.settings.calibrated:
         return False
     # Over partitions, a null fit for each column is too dear a remedy for a corrected test.
-    few = fitted.robust and _df(fitted, restriction) < _MANY_UNITS
-    if few and not fitted.fit.settings.partitioned:
+    few = fitted.robust and _df(fitted, restriction) < _MANY_UNITS and not fit.settings.partitioned
+    if not len(restriction.index):
+        # So it is for many levels. And the signs of a few treated clusters could never reject.
+        return few and fit.design_df is None and len(fit.free) - fitted.split < MANY_LEVELS
+    if few:
         return True
     if (
         fitted.straight and fitted.plain and fitted.quasi.linear

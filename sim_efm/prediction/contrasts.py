@@ -14,7 +14,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number, format_p
 from sim_efm.common.messages import check_choice, critical_value, critical_values
 from sim_efm.fitting.records import Fitted
-from sim_efm.prediction.effects import effect_notes
+from sim_efm.prediction.effects import averaged, effect_notes
 from sim_efm.prediction.scenario import Errors, Scenario
 
 _SCALES = ("difference", "ratio", "odds ratio")
@@ -28,8 +28,9 @@ _OFF_CENTRE = 0.5
 class Contrast(Displayed):
     """A comparison of two average predictions. A ratio's test and interval are on its log.
 
-    With a chosen bandwidth they come from a narrower curve, less its estimated bias, so the
-    interval need not be centred on the estimate.
+    They come from the fit without any signs. If an index moves and the bandwidth was chosen, they
+    come from a narrower curve, less its estimated bias. So the interval need not be centred on
+    the estimate.
 
     Attributes
     ----------
@@ -137,19 +138,24 @@ def _compare(
 ) -> Contrast:
     check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
-    errors, narrower = _difference(scenario, first, second, scale), scenario.undersmoothed()
-    steady = (
-        errors if narrower.fitted is fitted else _difference(narrower, first, second, scale, True)
-    )
+    errors = steady = _difference(scenario, first, second, scale)
+    other = scenario.for_interval([*first, *second])
+    narrower = other.fitted.fit.indices is not fitted.relaxed.fit.indices
+    if other is not scenario:
+        steady = _difference(other, first, second, scale, narrower)
     estimate = float(errors.values[0] if scale == "difference" else np.exp(errors.values[0]))
     se = float(np.sqrt(errors.covariance[0, 0])) * (1.0 if scale == "difference" else estimate)
     notes = effect_notes(fitted) + scenario.notes
     if abs(steady.values[0] - errors.values[0]) > _OFF_CENTRE * errors.corrected[0]:
         centre = steady.values[0] if scale == "difference" else np.exp(steady.values[0])
+        source = "a less biased, narrower curve" if narrower else "the fit"
         notes.append(
-            "Smoothing may bias this comparison, so the interval and p-value are those of a "
-            f"narrower curve, which estimates {format_number(float(centre))}."
+            f"The interval and p-value are those of {source}"
+            f"{' without the signs' * (fitted.fit.relaxed is not None)}, which estimates "
+            f"{format_number(float(centre))}."
         )
+    if shares is not None and abs(errors.values[0]) < errors.corrected[0]:
+        notes.append("The joint effect is within an error of 0, so shares of it mean little.")
     if scenario.capped:
         notes.append(
             "It is NaN because a prediction leaves the family link's range. Use a log link."
@@ -157,7 +163,7 @@ def _compare(
     if fitted.fit.covariance is None:
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
     outcome = fitted.spec.outcome[0].upper() + fitted.spec.outcome[1:]
-    text = f"{outcome}, averaged over the rows, {text}"
+    text = f"{outcome}, {averaged(fitted)}, {text}"
     return Contrast(
         estimate,
         se,
@@ -166,8 +172,9 @@ def _compare(
         notes,
         shares,
         float(steady.values[0]),
-        float(steady.corrected[0]),
-        float(steady.df[0]),
+        # A narrower curve overfits its residuals, and so can seem the more precise.
+        float(np.maximum(steady.corrected[0], errors.corrected[0])),
+        float(min(steady.df[0], errors.df[0])),
     )
 
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class MarginalEffects(Displayed):
     notes: list[str]
     _labels: pd.Index
     _covariance: Array
+    _centre: Array
     _corrected: Array
     _df: Array
     _heading: str
@@ -62,13 +64,14 @@ class MarginalEffects(Displayed):
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values. Like the intervals, they allow for the error in a robust variance."""
-        z = self.margeff / np.where(self._corrected > 0, self._corrected, np.nan)
+        z = self._centre / np.where(self._corrected > 0, self._corrected, np.nan)
         return 2 * special.stdtr(np.minimum(self._df, 1e12), -np.abs(z))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
         half = self._corrected * critical_values(alpha, self._df)
-        return self.margeff[:, None] + np.outer(half, [-1, 1])
+        low, high = self._centre - half, self._centre + half
+        return np.column_stack((np.minimum(low, self.margeff), np.maximum(high, self.margeff)))
 
     def cov_params(self) -> pd.DataFrame:
         """The effects' covariance matrix."""
@@ -100,6 +103,13 @@ class MarginalEffects(Displayed):
         ]
         header = [*settings, "", self._heading, "std err", "z", "P>|z|", "[0.025", "0.975]"]
         return [self.description], Table(rows, header, "l" * len(settings) + "lrrrrrr"), self.notes
+
+
+def averaged(fitted: Fitted) -> str:
+    """A binomial row counts once for each of its trials."""
+    rows = fitted.rows
+    counts = fitted.quasi.binomial and (rows.trials is not None or rows.var_weights is not None)
+    return f"averaged over the {'trials' if counts else 'rows'}"
 
 
 def effect_notes(fitted: Fitted) -> list[str]:
@@ -166,11 +176,7 @@ def marginal_effects(
         )
     if fitted.fit.covariance is None:
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
-    where = (
-        "averaged over the rows"
-        if at == "overall"
-        else f"at the {at}s, with factors at their shares"
-    )
+    where = averaged(fitted) if at == "overall" else f"at the {at}s, with factors at their shares"
     given = "".join(f", {name} = {value}" for name, value in held.items())
     errors, names = scenario.errors(results), [label[-1] for label in labels]
     index = (
@@ -180,7 +186,7 @@ def marginal_effects(
     )
     kind = "Marginal effects on" if method == "dydx" else "Elasticities of"
     outcome = fitted.spec.outcome + " for each unit of exposure" * rate
-    return MarginalEffects(
+    found = MarginalEffects(
         errors.values,
         np.sqrt(np.diag(errors.covariance)),
         names,
@@ -188,10 +194,20 @@ def marginal_effects(
         list(dict.fromkeys(notes)),
         index,
         errors.covariance,
+        errors.values,
         errors.corrected,
         errors.df,
         _METHODS[method],
     )
+    if fitted.fit.relaxed is None:
+        return found
+    quietly = partial(scenario_of, quiet=True)
+    free = marginal_effects(fitted.relaxed, at, atexog, dummy, method, by, rate, quietly)
+    rows = free._labels.get_indexer_for(index)
+    centre, corrected, df = (
+        np.where(rows >= 0, v[rows], np.nan) for v in (free._centre, free._corrected, free._df)
+    )
+    return replace(found, _centre=centre, _corrected=corrected, _df=df)
 
 
 def _changes(

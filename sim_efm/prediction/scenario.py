@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,9 +72,16 @@ class Scenario:
                 self._offsets[kind] = np.full(len(values), self._typical(values, at))
         self.variables = self.set({**settings, **(fixed or {})})
 
-    def undersmoothed(self) -> Scenario:
-        """The same rows under narrower curves. It leaves any warnings to this one."""
-        return Scenario(undersmoothed(self.fitted), rate=self._rate, quiet=True)
+    def for_interval(self, moved: Iterable[str]) -> Scenario:
+        """The same rows without sign constraints and, if an index is moved, under narrower curves.
+
+        It leaves any warnings to this one.
+        """
+        layout, fitted = self.layout, self.fitted.relaxed
+        inside = {v for term in layout.terms if not term.linear for v in layout.variables_of(term)}
+        inside.update(() if layout.by is None else layout.factors[layout.by].variables)
+        fitted = undersmoothed(fitted) if inside.intersection(moved) else fitted
+        return self if fitted is self.fitted else Scenario(fitted, rate=self._rate, quiet=True)
 
     def _read_offsets(self, rate: bool) -> dict[str, Array]:
         """The offset and the log of the exposure, apart. A rate leaves the exposure out."""

@@ -61,7 +61,7 @@ def coefficient_plot(fitted: Fitted, ax: Any, alpha: float, per_sd: bool = False
 def effect(
     fitted: Fitted, variable: str, ax: Any, alpha: float, by: effects.Grouping | None
 ) -> Any:
-    label = f"{drawing.outcome(fitted)}, averaged over the rows"
+    label = f"{drawing.outcome(fitted)}, {effects.averaged(fitted)}"
     tables = [
         (
             "".join(map(drawing.text, group.values())),

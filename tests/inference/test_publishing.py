@@ -292,7 +292,7 @@ def test_a_contrast_says_when_it_extrapolates_a_level_or_moves_its_interval():
         found = efm("y ~ x1 + x2", df, by="arm").fit().get_contrast({"arm": "a"}, {"arm": "b"})
     moved = abs(found.conf_int().mean() - found.estimate) > 0.5 * found.se
     assert moved
-    assert "a narrower curve, which estimates" in " ".join(found.notes)
+    assert "narrower curve, which estimates" in " ".join(found.notes)
 
 
 def test_a_sign_that_binds_reads_the_same_on_every_scale(df):
@@ -310,3 +310,42 @@ def test_few_treated_clusters_count_in_either_of_two_groupings():
     options = {"cov_type": "cluster", "cov_kwds": {"groups": df[["state", "year"]]}}
     fit = efm("y ~ x1 + x2", df, linear="few").fit(bandwidth=1e6, **options)
     assert np.ptp(fit.conf_int().loc["few"].to_numpy()) > 2 * 2.8 * fit.bse["few"]
+
+
+def test_a_rate_ratio_in_the_linear_part_has_its_coefficients_interval(df):
+    df = df.assign(arm=np.arange(len(df)) % 2)
+    fit = efm("k ~ x1 + x2", df, Poisson(), linear="arm").fit()
+    found = fit.get_contrast({"arm": 1}, {"arm": 0}, scale="ratio")
+    assert_allclose(np.log(found.conf_int()), fit.conf_int().loc["arm"], atol=2e-3)
+    difference = fit.get_contrast({"arm": 1}, {"arm": 0})
+    assert difference.pvalue == pytest.approx(fit.get_margeff().pvalues[-1], rel=0.01)
+
+
+def test_wrong_signs_cannot_make_a_null_mixture_significant():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(1500, 3)), columns=["a", "b", "c"])
+    df["y"] = 0.3 * df.a - 0.15 * (df.b + df.c) + rng.normal(size=1500)
+    model = efm("y ~ a + b + c", df)
+    free, signed = model.fit(shape="monotone"), model.fit(shape="monotone", signs="positive")
+    assert signed.get_joint_effect().estimate > 3 * signed.get_joint_effect().se
+    assert signed.get_joint_effect().pvalue == pytest.approx(
+        free.get_joint_effect().pvalue, abs=0.02
+    )
+    assert_allclose(signed.get_margeff().pvalues, free.get_margeff().pvalues, atol=1e-3)
+    tests = [fit.rescale("link").t_test("a + b + c = 0.01").pvalue for fit in (signed, free)]
+    assert_allclose(*tests, atol=0.02)
+    assert "shares of it mean little" in " ".join(free.get_joint_effect().notes)
+
+
+@pytest.mark.parametrize("clusters", [4, 12])
+def test_a_value_is_rejected_just_when_the_interval_leaves_it_out(df, clusters):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(len(df)) % clusters}}
+    fit = efm("b ~ x1 + x2", df, Binomial()).fit(**options).rescale("link")
+    for limit in fit.conf_int().loc["x1"]:
+        assert fit.wald(f"x1 = {limit}").pvalue == pytest.approx(0.05, rel=1e-4)
+    assert fit.t_test("x1 = 1e-6").pvalue[0] == pytest.approx(fit.pvalues["x1"], rel=1e-2)
+
+
+def test_effects_on_binomial_counts_say_that_they_average_over_trials(df):
+    fit = efm("s + f ~ x1 + x2", df.assign(s=df.k, f=3), Binomial()).fit()
+    assert "over the trials" in fit.get_margeff().description
