@@ -180,7 +180,7 @@ def _of_statistic(
 def as_values(found: Any) -> pd.Series:
     """What a user's statistic returned, as labelled numbers."""
     if hasattr(found, "margeff"):
-        found = found.summary_frame().iloc[:, 0]
+        found = pd.Series(found.margeff, found._labels)
     elif hasattr(found, "estimate") and hasattr(found, "scale"):
         found = {found.scale: found.estimate}
     try:

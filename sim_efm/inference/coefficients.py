@@ -1,6 +1,7 @@
 """Standard errors, z and p-values for the coefficients, on the scale that is shown."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,8 @@ from sim_efm.common.runtime import few_threads
 from sim_efm.fitting.records import Fitted, LinkScale
 from sim_efm.fitting.scaling import Scaling, first_signs
 from sim_efm.inference.hypotheses import dropping
-from sim_efm.inference.laws import wald_law
+from sim_efm.inference.laws import empties_index, wald_law
+from sim_efm.prediction.margins import ColumnTest
 from sim_efm.prediction.slopes import link_scale
 
 #: A constrained column with a z beyond this settles which way its index points.
@@ -99,6 +101,20 @@ def two_sided(fitted: Fitted) -> Array:
         fitted.fit.free, 2 * special.stdtr(np.minimum(free.calibration.df, 1e9), -np.abs(z)), np.nan
     )
     return np.fmax(found, own) if fitted.fit.settings.calibrated or fitted.fit.relaxed else own
+
+
+def column_test(fitted: Fitted) -> ColumnTest | None:
+    """The test that an effect must also pass, where a robust variance may rest on few units."""
+    if not fitted.robust or fitted.fit.covariance is None:
+        return None
+    return partial(_column_pvalue, fitted.relaxed)
+
+
+def _column_pvalue(fitted: Fitted, column: int) -> float:
+    if not fitted.fit.free[column] or empties_index(fitted, dropping(fitted, [column])):
+        return 0.0
+    with few_threads():
+        return wald_law(fitted, dropping(fitted, [column])).pvalue
 
 
 def corrected_variance(fitted: Fitted) -> Array:

@@ -9,27 +9,17 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.messages import critical_value
 from sim_efm.fitting.records import Fitted
 from sim_efm.inference import coefficients
+from sim_efm.prediction.margins import inverting
 
 
 def _reach(fitted: Fitted, normal: Array) -> Array:
-    """How many standard errors stand for ``normal`` z, so that an interval inverts its test.
-
-    The corrected Wald test gives a z for each distance from the estimate. The test that is
-    reported is known at 0, where it gives z*. In between it is taken to level off as a score
-    test does, with 1/z*² − 1/z² constant. Beyond 0 it goes on in step with z.
-    """
-    corrected, df = coefficients.corrected_variance(fitted), np.minimum(fitted.calibration.df, 1e9)
+    """How many of the shown standard errors stand for ``normal`` z."""
+    corrected, df = coefficients.corrected_variance(fitted), fitted.calibration.df
     b, variance = fitted.fit.coefficients, np.abs(np.diag(fitted.covariance("An interval")))
     if fitted.scaling.kind == "link":
         b, variance = coefficients.estimates(fitted), coefficients.errors(fitted) ** 2
-    tails = (special.stdtr(df, -np.abs(b) / np.sqrt(corrected)), coefficients.two_sided(fitted) / 2)
-    z, reported = (-special.ndtri(np.clip(p, 1e-300, 0.5 - 1e-12)) for p in tails)
-    inside = normal / np.sqrt(np.maximum(1 - normal**2 * (reported**-2 - z**-2), 1e-12))
-    reach = np.where(reported > normal, inside, z + normal - reported)
-    reach = np.where(np.isnan(reach), normal, reach)
-    return -special.stdtrit(df, np.maximum(special.ndtr(-reach), 1e-300)) * np.sqrt(
-        corrected / (variance + 1e-300)
-    )
+    reach = inverting(normal, b / np.sqrt(corrected), df, coefficients.two_sided(fitted))
+    return reach * np.sqrt(corrected / (variance + 1e-300))
 
 
 @cache

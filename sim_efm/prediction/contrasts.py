@@ -12,9 +12,10 @@ from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number, format_p
-from sim_efm.common.messages import check_choice, critical_value, critical_values
+from sim_efm.common.messages import check_choice, critical_values
 from sim_efm.fitting.records import Fitted
 from sim_efm.prediction.effects import averaged, effect_notes
+from sim_efm.prediction.margins import ColumnTest, Margin
 from sim_efm.prediction.scenario import Errors, Scenario
 
 _SCALES = ("difference", "ratio", "odds ratio")
@@ -48,24 +49,18 @@ class Contrast(Displayed):
     description: str
     notes: list[str]
     shares: pd.Series | None
-    _centre: float
-    _corrected: float
-    _df: float
+    _margin: Margin
 
     @property
     def pvalue(self) -> float:
         """The two-sided p-value for no difference."""
-        if self._centre == 0 or np.isnan(self.estimate):
+        if self._margin.centre[0] == 0 or np.isnan(self.estimate):
             return 1.0 + 0 * self.estimate
-        return float(
-            2 * special.stdtr(min(self._df, 1e12), -abs(self._centre) / (self._corrected + 1e-300))
-        )
+        return float(self._margin.pvalues[0])
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The lower and upper limit at level 1 − ``alpha``."""
-        limits = self._centre + np.array([-1, 1]) * self._corrected * critical_value(
-            alpha, self._df
-        )
+        limits = self._margin.limits(alpha)[0]
         limits = limits if self.scale == "difference" else np.exp(limits)
         return np.array(
             [np.minimum(limits[0], self.estimate), np.maximum(limits[1], self.estimate)]
@@ -135,6 +130,7 @@ def _compare(
     scale: str,
     text: str,
     shares: pd.Series | None = None,
+    test: ColumnTest | None = None,
 ) -> Contrast:
     check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
@@ -164,30 +160,24 @@ def _compare(
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
     outcome = fitted.spec.outcome[0].upper() + fitted.spec.outcome[1:]
     text = f"{outcome}, {averaged(fitted)}, {text}"
-    return Contrast(
-        estimate,
-        se,
-        scale,
-        text,
-        notes,
-        shares,
-        float(steady.values[0]),
-        # A narrower curve overfits its residuals, and so can seem the more precise.
-        float(np.maximum(steady.corrected[0], errors.corrected[0])),
-        float(min(steady.df[0], errors.df[0])),
-    )
+    # A narrower curve overfits its residuals, and so can seem the more precise.
+    error, df = np.maximum(steady.corrected, errors.corrected), np.minimum(steady.df, errors.df)
+    column = np.array([scenario.lone_column(first, second) if test else -1])
+    margin = Margin(steady.values, error, df, column, test)
+    return Contrast(estimate, se, scale, text, notes, shares, margin)
 
 
-def contrast(fitted: Fitted, first: Any, second: Any, scale: str, rate: bool) -> Contrast:
+def contrast(
+    fitted: Fitted, first: Any, second: Any, scale: str, rate: bool, test: ColumnTest | None
+) -> Contrast:
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         raise TypeError('Each setting maps variables to values, such as {"age": 60}.')
     words = (
         ", ".join(f"{k} = {v}" for k, v in setting.items()) or "the data as it is"
         for setting in (first, second)
     )
-    return _compare(
-        Scenario(fitted, rate=rate), first, second, scale, "with {} against {}".format(*words)
-    )
+    text = "with {} against {}".format(*words)
+    return _compare(Scenario(fitted, rate=rate), first, second, scale, text, test=test)
 
 
 def exposures(scenario: Scenario, variables: Any) -> list[str]:

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number
@@ -23,6 +22,7 @@ from sim_efm.common.notes import Kind, texts
 from sim_efm.design import levels
 from sim_efm.fitting.records import Fitted
 from sim_efm.prediction.bands import Band
+from sim_efm.prediction.margins import ColumnTest, Margin
 from sim_efm.prediction.scenario import FEW_VALUES, Scenario
 
 _MOST_LEVELS = 200
@@ -51,9 +51,7 @@ class MarginalEffects(Displayed):
     notes: list[str]
     _labels: pd.Index
     _covariance: Array
-    _centre: Array
-    _corrected: Array
-    _df: Array
+    _margin: Margin
     _heading: str
 
     @property
@@ -64,13 +62,11 @@ class MarginalEffects(Displayed):
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values. Like the intervals, they allow for the error in a robust variance."""
-        z = self._centre / np.where(self._corrected > 0, self._corrected, np.nan)
-        return 2 * special.stdtr(np.minimum(self._df, 1e12), -np.abs(z))
+        return self._margin.pvalues
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        half = self._corrected * critical_values(alpha, self._df)
-        low, high = self._centre - half, self._centre + half
+        low, high = self._margin.limits(alpha).T
         return np.column_stack((np.minimum(low, self.margeff), np.maximum(high, self.margeff)))
 
     def cov_params(self) -> pd.DataFrame:
@@ -142,6 +138,7 @@ def marginal_effects(
     by: Grouping | None,
     rate: bool,
     scenario_of: Callable[..., Scenario] = Scenario,
+    test: ColumnTest | None = None,
 ) -> MarginalEffects:
     if atexog is not None and not isinstance(atexog, Mapping):
         raise TypeError('atexog must map variables to values, such as {"age": 40}.')
@@ -154,6 +151,7 @@ def marginal_effects(
         raise ValueError(f"at has no value for {empty[0]!r}. Give at least one.")
     held = {name: value for name, value in (atexog or {}).items() if name not in grid}
     notes, labels, results = effect_notes(fitted), [], []
+    columns = []
     for point, (group, among) in itertools.product(
         itertools.product(*grid.values()), groups_of(by)
     ):
@@ -161,7 +159,8 @@ def marginal_effects(
             fitted, at, {**held, **dict(zip(grid, point, strict=True))}, among, rate
         )
         for name in scenario.observed:
-            for label, change in _changes(scenario, name, dummy, method, notes):
+            for label, change, ends in _changes(scenario, name, dummy, method, notes):
+                columns.append(_lone_column(scenario, name, ends) if test else -1)
                 labels.append((*point, *group.values(), label))
                 results.append(change)
         notes += scenario.notes
@@ -194,35 +193,40 @@ def marginal_effects(
         list(dict.fromkeys(notes)),
         index,
         errors.covariance,
-        errors.values,
-        errors.corrected,
-        errors.df,
+        Margin(errors.values, errors.corrected, errors.df, np.array(columns), test),
         _METHODS[method],
     )
     if fitted.fit.relaxed is None:
         return found
     quietly = partial(scenario_of, quiet=True)
-    free = marginal_effects(fitted.relaxed, at, atexog, dummy, method, by, rate, quietly)
-    rows = free._labels.get_indexer_for(index)
-    centre, corrected, df = (
-        np.where(rows >= 0, v[rows], np.nan) for v in (free._centre, free._corrected, free._df)
-    )
-    return replace(found, _centre=centre, _corrected=corrected, _df=df)
+    free = marginal_effects(fitted.relaxed, at, atexog, dummy, method, by, rate, quietly, test)
+    return replace(found, _margin=free._margin.take(free._labels.get_indexer_for(index)))
+
+
+def _columns_of(scenario: Scenario, name: str) -> list[int]:
+    layout = scenario.layout
+    return [j for term in layout.terms if name in layout.variables_of(term) for j in term.columns]
+
+
+def _lone_column(scenario: Scenario, name: str, ends: tuple[Any, ...]) -> int:
+    """A change between two ``ends`` may move one of several columns. A slope moves them all."""
+    if not ends and len(_columns_of(scenario, name)) == 1 and scenario.is_continuous(name):
+        ends = scenario.observed[name].min(), scenario.observed[name].max()
+    return scenario.lone_column({name: ends[0]}, {name: ends[1]}) if ends else -1
 
 
 def _changes(
     scenario: Scenario, name: str, dummy: bool, method: str, notes: list[str]
-) -> Iterator[tuple[str, Array]]:
+) -> Iterator[tuple[str, Array, tuple[Any, ...]]]:
+    """Each effect's label, its value with its gradient, and any two levels that it compares."""
     layout, fit, observed = scenario.layout, scenario.fitted.fit, scenario.observed[name]
-    columns = [
-        j for term in layout.terms if name in layout.variables_of(term) for j in term.columns
-    ]
+    columns = _columns_of(scenario, name)
     log, by_value = method.startswith("ey"), method.endswith("ex")
     if not fit.estimated[columns].all():
         notes.append(f"{name} has collinear columns, whose effect is credited to other terms.")
     elsewhere = name in scenario.fitted.spec.offsets.values() or not columns
     if not (fit.free[columns].any() or elsewhere):  # Left out as collinear, or 0 by selection.
-        yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan])
+        yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan]), ()
         return
     continuous = scenario.is_continuous(name) and not (dummy and np.isin(observed, (0, 1)).all())
     slope = scenario.derivative(name, by_value, log) if continuous else None
@@ -236,14 +240,14 @@ def _changes(
                 f"The curve has no data between the values of {name}, so its slope is taken over "
                 f"{step:g} either way."
             )
-        yield name, slope
+        yield name, slope, ()
         return
     reference, *others = scenario.levels(name)
     if len(others) >= (FEW_VALUES if continuous else _MOST_LEVELS):
         notes.append(
             f"{name} has no finite slope, and too many values for a row each: see plot_effect()."
         )
-        yield name, np.array([np.nan])
+        yield name, np.array([np.nan]), ()
         return
     if by_value:
         notes.append(
@@ -254,7 +258,8 @@ def _changes(
         change = scenario.at_value(name, value, log) - base
         aliased = label in layout.names and not fit.estimated[layout.names.index(label)]
         plain_dummy = dummy and name in layout.names
-        yield name if plain_dummy else label, change * (np.nan if aliased else 1.0)
+        change *= np.nan if aliased else 1.0
+        yield name if plain_dummy else label, change, (reference[2], value)
 
 
 def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None) -> pd.DataFrame:

@@ -320,6 +320,16 @@ class Scenario:
         untouched = not change.any() and not self.notes
         return None if abs(finer[0] - change[0]) > slack or untouched else change
 
+    def lone_column(self, first: Mapping[str, Any], second: Mapping[str, Any]) -> int:
+        """The one column in which two settings of one variable differ, or else −1."""
+        names, layout = {*first, *second}, self.layout
+        by = () if layout.by is None else layout.factors[layout.by].variables
+        if len(names) > 1 or names & {*by, *self.fitted.spec.offsets.values()}:
+            return -1
+        one, two = (self.share @ self._points(self.set(s), False).columns for s in (first, second))
+        differing = np.flatnonzero(one != two)
+        return int(differing[0]) if len(differing) == 1 else -1
+
     def whole_step(self, name: str) -> float:
         """The usual step between a variable's tied values, if a curve has no slope at them."""
         terms = (t for t in self.layout.terms if name in self.layout.variables_of(t))

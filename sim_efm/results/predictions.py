@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sim_efm.design.tables import is_dask
+from sim_efm.inference.coefficients import column_test
 from sim_efm.partitioned import lazy
 from sim_efm.prediction import contrasts, effects, means
 from sim_efm.results.attributes import Attributes
@@ -143,7 +144,14 @@ class Predictions(Attributes):
             return self._fitted.elsewhere.marginal_effects(at, atexog, dummy, method, by, rate)
         with self._threads():
             return effects.marginal_effects(
-                self._fitted, at, atexog, dummy, method, self._grouping(by), rate
+                self._fitted,
+                at,
+                atexog,
+                dummy,
+                method,
+                self._grouping(by),
+                rate,
+                test=column_test(self._fitted),
             )
 
     def get_contrast(
@@ -169,7 +177,9 @@ class Predictions(Attributes):
         Contrast
         """
         with self._threads():
-            return contrasts.contrast(self._fitted, first, second, scale, rate)
+            return contrasts.contrast(
+                self._fitted, first, second, scale, rate, column_test(self._fitted)
+            )
 
     def get_joint_effect(
         self,

@@ -1,5 +1,6 @@
 """The link scale, effects, designs and influence, against statsmodels, R and `predict`."""
 
+import pickle
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -349,3 +350,16 @@ def test_a_value_is_rejected_just_when_the_interval_leaves_it_out(df, clusters):
 def test_effects_on_binomial_counts_say_that_they_average_over_trials(df):
     fit = efm("s + f ~ x1 + x2", df.assign(s=df.k, f=3), Binomial()).fit()
     assert "over the trials" in fit.get_margeff().description
+
+
+def test_an_effect_is_no_more_significant_than_its_only_coefficient(df):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(len(df)) % 4}}
+    fit = efm("y ~ x1 + x2 + g", df).fit(**options)
+    effects, contrast = fit.get_margeff(), fit.get_contrast({"x1": 1}, {"x1": 0})
+    assert (effects.pvalues >= fit.pvalues[effects.names] - 1e-12).all()
+    assert contrast.pvalue >= fit.pvalues["x1"] > 0.05
+    assert contrast.conf_int()[0] < 0 < contrast.estimate - 4 * contrast.se
+    np.testing.assert_array_equal(effects.conf_int().prod(axis=1) > 0, effects.pvalues < 0.05)
+    pickled = pickle.dumps(effects)
+    assert len(pickled) < df.memory_usage().sum() / 2
+    assert_allclose(pickle.loads(pickled).conf_int(), effects.conf_int())
