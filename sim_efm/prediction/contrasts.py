@@ -161,7 +161,8 @@ def _compare(
     outcome = fitted.spec.outcome[0].upper() + fitted.spec.outcome[1:]
     text = f"{outcome}, {averaged(fitted)}, {text}"
     # A narrower curve overfits its residuals, and so can seem the more precise.
-    error, df = np.maximum(steady.corrected, errors.corrected), np.minimum(steady.df, errors.df)
+    least = np.sqrt(np.abs(errors.corrected**2 - errors.bias**2))
+    error, df = np.maximum(steady.corrected, least), np.minimum(steady.df, errors.df)
     column = np.array([scenario.lone_column(first, second) if test else -1])
     margin = Margin(steady.values, error, df, column, test)
     return Contrast(estimate, se, scale, text, notes, shares, margin)

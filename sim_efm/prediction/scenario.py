@@ -28,12 +28,16 @@ _MANY_OUTSIDE = 0.1
 
 @dataclass(frozen=True)
 class Errors:
-    """Estimates, their covariance, and the errors and degrees of freedom that intervals use."""
+    """Estimates, their covariance, and the errors and degrees of freedom that intervals use.
+
+    Those errors include the estimated ``bias``.
+    """
 
     values: Array
     covariance: Array
     corrected: Array
     df: Array
+    bias: Array
 
 
 class Scenario:
@@ -284,21 +288,19 @@ class Scenario:
         """
         values, count = np.array([result[0] for result in results]), len(results)
         covariance, corrected = np.full((count, count), np.nan), np.full(count, np.nan)
-        df = np.full(count, np.inf)
+        df, bias = np.full(count, np.inf), np.zeros(count)
         known = np.flatnonzero([len(result) > 1 and not np.isnan(result[0]) for result in results])
         if self._uncertainty is not None and len(known):
             size = self._uncertainty.size + len(self.layout.names)
             gradients, parts = np.hsplit(np.array([results[k][1:] for k in known]), [size])
-            values[known] -= (
-                debiased * gradients[:, : self._uncertainty.size] @ self._uncertainty.bias
-            )
+            bias[known] = gradients[:, : self._uncertainty.size] @ self._uncertainty.bias
             drawn = (
                 self._uncertainty.sampling.of_totals(parts.T) if parts.size else np.zeros((1, 1))
             )
             covariance[np.ix_(known, known)] = self._uncertainty.covariance(gradients) + drawn
             variances, df[known] = self._uncertainty.for_intervals(gradients)
             corrected[known] = np.sqrt(variances + np.diag(drawn))
-        return Errors(values, covariance, corrected, df)
+        return Errors(values - debiased * bias, covariance, corrected, df, bias)
 
     def derivative(self, name: str, by_value: bool = False, log: bool = False) -> Array | None:
         """The average derivative, or None if a transform has a jump, a pole or no slope.
