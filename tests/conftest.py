@@ -1,6 +1,9 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from sim_efm import Binomial, datasets, efm
 from tests.data import FORMULA, survey
@@ -34,3 +37,10 @@ def adult():
 @pytest.fixture(scope="session")
 def adult_fit(adult):
     return efm("income ~ sex + C(occupation) + age", adult, Binomial()).fit()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_for_each_worker():
+    """Workers already fill the cores, and BLAS threads beside them only wait for each other."""
+    with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+        yield

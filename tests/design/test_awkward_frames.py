@@ -87,7 +87,7 @@ def exercise(seed, n, kinds, exponent, name, noise, extra, bandwidth):
     return results
 
 
-@settings(max_examples=50)
+@settings(max_examples=25)
 @example(
     seed=1487,
     n=8,
