@@ -5,7 +5,7 @@ import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -38,6 +38,11 @@ def _seconds(work: Callable[[], Any], repeats: int) -> float:
     return float(np.median(times))
 
 
+def _in_turns(works: Sequence[Callable[[], Any]], repeats: int) -> Any:
+    """Median seconds of rivals that take turns, so that a machine's slow spell falls on each."""
+    return np.median([[_seconds(work, 1) for work in works] for _ in range(repeats)], axis=0)
+
+
 def _peak(work: Callable[[], Any]) -> float:
     tracemalloc.start()
     work()
@@ -60,6 +65,13 @@ def _glm(y: Any, x: Any, family: Any) -> Any:
     return sm.GLM(y, x, family).fit().bse
 
 
+def _ppr_seconds(data: Any) -> float:
+    """A small draw is fitted twice, and the first time, which warms R up, is dropped."""
+    if not ppr.available():
+        return np.nan
+    return ppr.fit([data] * (2 if len(data) < 50_000 else 1), 50 if len(data) < 1000 else 1)[0][-1]
+
+
 def _race(run: Run, example: int, n: int, d: int) -> dict[str, float]:
     """Median seconds over some draws, and the peak memory beyond the data itself."""
     family, count = (
@@ -70,19 +82,19 @@ def _race(run: Run, example: int, n: int, d: int) -> dict[str, float]:
         datasets.make_example(example, n=n, d=d, seed=seed)
         for seed in run.seeds(f"speed {n}", count)
     ]
-    repeats, ours, glm = 3 if n < 500_000 else 1, [], []
+    repeats, ours, glm, peer = 3 if n < 500_000 else 1, [], [], []
     for data in draws:
         ours.append(_seconds(partial(_ours, data, family), repeats))
+        peer.append(_ppr_seconds(data))
         x = sm.add_constant(data.to_numpy()[:, 1:])
         glm.append(_seconds(partial(_glm, data.y.to_numpy(), x, family), repeats))
-    peer = np.median(ppr.fit(draws, 50 if n < 1000 else 1)[0]) if ppr.available() else np.nan
     memory = _peak(partial(_ours, draws[0], family))
     return {
         "n": n,
         "d": d,
         "ours": np.median(ours),
         "glm": np.median(glm),
-        "ppr": peer,
+        "ppr": np.median(peer),
         "memory": memory,
     }
 
@@ -94,10 +106,11 @@ def _adult_fit(data: Any) -> Any:
 def _with_summary(run: Run) -> list[str]:
     data = datasets.make_example(2, n=5000 if run.quick else 1_000_000, d=40, seed=run.seed)
     y, x = data.y.to_numpy(), sm.add_constant(data.to_numpy()[:, 1:])
-    ours = _seconds(
-        lambda: str(efm(formula(40), data, Binomial()).fit(progress=False).summary()), 3
+    rivals = (
+        lambda: str(efm(formula(40), data, Binomial()).fit(progress=False).summary()),
+        lambda: str(sm.GLM(y, x, Binomial()).fit().summary()),
     )
-    glm = _seconds(lambda: str(sm.GLM(y, x, Binomial()).fit().summary()), 1)
+    ours, glm = _in_turns(rivals, 3)
     return [
         f"Example 2 C, n = {len(y):,}, d = 40, with `summary()`",
         f"{ours:.1f} s",
@@ -128,10 +141,11 @@ def _other_work(run: Run) -> list[list[str]]:
     data, repeats = adult.load("train"), 1 if run.quick else 7
     fit = partial(_adult_fit, data)
     results, ours = fit(), _seconds(fit, repeats)
-    printed = _seconds(lambda: str(fit().summary()), repeats)
-    glm = _seconds(
-        lambda: str(smf.glm(adult.FULL, data, family=Binomial()).fit().summary()), repeats
+    rivals = (
+        lambda: str(fit().summary()),
+        lambda: str(smf.glm(adult.FULL, data, family=Binomial()).fit().summary()),
     )
+    printed, glm = _in_turns(rivals, repeats)
     qlr = _seconds(lambda: results.qlr_test("sex"), repeats)
     small = partial(fit_example, {"example": 1}, run.seed)
     example, quick = small()[0], _seconds(small, repeats)
@@ -143,20 +157,18 @@ def _other_work(run: Run) -> list[list[str]]:
     design = _seconds(
         lambda: efm("income ~ C(sex) + C(occupation) + age", strings, Binomial()), repeats
     )
-    own, theirs = (
-        _seconds(partial(_python, f"import {name}"), repeats)
-        for name in ("sim_efm", "statsmodels.api")
-    )
+    imports = [partial(_python, f"import {name}") for name in ("sim_efm", "statsmodels.api")]
+    own, theirs = _in_turns(imports, repeats)
     parts = [
         richer.three_parts(
             np.random.default_rng(run.seed), Gaussian(), size // (20 if run.quick else 1)
         )[0]
         for size in (100_000, 1_000_000)
     ]
-    three, more = (
-        _seconds(partial(richer.fit_three_parts, p, Gaussian()), min(repeats, 3)) for p in parts
+    sums = [partial(richer.fit_three_parts, p, Gaussian()) for p in parts]
+    one, three, more = _in_turns(
+        [lambda: efm(formula(7), parts[0]).fit(progress=False), *sums], min(repeats, 3)
     )
-    one = _seconds(lambda: efm(formula(7), parts[0]).fit(progress=False), min(repeats, 3))
     n = 50_000 if run.quick else 10_000_000
     (before, less), (seconds, peak) = (
         np.median(
