@@ -22,7 +22,7 @@ from sim_efm.exceptions import (
     IdentificationWarning,
     PerfectSeparationWarning,
 )
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.search.bandwidth import Stop
 
 #: Above these shares of noise in ĝ′, the plain χ² law is too bold, and then the fit unsound.

@@ -17,8 +17,9 @@ from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.dependence import Dependence
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.exceptions import warn
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.prepare import CheckedDesign
-from sim_efm.fitting.records import Estimates, Fitted, History, Index, Settings, Statistics
+from sim_efm.fitting.records import Estimates, History, Index, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling, first_signs
 from sim_efm.fitting.statistics import estimates_scale
 from sim_efm.search import turns

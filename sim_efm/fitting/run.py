@@ -22,6 +22,7 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, Step
 from sim_efm.exceptions import IdentificationWarning
 from sim_efm.fitting import findings
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.freezing import (
     FitOptions,
     as_fitted,
@@ -31,7 +32,7 @@ from sim_efm.fitting.freezing import (
     with_covariance,
 )
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
-from sim_efm.fitting.records import Fitted, Selection
+from sim_efm.fitting.records import Selection
 from sim_efm.fitting.statistics import describe
 from sim_efm.search import signs
 from sim_efm.search.estimate import TunedRoot, estimate

@@ -11,7 +11,8 @@ from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
-from sim_efm.fitting.records import LEAST_DF, Fitted, Statistics
+from sim_efm.fitting.fitted import Fitted
+from sim_efm.fitting.records import LEAST_DF, Statistics
 from sim_efm.smoothing.quasi import Quasi, has_fixed_scale
 
 

@@ -22,8 +22,8 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve
 from sim_efm.exceptions import ConvergenceWarning, warn
 from sim_efm.fitting.findings import thin_level_note
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.freezing import FitOptions
-from sim_efm.fitting.records import Fitted
 from sim_efm.fitting.run import run_selected
 from sim_efm.fitting.statistics import pearson
 from sim_efm.inference import coefficients

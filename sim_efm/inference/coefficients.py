@@ -10,7 +10,8 @@ from sim_efm.common.algebra import transformed
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, closest, listing
 from sim_efm.common.runtime import few_threads
-from sim_efm.fitting.records import Fitted, LinkScale
+from sim_efm.fitting.fitted import Fitted
+from sim_efm.fitting.records import LinkScale
 from sim_efm.fitting.scaling import Scaling, first_signs
 from sim_efm.inference.hypotheses import dropping
 from sim_efm.inference.laws import empties_index, wald_law

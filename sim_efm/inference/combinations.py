@@ -13,7 +13,7 @@ from sim_efm.common.display import Displayed, Table, format_number, format_p
 from sim_efm.common.messages import critical_value, listing
 from sim_efm.common.notes import Kind, texts
 from sim_efm.covariance.score import f_tail, hotelling_tail
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients, intervals, laws, significance
 from sim_efm.inference.hypotheses import read_constraints, read_hypothesis, restriction
 from sim_efm.inference.outcome import HypothesisTest, reported

@@ -12,7 +12,7 @@ from sim_efm.common.messages import closest, listing
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design.formula import linear_constraints
 from sim_efm.design.tables import by_name
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 
 
 @dataclass(frozen=True)

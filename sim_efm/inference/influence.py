@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from sim_efm.common.arrays import Array
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients
 from sim_efm.prediction.slopes import link_gradients
 from sim_efm.prediction.uncertainty import Uncertainty

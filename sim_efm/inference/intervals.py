@@ -7,7 +7,7 @@ from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import critical_value
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients
 from sim_efm.prediction.margins import inverting
 

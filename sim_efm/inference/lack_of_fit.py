@@ -13,7 +13,7 @@ from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.coordinates import as_one_index, whiten
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.laws import Law
 from sim_efm.inference.outcome import HypothesisTest, reported
 from sim_efm.search import bandwidth, linearity

@@ -14,7 +14,7 @@ from scipy import special
 from sim_efm.common.arrays import Array
 from sim_efm.common.limits import MANY_LEVELS
 from sim_efm.covariance.score import Score, f_tail, hotelling_tail
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit
 from sim_efm.search.linearity import Evidence, drop_in_deviance

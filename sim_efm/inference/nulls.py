@@ -14,7 +14,7 @@ from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, solve
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.search.estimate import fit_null
 from sim_efm.search.linearity import bends, by_level

@@ -13,7 +13,7 @@ from sim_efm.common.notes import Kind
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.smoothing.quasi import has_fixed_scale
 
 #: Webb's six weights: with two signs, a few clusters would allow only a few draws.

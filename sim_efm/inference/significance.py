@@ -10,7 +10,7 @@ from sim_efm.covariance.sandwich import FEWEST_CLUSTERS
 from sim_efm.covariance.score import f_tail
 from sim_efm.equation.tether import continuous_span
 from sim_efm.exceptions import ConvergenceWarning, warn
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import bootstrap, laws
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.laws import Law, empties_index

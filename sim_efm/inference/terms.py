@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, listing
 from sim_efm.design.layout import Layout, Term
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import null_log_likelihood
 from sim_efm.inference.hypotheses import Restriction, dropping
 from sim_efm.inference.laws import empties_index, needs_null_fit, wald_law

@@ -14,7 +14,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.solver import MAX_ITERATIONS, Chart, solve_from
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit, null_space
 from sim_efm.partitioned import planning

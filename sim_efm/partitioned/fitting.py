@@ -21,8 +21,9 @@ from sim_efm.equation.coordinates import trusted
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.solver import solve_from
 from sim_efm.fitting import findings, freezing, statistics
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.freezing import FitOptions
-from sim_efm.fitting.records import Fitted, Statistics
+from sim_efm.fitting.records import Statistics
 from sim_efm.partitioned import planning
 from sim_efm.partitioned.afterwards import Elsewhere, on_rows
 from sim_efm.partitioned.passes import Partitions, Range

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sim_efm.common.messages import check_choice
 from sim_efm.design import rowwise
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.partitioned.reading import Reader
 from sim_efm.partitioned.survey import with_columns
 from sim_efm.prediction import means

@@ -13,7 +13,7 @@ from scipy import special
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, format_number, format_p
 from sim_efm.common.messages import check_choice, critical_values
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.effects import averaged, effect_notes
 from sim_efm.prediction.margins import ColumnTest, Margin
 from sim_efm.prediction.scenario import Errors, Scenario

@@ -20,7 +20,7 @@ from sim_efm.common.display import Displayed, Table, format_number
 from sim_efm.common.messages import check_choice, critical_values
 from sim_efm.common.notes import Kind, texts
 from sim_efm.design import levels
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.margins import ColumnTest, Margin
 from sim_efm.prediction.scenario import FEW_VALUES, Scenario

@@ -16,7 +16,7 @@ from sim_efm.design.matrices import new_table
 from sim_efm.design.tables import Table
 from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.findings import capped_text
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.uncertainty import Uncertainty
 from sim_efm.smoothing.quasi import Quasi

@@ -17,7 +17,7 @@ from sim_efm.design.expressions import as_plain, take
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import is_numeric
 from sim_efm.exceptions import ExtrapolationWarning, warn
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.uncertainty import Uncertainty, undersmoothed
 
 #: A numeric variable or term with up to this many values can be treated as levels.

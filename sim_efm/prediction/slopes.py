@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.fitting.records import Fitted, LinkScale
+from sim_efm.fitting.fitted import Fitted
+from sim_efm.fitting.records import LinkScale
 from sim_efm.prediction.uncertainty import Uncertainty
 from sim_efm.smoothing.additive import curves_at
 

@@ -26,7 +26,7 @@ from sim_efm.covariance.sandwich import (
     satterthwaite,
 )
 from sim_efm.equation.evaluation import evaluate
-from sim_efm.fitting.records import Fitted, Points
+from sim_efm.fitting.fitted import Fitted, Points
 from sim_efm.smoothing.additive import curves_at
 
 #: A chosen curve that is wider than this is compared with one of this bandwidth.

@@ -8,7 +8,7 @@ from scipy import special
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, closest, critical_value
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.means import curve_level, mean_shift, shown_index
 from sim_efm.prediction.uncertainty import Uncertainty, undersmoothed

@@ -16,7 +16,7 @@ from sim_efm.design import levels
 from sim_efm.design.tables import is_numeric
 from sim_efm.equation.solver import solve
 from sim_efm.fitting.findings import bandwidth_note
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference.coefficients import unit_scale
 from sim_efm.inference.influence import Influence

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import ticker
 
 from sim_efm.common.arrays import Array
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 
 LINE, ACCENT, GREY = "#1f5fa8", "#c4541c", "0.45"
 COLOURS = (LINE, ACCENT, "#2a8a5b", "#8250a8", "#a88a1f", "#3b9fb5", "#b5477f", "#5c5c5c")

@@ -10,7 +10,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.messages import closest
 from sim_efm.design import levels
 from sim_efm.design.tables import is_numeric
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, intervals
 from sim_efm.prediction import contrasts, effects

@@ -8,7 +8,7 @@ from statsmodels.iolib.summary import Summary
 
 from sim_efm.common import display
 from sim_efm.common.display import Table, format_number
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.coefficients import bounds, misleading_notes
 from sim_efm.inference.hypotheses import dropping
 from sim_efm.inference.laws import needs_null_fit

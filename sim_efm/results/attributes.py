@@ -9,7 +9,7 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import texts
 from sim_efm.common.runtime import few_threads
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, intervals
 from sim_efm.prediction import means

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from sim_efm import storage
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import (
     coefficients,
     intervals,

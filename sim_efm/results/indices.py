@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients
 from sim_efm.prediction import means
 

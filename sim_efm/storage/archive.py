@@ -19,7 +19,7 @@ from sim_efm._version import __version__
 from sim_efm.common.arrays import Array
 from sim_efm.common.limits import MEMORY_VARIABLE, memory_limit
 from sim_efm.common.messages import listing
-from sim_efm.fitting.records import Fitted
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.storage import schema, version_1
 from sim_efm.storage.values import Decoder, Encoder
 

@@ -14,9 +14,9 @@ from sim_efm.covariance.pivot import Pivot
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.equation.problem import Units
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.records import (
     Estimates,
-    Fitted,
     History,
     Index,
     LinkScale,
