@@ -69,16 +69,20 @@ def main() -> None:
     )
     parser.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
     parser.add_argument("--seed", type=int, default=2011)
+    parser.add_argument("--share", type=float, default=1.0, help="of the draws; docs need all")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark: {', '.join(sorted(unknown))}")
-    figures = ROOT / ("benchmarks/quick" if options.quick else "docs/figures")
+    trial = options.quick or options.share != 1
+    figures = ROOT / ("benchmarks/quick" if trial else "docs/figures")
     figures.mkdir(exist_ok=True)
     for name in options.names or BENCHMARKS:
         start = time.perf_counter()
-        text = BENCHMARKS[name](Run(options.quick, options.jobs, options.seed, figures))
+        text = BENCHMARKS[name](
+            Run(options.quick, options.jobs, options.seed, figures, options.share)
+        )
         print(f"\n## {name} ({time.perf_counter() - start:.0f} s)\n\n{text}", flush=True)
-        if not options.quick:
+        if not trial:
             publish(name, text)
 
 

@@ -32,7 +32,7 @@ class Draw:
 
     def fit(self, **options: Any) -> Any:
         if self.groups is not None:
-            options.update(cov_type="cluster", cov_kwds={"groups": self.groups})
+            options.update(cov_kwds={"groups": self.groups})
         data = frame(self.x, self.y)
         model = efm(formula(self.x.shape[1]), data, self.family, exposure=self.exposure)
         return model.fit(progress=False, **options)
@@ -145,7 +145,7 @@ def _symmetric(spread: float, seed: Any) -> dict[str, bool]:
     x = rng.standard_normal((300, 4))
     noise = rng.standard_normal(300) * (1 + spread * x[:, 0] ** 2)
     results = Draw(x, x[:, 0] ** 2 + noise).fit()
-    tests = (results.wald, results.qlr_test, results.score_test)
+    tests = (results.wald, results.qlr_test)
     return {"found": max(results.pvalues["x1"], *(test("x1").pvalue for test in tests)) < 0.05}
 
 
@@ -162,6 +162,6 @@ def run(run: Run) -> str:
     even, uneven = (run.repeat("symmetric", 250, _symmetric, s).found for s in (0.0, 0.5))
     return (
         f"{markdown(header, rows)}\n\nThe only column of y = x₁² + noise, among four with n = 300, "
-        f"is found by the table and all three tests in {percent(even)} of 250 draws, and in "
+        f"is found by the table, Wald and the QLR in {percent(even)} of 250 draws, and in "
         f"{percent(uneven)} when the noise grows with the curve."
     )

@@ -22,11 +22,12 @@ class Run:
     jobs: int
     seed: int
     figures: Path
+    share: float = 1.0
 
     def seeds(self, label: str, reps: int) -> list[Any]:
         """A stream for each label, so that one benchmark's draws do not depend on another's."""
         stream = np.random.SeedSequence([self.seed, zlib.crc32(label.encode())])
-        return stream.spawn(2 if self.quick else reps)
+        return stream.spawn(2 if self.quick else max(round(self.share * reps), 1))
 
     def repeat(self, label: str, reps: int, task: Callable[..., Any], *args: Any) -> pd.DataFrame:
         """A row for each draw, from ``task(*args, seed)``."""

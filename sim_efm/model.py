@@ -28,7 +28,7 @@ from sim_efm.design.response import own_family
 from sim_efm.design.tables import Table, by_name, is_dask
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
-from sim_efm.fitting.freezing import FitOptions
+from sim_efm.fitting.freezing import FitOptions, announced
 from sim_efm.fitting.run import run, run_penalised
 from sim_efm.partitioned import fitting as partitioned
 from sim_efm.partitioned import survey
@@ -273,9 +273,9 @@ class SIM:
             A start for the index, or for all of ``params``. It replaces the multistart.
         scale : None, "X2" or float
             σ². None means 1 for Binomial and Poisson, and Pearson's estimate otherwise.
-        cov_type : {"auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-            "auto" is sandwich-free where the data agrees with the family's variance, and HC3
-            where it does not. "nonrobust" is the paper's procedure, with plain χ² laws.
+        cov_type : {"auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "CR2", "cluster", "HAC"}
+            "auto" is sandwich-free where the data agrees with the family's variance, HC3 where it
+            does not, and CR2 for clusters. "nonrobust" is the paper's procedure, with χ² laws.
         cov_kwds : dict, optional
             ``{"groups": ...}`` for clusters: a column's name, a Series or an array, or a list
             of two. ``{"maxlags": 4}`` for HAC, with the rows in time order. With sampling
@@ -334,12 +334,13 @@ class SIM:
             if adaptive is not None:
                 request = replace(request, adaptive=bool(adaptive))
             if source is not None:
-                groups = partitioned.read_groups(cov_type, cov_kwds)
+                cov_type, groups = partitioned.read_groups(cov_type, cov_kwds)
                 return SIMResults(
-                    self, partitioned.fit(source, request, start, cov_type, groups, progress)
+                    self,
+                    announced(partitioned.fit(source, request, start, cov_type, groups, progress)),
                 )
             design = dependence.read(cov_type, cov_kwds, self._rows, self._group_codes)
-            return SIMResults(self, run(replace(request, dependence=design), start))
+            return SIMResults(self, announced(run(replace(request, dependence=design), start)))
 
     def fit_regularized(
         self,
@@ -386,7 +387,9 @@ class SIM:
             check_positive("alpha", alpha)
         controls = Controls(read_bandwidths(self._spec.layout, bandwidth))
         with self._request(controls, kernel, scale, progress) as request:
-            return SIMResults(self, run_penalised(request, penalty, alpha, criterion, refit))
+            return SIMResults(
+                self, announced(run_penalised(request, penalty, alpha, criterion, refit))
+            )
 
     @contextmanager
     def _request(

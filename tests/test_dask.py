@@ -17,7 +17,7 @@ from statsmodels.genmod.families import links
 
 import sim_efm
 from sim_efm import efm
-from sim_efm.partitioned import passes, robust, survey
+from sim_efm.partitioned import passes, survey
 
 RIGHT = " ~ x1 + x2 + x3 + g"
 
@@ -127,22 +127,21 @@ def test_a_search_on_a_sample_leads_to_the_same_root(monkeypatch, case):
     response, family, model, options = CASES[case]
     df = make(30_000, 1)
     monkeypatch.setattr(survey, "SAMPLE_ROWS", 3000)
-    monkeypatch.setattr(robust, "_BUCKET_ENTRIES", 2000)
     ours = efm(response + RIGHT, spread(df), family, **model).fit(**options)
     fixed = {"bandwidth": ours.bandwidth, "adaptive": True}
     assert_same(ours, efm(response + RIGHT, df, family, **model).fit(**options, **fixed))
     assert_same(ours, efm(response + RIGHT, df, family, **model).fit(**options), 0.2, 0.02)
-    assert ours._fitted.elsewhere.partitions.received < df.memory_usage().sum() / 4
+    assert ours._fitted.partitions.partitions.received < df.memory_usage().sum() / 4
 
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "HC3"}, CLUSTER])
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_weak_data_gets_the_score_test(options):
+def test_weak_data_gets_the_same_law(options):
     df = make(400, 2).assign(weak=lambda d: d.y + 3 * d.z)
     ours, theirs = (
         efm("weak ~ x1 + x2 + x3", d).fit(bandwidth=1.0, **options) for d in (spread(df), df)
     )
-    assert "score" in ours.wald("x3").law
+    assert ours.tidy().df[2] == pytest.approx(theirs.tidy().df[2], rel=0.01)
     assert ours.pvalues["x3"] == pytest.approx(theirs.pvalues["x3"], abs=0.01)
 
 

@@ -1,9 +1,16 @@
 """Matrix algebra. Factorisations come straight from LAPACK, since a search needs dozens."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
 from sim_efm.common.arrays import Array
+
+
+def dense(matrix: Any) -> Array:
+    """A matrix that may be sparse, as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def eigen(matrix: Array, metric: Array | None = None) -> tuple[Array, Array]:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
+from sim_efm.common.arrays import Array
+
 WIDTH = 78
 _LATEX = str.maketrans(
     {
@@ -38,6 +40,28 @@ def format_number(value: float, digits: int | None = None) -> str:
 
 def format_p(value: float) -> str:
     return "<1e-300" if value < 1e-300 else f"{value:.4f}" if value >= 1e-4 else f"{value:.2g}"
+
+
+def estimate_cells(
+    values: Array, df: Array, heading: str, alpha: float = 0.05
+) -> tuple[list[str], list[list[str]]]:
+    """A header and cells for rows of estimate, error, statistic, p-value and two limits.
+
+    The statistic is z if every ``df`` is infinite. Otherwise it is t, and they get a column.
+    """
+    student = bool(np.isfinite(df).any())
+    name, limits = "t" if student else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [
+        [
+            *map(format_number, row[:2]),
+            f"{row[2]:.3f}" if abs(row[2]) < 1e5 else f"{row[2]:.2e}",
+            *[f"{left:.1f}"] * student,
+            f"{row[3]:.3f}",
+            *map(format_number, row[4:]),
+        ]
+        for row, left in zip(values.tolist(), df.tolist(), strict=True)
+    ]
+    return [heading, "std err", name, *["df"] * student, f"P>|{name}|", *limits], rows
 
 
 def wrap(notes: Sequence[str], width: int = WIDTH, numbered: bool = False) -> str:

@@ -8,9 +8,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy import special
-
-from sim_efm.common.arrays import Array
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:
@@ -56,14 +53,3 @@ def check_count(name: str, value: Any, least: int) -> None:
 def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
-
-
-def critical_value(alpha: float, df: float = np.inf) -> float:
-    return float(critical_values(alpha, np.array([df]))[0])
-
-
-def critical_values(alpha: float, df: Array) -> Array:
-    check_alpha(alpha)
-    distinct, which = np.unique(df, return_inverse=True)
-    found = special.stdtrit(np.minimum(distinct, 1e9), alpha / 2)
-    return -np.where(distinct >= 1e9, special.ndtri(alpha / 2), found)[which]

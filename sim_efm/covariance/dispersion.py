@@ -18,8 +18,6 @@ from sim_efm.smoothing.quasi import log_gamma
 
 #: A variance that is wrong by less than this factor moves a 5% test by under a point.
 _MATERIAL = 1.08
-#: The size of fault that a test of a hundred rows tends to miss.
-_MILD = 0.2
 #: The chances of a false alarm. Most goes to the fault that makes every test too bold.
 _OVERALL, _BY_COLUMN, _ALONG_INDEX, _DISPERSION = 0.025, 0.005, 0.005, 0.01
 #: The variance is smoothed over this share of the ranks on each side. A noisy weight costs more
@@ -113,21 +111,25 @@ def _plain_sums(state: Evaluation, count: float) -> Array:
     )
 
 
-def tally(leverage: Leverage, rank: Array | None = None, count: float | None = None) -> Tally:
-    """For some of the rows, ``rank`` is their place along the index among all ``count``."""
+def tally(leverage: Leverage, count: float) -> Tally:
+    """The sums for some rows, among ``count`` observations in all."""
     state, copies = leverage.state, leverage.state.problem.units.copies
     squares = np.minimum(
         _without_bias(leverage) / ((state.weight + 1e-300) * state.dispersion), 1e100
     )
-    columns = np.zeros((3, len(leverage.bread)))
-    for rows, block in state.times(leverage.bread):
+    columns = np.zeros((3, len(state.bread)))
+    for rows, block in state.times(state.bread):
         block *= block
         block *= state.weight[rows, None]
         columns += _weighted_sums(block, squares[rows], copies[rows])
-    rank = _ranks(state) if rank is None else rank
+    t = position(state)
+    if not state.problem.plain:
+        t -= np.average(t, weights=copies)
+        t /= np.sqrt(np.average(t**2, weights=copies)) + 1e-300
+    rank = special.ndtr(t)
     ends = copies * np.array([rank, 1 - rank, rank * (1 - rank)]) ** 2
     return Tally(
-        _plain_sums(state, count or copies.sum()),
+        _plain_sums(state, count),
         _moments(squares, copies),
         _weighted_sums(leverage.through_coefficients, squares, copies),
         columns,
@@ -164,17 +166,6 @@ def disagreement(state: Evaluation, found: Tally, scale: float | None) -> Disagr
     ratios, noise = _against(found.unbiased, found.ends)
     clear = _tail(ratios, noise).min() < _ALONG_INDEX / len(ratios) and ratios.max() > _MATERIAL
     return Disagreement("index", float(ratios.max() / (ratios.min() + 1e-300))) if clear else None
-
-
-def likely_excess(found: Tally) -> float:
-    """The variance in the rows that determine the coefficients, over the average variance.
-
-    This is for data that passed `disagreement`, which a small sample can do with a mild fault.
-    The estimate is shrunk towards 1, as a Bayesian would who expects faults of size `_MILD`.
-    It is never below 1: its own noise would then make tests of many columns reject too often.
-    """
-    ratio, noise = _against(found.unbiased, found.information)
-    return float(1 + max(float(ratio) - 1, 0.0) * _MILD**2 / (_MILD**2 + noise))
 
 
 def _without_bias(leverage: Leverage) -> Array:

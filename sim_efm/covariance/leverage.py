@@ -13,59 +13,22 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sim_efm.common.algebra import inverse_root
+from sim_efm.common.algebra import dense
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.evaluation import Evaluation
-from sim_efm.equation.problem import Units
-from sim_efm.equation.solver import tangent_basis
 from sim_efm.smoothing.local import STRAIGHT
 
 #: Near a leverage of 1 the first-order formula fails, and one unit would decide every sum.
 _HIGHEST = 2 / 3
-#: A window always holds several rows, but one cluster can fill it. Its leverage is then truly near
-#: 1, and a low cap would reward a curve for fitting the clusters' own effects.
-_HIGHEST_CLUSTER = 0.99
+#: One cluster can fill a window, and one row a level. Their leverage is then truly near 1.
+HIGHEST_LEVERAGE = 0.99
+#: CR2 has eight digits after so many steps, or once the iteration's error bound is this small.
+_LANCZOS_STEPS, _LANCZOS_TOLERANCE = 10, 1e-8
 
 
 def sum_by(groups: Array, values: Array) -> sparse.csc_matrix:
     """The matrix that sums rows, each times its value, into groups."""
     return sparse.csc_matrix((values, groups, np.arange(len(values) + 1)))
-
-
-#: A factor, and a matrix that sums rows.
-Summing = tuple[float, sparse.csc_matrix]
-
-
-def design_sums(units: Units, scores: Array, unbiased: bool) -> list[Summing]:
-    """Sums S for which Σ factor × (S A)ᵀ(S A) is the design's variance of Σ scores × A.
-
-    ``unbiased`` scores have been corrected for the fit's taking out their overall mean.
-    """
-    clusters = np.arange(len(scores)) if units.clusters is None else units.clusters
-    if units.second is not None:  # Each grouping, less the pairs of rows that both count.
-        both = np.unique(clusters * (units.second.max() + 1) + units.second, return_inverse=True)[1]
-        return [
-            (s, sum_by(g, scores)) for s, g in ((1.0, clusters), (1.0, units.second), (-1.0, both))
-        ]
-    if units.strata is None or (unbiased and not units.strata.any()):
-        return [(1.0, sum_by(clusters, scores))]
-    # Deviations from each stratum's mean, times n / (n − 1).
-    sizes = np.bincount(units.strata[np.unique(clusters, return_index=True)[1]])[units.strata]
-    scores = scores / np.sqrt(np.maximum(sizes - 1, 1))
-    return [(1.0, sum_by(clusters, scores * np.sqrt(sizes))), (-1.0, sum_by(units.strata, scores))]
-
-
-def shrinkage(again: Array, once: Array) -> Array:
-    """A cluster's leverage along its own pull, from Σ weight × pull² and Σ score × pull.
-
-    It is exact where that pull has one dimension.
-    """
-    return np.clip(again / np.maximum(once, 1e-300), 1e-12, _HIGHEST_CLUSTER)
-
-
-def stretching(share: Array, power: float) -> Array:
-    """How much of its own pull restores a cluster's scores, to (1 − H)^(−power) times them."""
-    return ((1 - share) ** -power - 1) / share
 
 
 @dataclass(frozen=True)
@@ -76,33 +39,14 @@ class Leverage:
     curve_only: bool = False
 
     @cached_property
-    def bread(self) -> Array:
-        """J (JᵀΩJ)⁺ Jᵀ for the columns, with an orthonormal tangent basis for J.
-
-        A pseudo-inverse would give a direction without information a variance of 0.
-        It gets a huge one here.
-        """
-        state = self.state
-        tangent = tangent_basis(state.theta, state.problem)
-        information, least = tangent.T @ state.information @ tangent, 1e-6 * state.dispersion
-        root = inverse_root(information)
-        if root is None or np.vdot(root, root) * max(1e-14 * information.trace(), least) > 1:
-            values, vectors = np.linalg.eigh(information)
-            root = vectors / np.sqrt(
-                np.maximum(values, max(1e-14 * values.max(initial=0.0), least))
-            )
-        root = state.problem.basis @ (tangent @ root)
-        return root @ root.T
-
-    @cached_property
     def through_coefficients(self) -> Array:
         """Each row's leverage through β̂ and γ̂. These sum to their number."""
         state = self.state
         if self.curve_only:
             return np.broadcast_to(0.0, len(state.weight))
-        if len(state.own) == 1 and state.problem.index_columns == len(self.bread):
+        if len(state.own) == 1 and state.problem.index_columns == len(state.bread):
             return self._turning[0] * state.slopes[0] ** 2
-        return state.weight * state.reach(self.bread)
+        return state.weight * state.reach(state.bread)
 
     @cached_property
     def _turning(self) -> list[Array]:
@@ -113,7 +57,7 @@ class Leverage:
             for reach, part in zip(found, state.problem.parts, strict=True):
                 own = block[:, part.columns]
                 reach[rows] = np.einsum(
-                    "ij,ij->i", own @ self.bread[part.columns, part.columns], own
+                    "ij,ij->i", own @ state.bread[part.columns, part.columns], own
                 )
         return [state.weight * reach for reach in found]
 
@@ -121,12 +65,17 @@ class Leverage:
         """`_turning`, summed at an index's nodes."""
         return self.state.own[k][0].total(self._turning[k])
 
-    @property
+    @cached_property
     def exact(self) -> Array:
         """An observation's weight in its own fitted value."""
         state = self.state
         own = state.projection.leverage(state.grid) * state.weight
         return np.maximum((own + self.through_coefficients) / state.problem.units.copies, 0.0)
+
+    @property
+    def hat(self) -> Array:
+        """The same, kept short of 1 so that HC2 and HC3 can divide by the rest."""
+        return np.minimum(self.exact, HIGHEST_LEVERAGE)
 
     @cached_property
     def of_rows(self) -> Array:
@@ -142,53 +91,75 @@ class Leverage:
             squares += state.weight * within
         return squares
 
-    @cached_property
-    def _cluster_pull(self) -> Array:
-        """How far each row's linear predictor is moved by its own cluster's scores."""
+    def _within_clusters(self, scores: Array) -> Array:
+        """How far each row's linear predictor is moved by its own cluster's ``scores``."""
         state, clusters = self.state, self.state.problem.units.clusters
         assert clusters is not None
-        summing = sum_by(clusters, state.residual)
-        at_nodes = (summing @ state.grid.matrix()).tocsr()
-        return self.pull(clusters, at_nodes, None if self.curve_only else state.summed(summing))
-
-    def pull(self, clusters: Array, at_nodes: sparse.csr_matrix, gradients: Array | None) -> Array:
-        """The same, given each cluster's scores summed at the nodes and times the gradients."""
-        state, pull = self.state, np.zeros(len(clusters))
-        smoother, corners = state.projection.matrix().toarray(), state.grid.corners()
+        summing, moves = sum_by(clusters, scores), np.zeros(len(clusters))
+        at_nodes, smoother = (summing @ state.grid.matrix()).tocsr(), state.projection.matrix()
+        smoother = dense(smoother + smoother.T) / 2
         for part in row_blocks(at_nodes.shape[0], len(smoother) // 64):
-            moved = at_nodes[part] @ smoother.T
+            moved = at_nodes[part] @ smoother
             some = np.flatnonzero((clusters >= part.start) & (clusters < part.stop))
-            own = clusters[some] - part.start
-            pull[some] = sum(share[some] * moved[own, node[some]] for node, share in corners)
-        return pull if gradients is None else pull + state.along(gradients @ self.bread, clusters)
+            own, corners = clusters[some] - part.start, state.grid.corners()
+            moves[some] = sum(share[some] * moved[own, node[some]] for node, share in corners)
+        if self.curve_only:
+            return moves
+        return moves + state.along(state.summed(summing) @ state.bread, clusters)
 
-    def _shrinkage(self) -> Array:
-        state, pull, clusters = self.state, self._cluster_pull, self.state.problem.units.clusters
+    def _cluster_scores(self, power: float, steps: int) -> tuple[Array, Array]:
+        """(I − H)^(−power) times each cluster's scores, and the largest eigenvalue of its H.
+
+        Lanczos' iteration runs in all the clusters at once, so no block of H is formed. Its
+        matrix is closed with an eigenvalue of 0, which makes k steps exact where H has rank k.
+        """
+        state, clusters = self.state, self.state.problem.units.clusters
         assert clusters is not None
-        return shrinkage(
-            *(np.bincount(clusters, pull * v) for v in (pull * state.weight, state.residual))
-        )
+        root = np.sqrt(state.weight + 1e-300)
+        length = np.sqrt(np.bincount(clusters, (state.residual / root) ** 2))
+        vectors = [state.residual / root / (length + 1e-300)[clusters]]
+        band = np.zeros((len(length), steps + 1, steps + 1))
+        closing, left = np.zeros(len(length)), np.ones(len(length))
+        for k in range(steps):
+            image = root * self._within_clusters(root * vectors[k])
+            band[:, k, k] = np.bincount(clusters, image * vectors[k])
+            for vector in vectors:
+                image -= vector * np.bincount(clusters, image * vector)[clusters]
+            link = np.sqrt(np.bincount(clusters, image**2))
+            link[link < _LANCZOS_TOLERANCE] = 0.0
+            vectors.append(image / np.where(link > 0, link, np.inf)[clusters])
+            closing = link**2 / np.maximum(band[:, k, k] - closing, link**2 + 1e-300)
+            band[:, k + 1, k], band[:, k + 1, k + 1], left = link, closing, left * link
+            if left.max() < _LANCZOS_TOLERANCE:
+                break
+        values, axes = np.linalg.eigh(band[:, : len(vectors), : len(vectors)])
+        values = np.clip(values, 0.0, HIGHEST_LEVERAGE)
+        weights = np.einsum("cij,cj->ic", axes, (1 - values) ** -power * axes[:, 0]) * length
+        scores = sum(vector * w[clusters] for vector, w in zip(vectors, weights, strict=True))
+        return root * scores, values[:, -1]
+
+    @cached_property
+    def bias_reduced(self) -> Array:
+        """The scores of CR2 (Bell and McCaffrey, 2002), whose cluster sums are not too small."""
+        return self._cluster_scores(0.5, _LANCZOS_STEPS)[0]
+
+    @cached_property
+    def _left_out(self) -> tuple[Array, Array]:
+        return self._cluster_scores(1.0, 1)
+
+    @property
+    def held_out_scores(self) -> Array:
+        """Roughly, each row's score under the fit without its cluster."""
+        return self._left_out[0]
 
     @property
     def clusters_left(self) -> float:
         """The degrees of freedom that the fit leaves between clusters."""
-        return max(float((1 - self._shrinkage()).sum()) - 1, 1.0)
-
-    def cluster_scores(self, power: float) -> Array:
-        """(1 − H)^(−power) times the scores: 1 leaves a cluster out, and ½ removes the bias."""
-        stretch = stretching(self._shrinkage(), power)[self.state.problem.units.clusters]
-        return self.state.residual + self.state.weight * self._cluster_pull * stretch
+        return max(float((1 - self._left_out[1]).sum()) - 1, 1.0)
 
     def row_squares(self, power: float) -> Array:
-        """The same for independent rows, squared."""
+        """Each row's squared scores over (1 − H)^(2 power): 1 leaves it out, ½ removes the bias."""
         return self.squares / (1 - self.of_rows) ** (2 * power)
-
-    def unit_sums(self, values: Array, power: float) -> Array:
-        """A row for each unit, whose cross-product is the variance of Σ values × score."""
-        clusters = self.state.problem.units.clusters
-        if clusters is None:
-            return values * np.sqrt(self.row_squares(power))[:, None]
-        return sum_by(clusters, self.cluster_scores(power)) @ values
 
     def held_out_rise(self) -> Array:
         """How much each row's deviance rises when its unit is left out, to second order."""
@@ -198,7 +169,7 @@ class Leverage:
             rise *= self.squares
             rise *= state.problem.units.copies
         else:
-            rise = self.cluster_scores(1.0) ** 2 - state.residual**2
+            rise = self.held_out_scores**2 - state.residual**2
         return rise / (state.weight + 1e-300)
 
     @cached_property
@@ -223,9 +194,9 @@ class Leverage:
         if scale is not None or clusters is None:
             variances = self.row_squares(0.5) if scale is None else scale * state.weight
             return state.projection.variance(grid, variances, slope=True)
-        sums = sum_by(clusters, self.cluster_scores(0.5)) @ grid.matrix()
-        tilt = state.projection.matrix(slope=True)
-        return np.asarray((tilt @ (sums.T @ sums)).multiply(tilt).sum(axis=1)).ravel()
+        sums = sum_by(clusters, (state.residual + self.held_out_scores) / 2) @ grid.matrix()
+        tilt = dense(state.projection.matrix(slope=True))
+        return ((tilt @ (sums.T @ sums)) * tilt).sum(axis=1)
 
     def slope_noise(self, scale: float | None = None) -> float:
         """κ, the share of the information about β that is only the sampling noise of ĝ′.
@@ -250,5 +221,5 @@ class Leverage:
                 for k in bent
             )
             return float(min(max(shares), 1.0))
-        total = sum(self.turning_sums(k) @ at_nodes[k] for k in bent)
+        total = sum(state.total(Leverage.turning_sums, self, k) @ at_nodes[k] for k in bent)
         return float(min(total / sum(problem.parts[k].size - 1 for k in bent), 1.0))

@@ -1,44 +1,115 @@
-"""The covariance of the estimate: sandwich-free, or robust to how the rows were drawn."""
+"""The covariance of the estimate: sandwich-free, or robust to how the rows were drawn.
+
+To first order, any figure of the fit moves by uᵀR + gᵀ δβ̂, where R holds the scores summed at the
+nodes. A *gradient* is the row (u, g), of length nodes + columns. Every error in the package comes
+from the one joint covariance of R and β̂.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.coded import Coded, Design
-from sim_efm.covariance.leverage import Leverage, Summing, design_sums, sum_by
+from sim_efm.common.coded import Coded
+from sim_efm.covariance.leverage import Leverage, sum_by
 from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Units
+from sim_efm.smoothing.binning import scatter_at_nodes
 
-COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
-#: A level and its reference, in a cluster each, come to about 2 degrees of freedom.
-FEWEST_CLUSTERS = 2.5
-_CLUSTERED = ("cluster", "survey", "HAC")
-_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
+COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "HAC", "survey")
+#: The types that multiply the scores by (1 − leverage) to minus this power.
+_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0, "CR2": 0.5}
 
-#: A matrix with a row for each row of the data, some rows at a time.
-Blocks = Iterator[tuple[slice, Array]]
+
+def unit_scores(leverage: Leverage, cov_type: str) -> Array:
+    """The rows' scores as a type corrects them. Without clusters, one's square sums its copies'."""
+    state, power = leverage.state, _LEVERAGE_POWERS.get(cov_type, 0.0)
+    if state.problem.units.clusters is not None:
+        return leverage.bias_reduced if power else state.residual
+    scores = state.residual / np.sqrt(state.problem.units.copies)
+    return scores / (1 - leverage.hat) ** power if power else scores
+
+
+def design_sums(units: Units, scores: Array) -> list[tuple[float, sparse.csc_matrix]]:
+    """Signs and matrices S for which Σ sign × (S A)ᵀ(S A) is the variance of Σ scores × A."""
+    clusters = np.arange(len(scores)) if units.clusters is None else units.clusters
+    if units.second is not None:  # Each grouping, less the pairs of rows that both count.
+        both = np.unique(clusters * (units.second.max() + 1) + units.second, return_inverse=True)[1]
+        groupings = ((1.0, clusters), (1.0, units.second), (-1.0, both))
+        return [(sign, sum_by(groups, scores)) for sign, groups in groupings]
+    if units.strata is None:
+        return [(1.0, sum_by(clusters, scores))]
+    # Deviations from each stratum's mean, times n / (n − 1).
+    sizes = np.bincount(units.strata[np.unique(clusters, return_index=True)[1]])[units.strata]
+    scores = scores / np.sqrt(np.maximum(sizes - 1, 1))
+    return [(1.0, sum_by(clusters, scores * np.sqrt(sizes))), (-1.0, sum_by(units.strata, scores))]
+
+
+def variance_of_totals(units: Units, values: Array) -> Array:
+    """The design's covariance of the column sums of some centred values, shaped (rows, q)."""
+    totals = [(sign, sums @ values) for sign, sums in design_sums(units, np.ones(len(values)))]
+    return np.asarray(sum(sign * total.T @ total for sign, total in totals))
+
+
+class Meat(NamedTuple):
+    """Sums of squares over some ``units``: of the estimating function, of R, and between them."""
+
+    units: float
+    own: Array
+    nodes: Any
+    cross: Array
+
+
+def _meats(leverage: Leverage, cov_type: str, lags: int | None) -> list[Meat]:
+    """One signed meat for each of the design's sums."""
+    state, grid, scores = leverage.state, leverage.state.grid, unit_scores(leverage, cov_type)
+    units = state.problem.units
+    if units.clusters is None:
+        cross = state.summed(grid.matrix(weights=scores**2).T)
+        nodes = scatter_at_nodes(grid, scores**2)
+        return [Meat(units.copies.sum(), state.cross(scores), nodes, cross)]
+    parts = design_sums(units, scores)
+    if lags is not None:  # Bartlett's weights are the overlap of two moving sums.
+        shape = (len(scores) + lags, len(scores))
+        moving = sparse.diags([scores] * (lags + 1), -np.arange(lags + 1), shape, format="csc")
+        parts = [(1 / (lags + 1), moving)]
+    meats = []
+    for sign, sums in parts:
+        total, at_nodes = state.summed(sums), sums @ grid.matrix()
+        products = (total.T @ total, at_nodes.T @ at_nodes, at_nodes.T @ total)
+        meats.append(Meat(len(total), *(sign * product for product in products)))
+    return meats
+
+
+def _clusters_reached(state: Evaluation) -> Array:
+    """For each grouping and column, the number of clusters in which the column is not always 0."""
+    columns, counts = state.problem.columns, []
+    for clusters in state.problem.units.groupings:
+        summing = sum_by(clusters, np.ones(len(clusters)))
+        dense = columns.dense if isinstance(columns, Coded) else columns
+        found = np.array([np.count_nonzero(summing @ np.abs(column)) for column in dense.T])
+        if isinstance(columns, Coded):
+            coded = (summing @ abs(columns.dummies()) > 0).sum(axis=0)
+            found = columns.joined(found, np.ravel(coded))
+        counts.append(found)
+    return np.array(counts)
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the rows' scores vary, under one ``cov_type``.
-
-    It follows the textbook formula, unless ``corrected``. Then each unit's scores are corrected
-    for its leverage, and a series is cut into long blocks, which no short ``lags`` can bias.
-    """
+    """How the rows' scores vary under one ``cov_type``, given σ², n and the residual df."""
 
     leverage: Leverage
     scale: float
+    observations: float
     residual_df: float
     cov_type: str
     lags: int | None = None
-    corrected: bool = False
 
     @property
     def state(self) -> Evaluation:
@@ -48,187 +119,113 @@ class Sampling:
     def robust(self) -> bool:
         return self.cov_type != "nonrobust"
 
-    @cached_property
-    def with_correction(self) -> Sampling:
-        other = replace(self, corrected=True)
-        vars(other)["lonely"] = self.lonely
-        return other
-
-    @cached_property
-    def _scores(self) -> Array:
-        """Each row's quasi-score, with the type's small-sample correction."""
-        units, residual = self.state.problem.units, self.state.residual
-        if units.clusters is not None:
-            return self.leverage.cluster_scores(0.5) if self.corrected else residual
-        if self.corrected:
-            return residual / np.sqrt(units.copies * (1 - self.leverage.of_rows))
-        scores = residual / np.sqrt(units.copies)
-        if self.cov_type in _LEVERAGE_POWERS:
-            return (
-                scores
-                / (1 - np.minimum(self.leverage.exact, 0.99)) ** _LEVERAGE_POWERS[self.cov_type]
-            )
-        return scores * np.sqrt(
-            units.copies.sum() / self.residual_df if self.cov_type == "HC1" else 1.0
-        )
-
-    @cached_property
-    def _sums(self) -> list[Summing]:
-        """The meat is Σ factor × (S A)ᵀ(S B) over these, for any two sets of gradients."""
-        units, scores = self.state.problem.units, self._scores
-        if self.corrected:
-            return design_sums(units, scores, unbiased=True)
-        if self.lags is not None:  # Bartlett's weights are the overlap of two moving sums.
-            offsets, size = -np.arange(self.lags + 1), len(scores)
-            moving = sparse.diags(
-                [scores] * len(offsets), offsets, (size + self.lags, size), format="csc"
-            )
-            return [(1 / (self.lags + 1), moving)]
-        if self.cov_type == "survey":
-            return design_sums(units, scores, unbiased=False)
-        lost = (units.copies.sum() - 1) / self.residual_df
-        counts = ((sign, s, s.shape[0]) for sign, s in design_sums(units, scores, unbiased=True))
-        return [(sign * lost * size / (size - 1), sums) for sign, sums, size in counts]
-
-    @cached_property
-    def _summed_gradients(self) -> list[Array]:
-        return [self.state.summed(sums) for _, sums in self._sums]
-
     @property
-    def _by_row(self) -> bool:
-        return self.state.problem.units.clusters is None
+    def clustered(self) -> bool:
+        return self.cov_type in ("cluster", "CR2", "HAC", "survey")
 
-    def meat(self) -> Array:
-        """The robust variance of the estimating function."""
-        if self._by_row:
-            return self.state.cross(self._scores)
-        pairs = zip(self._sums, self._summed_gradients, strict=True)
-        return np.asarray(sum(factor * (total.T @ total) for (factor, _), total in pairs))
+    @cached_property
+    def model_based(self) -> Sampling:
+        """The same fit under the family's own variance."""
+        return replace(self, cov_type="nonrobust") if self.robust else self
 
-    def node_meat(self) -> tuple[Any, Array]:
-        """That of the scores summed at the nodes, and their covariance with the function."""
-        state, grid = self.state, self.state.grid
-        if self._by_row:
-            sums = grid.matrix(weights=self._scores)
-            return (sums.T @ sums).tocsr(), state.summed(grid.matrix(weights=self._scores**2).T)
-        parts = [(factor, sums @ grid.matrix()) for factor, sums in self._sums]
-        pairs = zip(parts, self._summed_gradients, strict=True)
-        own = sparse.csr_matrix(sum(factor * (sums.T @ sums) for factor, sums in parts))
-        return own, np.asarray(sum(factor * (sums.T @ total) for (factor, sums), total in pairs))
+    @cached_property
+    def meats(self) -> list[Meat]:
+        """The parts of the meat, each with its type's small-sample factor."""
+        found = []
+        for meat in self.state.total(
+            _meats, self.leverage, self.cov_type, self.lags, clusters=True
+        ):
+            factor = self.observations / self.residual_df if self.cov_type == "HC1" else 1.0
+            if self.cov_type == "cluster":
+                factor = (self.observations - 1) / self.residual_df * meat.units / (meat.units - 1)
+            found.append(Meat(meat.units, *(factor * part for part in meat[1:])))
+        return found
 
     @cached_property
     def covariance(self) -> Array:
-        bread = self.leverage.bread
+        """Cov(β̂): σ² J(JᵀΩJ)⁺Jᵀ, or that bread on each side of the meat."""
+        bread = self.state.bread
         if not self.robust:
             return self.scale * bread
-        covariance = bread @ self.meat() @ bread
-        if self.state.problem.units.second is not None and (
-            self.corrected or np.diag(covariance).min() < 0
-        ):
+        covariance = bread @ sum(meat.own for meat in self.meats) @ bread
+        if self.state.problem.units.second is not None and np.diag(covariance).min() < 0:
             covariance = self._without_negative_part(covariance)
         np.fill_diagonal(covariance, np.abs(np.diag(covariance)))  # Rounding can go below 0.
-        if self.corrected:  # What the fit has absorbed is put back, as for independent rows.
-            block = np.ix_(self.lonely, self.lonely)
-            covariance[block] += self.scale * bread[block]
         return (covariance + covariance.T) / 2
 
     def _without_negative_part(self, covariance: Array) -> Array:
         """Two groupings less their overlap need not be a variance. It is at least either one's."""
-        bread = self.leverage.bread
-        values, vectors = np.linalg.eigh(
-            covariance / (scale := np.sqrt(np.outer(np.diag(bread), np.diag(bread))) + 1e-300)
-        )
+        bread = self.state.bread
+        scale = np.sqrt(np.outer(np.diag(bread), np.diag(bread))) + 1e-300
+        values, vectors = np.linalg.eigh(covariance / scale)
         covariance = (vectors * np.maximum(values, 0.0)) @ vectors.T * scale
-        singles = [((total @ bread) ** 2).sum(axis=0) for total in self._summed_gradients[:2]]
+        lost = (self.observations - 1) / self.residual_df
+        singles = [
+            ((bread @ meat.own) * bread).sum(axis=1) * (1 - 1 / meat.units) / lost
+            for meat in self.meats[:2]
+        ]
         stretch = np.sqrt(np.maximum(np.maximum(*singles) / (np.diag(covariance) + 1e-300), 1.0))
         return covariance * np.outer(stretch, stretch)
 
-    def nodes(self) -> tuple[Any, Array]:
-        """The covariance of the scores summed at the nodes, and their covariance with β̂."""
-        state, grid, bread = self.state, self.state.grid, self.leverage.bread
+    @cached_property
+    def at_nodes(self) -> tuple[Any, Array]:
+        """Cov(R), and Cov(R, β̂). Under the family's variance, the two are uncorrelated."""
+        state, bread = self.state, self.state.bread
         if not self.robust:
-            own = state.projection.scatter(grid, self.scale * state.weight)
-            return own, np.zeros((len(grid.nodes), len(bread)))
-        own, cross = self.node_meat()
-        return own, cross @ bread
+            own = state.projection.scatter(state.grid, self.scale * state.weight)
+            return own, np.zeros((own.shape[0], len(bread)))
+        return sum(m.nodes for m in self.meats), sum(m.cross for m in self.meats) @ bread
 
-    def evenness(self) -> Array:
-        bread = self.leverage.bread
-        return evenness_of(self.state, self.state.times(bread), len(bread))
+    def _with_all(self, gradients: Array) -> Array:
+        """The covariance of some figures with R and with β̂, side by side."""
+        (nodes, cross), (u, g) = self.at_nodes, self.split(gradients)
+        return np.hstack((u @ nodes + g @ cross.T, u @ cross + g @ self.covariance))
+
+    def split(self, gradients: Array) -> tuple[Array, Array]:
+        """The parts u and g of each gradient."""
+        columns = len(self.state.problem.centre)
+        return gradients[:, :-columns], gradients[:, -columns:]
+
+    def variance(self, gradients: Array) -> Array:
+        """The (q, q) covariance of the figures with these gradients."""
+        return self._with_all(gradients) @ gradients.T
+
+    def variances(self, gradients: Array) -> Array:
+        """Its diagonal alone."""
+        return np.einsum("ij,ij->i", self._with_all(gradients), gradients)
+
+    def with_coefficients(self, gradients: Array) -> Array:
+        """The (q, columns) covariance of the same figures with β̂."""
+        return self.split(self._with_all(gradients))[1]
 
     @cached_property
-    def lonely(self) -> Array:
-        """The columns that rest on one or two clusters, whose scores the fit has set to 0."""
-        if self.cov_type not in _CLUSTERED:
-            return np.zeros(len(self.state.problem.centre), dtype=bool)
-        return self.degrees_of_freedom < FEWEST_CLUSTERS
-
-    @cached_property
-    def degrees_of_freedom(self) -> Array:
-        """Those of each column's robust variance.
-
-        A column that is 0 outside two clusters has no more than 2, even if most of its error comes
-        through other coefficients: the rest of that error is invisible to a sandwich.
-        """
-        found = satterthwaite(*self.evenness())
-        if self.cov_type not in _CLUSTERED:
-            return found
-        return np.where(self.clusters_reached() <= 2, np.minimum(found, 2.0), found)
-
-    def clusters_reached(self) -> Array:
-        """For each column, the number of clusters in which it is not always 0."""
-        problem = self.state.problem
-        counts = [presence(problem.columns, g).sum(axis=0) for g in problem.units.groupings]
-        return np.min(counts, axis=0)
-
-    def of_totals(self, values: Array) -> Array:
-        """The design's covariance of the sums of some columns of centred values."""
-        parts = design_sums(self.state.problem.units, np.ones(len(values)), unbiased=False)
-        return np.asarray(
-            sum(factor * (sums @ values).T @ (sums @ values) for factor, sums in parts)
+    def nested(self) -> Array:
+        """Which columns are 0 outside two clusters, as the clusters' own fixed effects are."""
+        used = self.state.problem.basis.any(axis=1)
+        if not self.clustered:
+            return np.zeros_like(used)
+        return used & (
+            self.state.total(_clusters_reached, self.state, clusters=True).min(axis=0) <= 2
         )
 
+    @cached_property
+    def _nested_bread(self) -> Array:
+        information = self.state.column_information[np.ix_(self.nested, self.nested)]
+        return np.linalg.inv(information + np.diag(1e-10 * np.diag(information) + 1e-300))
 
-def satterthwaite(total: Array, squared: Array) -> Array:
-    """How many units would give these sums of their shares in a variance, if they shared evenly."""
-    return np.maximum(np.where(squared > 0, total**2 / np.maximum(squared, 1e-300), np.inf), 1.0)
+    def loadings(self, gradients: Array) -> Array:
+        """How far each figure moves when a centred column is added to the linear predictor."""
+        state, (u, g) = self.state, self.split(gradients)
+        sums, weights = state.column_sums, [own.weight for _, own in state.own]
+        pairs = zip(sums, weights, strict=True)
+        return g + u @ np.vstack([s - np.outer(w, s.sum(axis=0) / w.sum()) for s, w in pairs])
 
+    def unseen_variances(self, loadings: Array) -> Array:
+        """The model-based variance that figures with these `loadings` take from `nested` columns.
 
-def presence(columns: Design, clusters: Array) -> Array:
-    """Whether each cluster has a row in which each column is not 0."""
-    summing = sum_by(clusters, np.ones(len(clusters)))
-    if isinstance(columns, Coded):
-        coded = (summing @ abs(columns.dummies())).toarray()
-        return columns.joined(summing @ np.abs(columns.dense), coded) > 0
-    return np.column_stack([summing @ np.abs(column) > 0 for column in columns.T])
-
-
-def variance_shares(
-    state: Evaluation, moves: Blocks, size: int
-) -> tuple[Array, Array, list[Array]]:
-    """The rows' shares in some variances: in total, their squares if independent, and by cluster.
-
-    ``moves`` says how far a unit of each row's score moves each of ``size`` estimates.
-    """
-    units = state.problem.units
-    total, squared = np.zeros((2, size))
-    shares = [np.zeros((clusters.max() + 1, size)) for clusters in units.groupings]
-    for rows, own in moves:
-        own *= own
-        total += state.weight[rows] @ own
-        if not shares:
-            squared += (state.weight[rows] ** 2 / units.copies[rows]) @ own**2
-        for sums, clusters in zip(shares, units.groupings, strict=True):
-            present, codes = np.unique(clusters[rows], return_inverse=True)
-            sums[present] += sum_by(codes, state.weight[rows]) @ own
-    return total, squared, shares
-
-
-def evenness_of(state: Evaluation, moves: Blocks, size: int) -> Array:
-    """For each estimate, the sum of the units' shares in its variance, and of their squares.
-
-    Of two groupings, the one in which it rests on fewer clusters counts.
-    """
-    total, squared, shares = variance_shares(state, moves, size)
-    squares = [squared, *(np.einsum("ij,ij->j", sums, sums) for sums in shares)]
-    return np.array([total, np.max(squares, axis=0)])
+        The fit sets those clusters' summed scores to 0, so no sandwich can see this part.
+        """
+        if not self.nested.any():
+            return np.zeros(len(loadings))
+        own = loadings[:, self.nested]
+        return self.scale * np.einsum("ij,ij->i", own @ self._nested_bread, own)

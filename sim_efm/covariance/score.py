@@ -6,49 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from sim_efm.common.arrays import Array
-from sim_efm.covariance.flips import Coins
-from sim_efm.covariance.leverage import Leverage, design_sums
+from sim_efm.covariance.laws import FLaw
+from sim_efm.covariance.leverage import Leverage
+from sim_efm.covariance.sandwich import design_sums
 
 #: A tested direction is dropped if the fit spans all but this share of it.
 _SPANNED = 1e-5
-
-
-def f_tail(statistic: float, df: float, residual_df: float) -> float:
-    """The p-value of a χ²-like statistic whose variance has ``residual_df`` degrees of freedom."""
-    statistic = max(statistic, 0.0)
-    if residual_df > 1e9:
-        return float(special.chdtrc(df, statistic))
-    return float(special.fdtrc(df, residual_df, statistic / df))
-
-
-def hotelling_tail(statistic: float, df: float, residual_df: float) -> float:
-    """The same where a whole covariance matrix was estimated."""
-    left = max(residual_df - df + 1, 1.0)
-    return f_tail(statistic * left / (left + df - 1) if np.isfinite(left) else statistic, df, left)
-
-
-def whitening(variance: Array) -> Array:
-    values, vectors = np.linalg.eigh(variance)
-    kept = values > 1e-12 * values[-1]
-    return vectors[:, kept] / np.sqrt(values[kept])
-
-
-def _whitened(sums: Array) -> tuple[Array, Array]:
-    """The units' sums in coordinates where their cross-product is I, and the map to those."""
-    change = whitening(sums.T @ sums)
-    return sums @ change, change
-
-
-def among_flips(statistic: float, sums: Array) -> float:
-    """The statistic, or that of the clusters' corrected, whitened ``sums`` if that is less.
-
-    A correction can shrink a cluster's sum. With nearly as many restrictions as clusters, the raw
-    score would then lie beyond every pattern of signs.
-    """
-    return min(statistic, float(np.sum(sums.sum(axis=0) ** 2)))
 
 
 @dataclass(frozen=True)
@@ -71,48 +37,29 @@ class Score:
         """Rao's statistic times σ²: the deviance that the new terms would save."""
         return float(self.value @ self.value)
 
-    @property
-    def pearson(self) -> float:
-        state = self.leverage.state
-        return float(state.residual**2 @ (1 / (state.weight + 1e-300)))
+    def robust(self) -> tuple[float, FLaw]:
+        """S = Uᵀ(Σ r² D Dᵀ)⁻¹U, summed within any clusters, and its law.
 
-    @property
-    def _crossed_or_stratified(self) -> bool:
-        units = self.leverage.state.problem.units
-        return units.second is not None or (units.strata is not None and bool(units.strata.any()))
-
-    def _under_design(self, scores: Array) -> float:
-        units = self.leverage.state.problem.units
-        parts = [
-            (f, sums @ self.gradients) for f, sums in design_sums(units, scores, unbiased=True)
-        ]
-        variance = sum(factor * sums.T @ sums for factor, sums in parts)
-        # Two groupings less their overlap can be negative. Either alone is a lower bound.
-        options = [variance] + [sums.T @ sums for _, sums in parts[:2] if units.second is not None]
-        found = (
-            self.value @ np.linalg.pinv(option, hermitian=True) @ self.value for option in options
-        )
-        return float(min(value for value in found if value >= 0 or len(options) == 1))
-
-    def robust(self) -> float:
-        """Uᵀ(Σ r² D Dᵀ)⁻¹U, summed within any clusters."""
-        if self._crossed_or_stratified:
-            return self._under_design(self.leverage.state.residual)
-        change = _whitened(self.leverage.unit_sums(self.gradients, 0.0))[1]
-        return float(np.sum((self.value @ change) ** 2))
-
-    def robust_pvalue(self) -> float:
-        """Refer the robust statistic to the law it would have if each unit's sign were random."""
-        units = self.leverage.state.problem.units
-        if units.strata is not None and self._crossed_or_stratified:
-            return hotelling_tail(self.robust(), self.df, units.df)
-        sums, change = _whitened(self.leverage.unit_sums(self.gradients, 0.5))
-        statistic = float(np.sum((self.value @ change) ** 2))
-        if units.second is not None:
-            statistic = self._under_design(self.leverage.cluster_scores(0.5))
-        if units.clusters is not None:
-            statistic = among_flips(statistic, sums)
-        return Coins.of(sums, units.copies if units.clusters is None else None).tail(statistic)
+        Those squares are not centred, so among N units S is a function of Hotelling's T², which
+        is S (N − 1) / (N − S). A survey's are centred within their strata already.
+        """
+        state, units = self.leverage.state, self.leverage.state.problem.units
+        if units.clusters is None:
+            variances = [(self.gradients.T * self.leverage.squares) @ self.gradients]
+        else:
+            parts = [(s, sums @ self.gradients) for s, sums in design_sums(units, state.residual)]
+            variances = [sum(sign * sums.T @ sums for sign, sums in parts)]
+            if units.second is not None:  # Their sum may be no variance. Each is a lower bound.
+                variances += [sums.T @ sums for _, sums in parts[:2]]
+        found = (self.value @ np.linalg.pinv(v, hermitian=True) @ self.value for v in variances)
+        statistic = min((float(value) for value in found if value >= 0), default=0.0)
+        if units.strata is not None:
+            return statistic, FLaw.hotelling(self.df, units.df)
+        count = units.copies.sum() if units.clusters is None else units.df + 1
+        if count <= self.df:  # Each unit has a direction to itself, so S is N whatever the data.
+            return statistic, FLaw(self.df, 0.0)
+        factor = (count - self.df) / max(count - statistic, 1e-9)
+        return statistic, FLaw(self.df, count - self.df, factor)
 
 
 def unit_axes(net: Array, total: Array) -> Array:
@@ -140,7 +87,7 @@ def net_of_fit(leverage: Leverage, columns: Array) -> Array:
     """What the curves and the coefficients leave of some columns."""
     state, spread = leverage.state, leverage.state.grid.matrix()
     net = columns - spread @ state.projection.applied(spread.T @ (columns * state.weight[:, None]))
-    step = leverage.bread @ state.summed(net.T * state.weight).T
+    step = leverage.state.bread @ state.summed(net.T * state.weight).T
     for rows, block in state.times(step):
         net[rows] -= block
     return net
@@ -150,7 +97,7 @@ def net_axes(leverage: Leverage, directions: Array) -> Array:
     """Further directions for the coefficients, net of the fit's own and of unit information."""
     information = leverage.state.column_information
     overlap = information @ directions
-    net = directions - leverage.bread @ overlap
+    net = directions - leverage.state.bread @ overlap
     return net @ unit_axes(net.T @ (information @ net), directions.T @ overlap)
 
 

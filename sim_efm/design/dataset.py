@@ -108,6 +108,13 @@ class Rows:
         share = self.importance(family)
         return share / share.sum()
 
+    def weighted(self, precision: Array | None) -> Rows:
+        """The rows with their variance weights multiplied by an estimated precision."""
+        if precision is None:
+            return self
+        given = 1.0 if self.var_weights is None else self.var_weights
+        return replace(self, var_weights=precision * given)
+
     def resampled(self, times: Array) -> Rows:
         """Each row repeated some number of times, perhaps none."""
         kept, among = times > 0, self.kept.copy()

@@ -18,7 +18,12 @@ from sim_efm.equation.problem import Units
 #: A series is cut into blocks of this times √n rows, the length that Lazarus, Lewis, Stock and
 #: Watson (2018) recommend for Bartlett's kernel.
 _BLOCK = 1.3
-_KEYS = {"cluster": {"groups", "strata"}, "HAC": {"maxlags"}, "survey": {"groups", "strata"}}
+_KEYS = {
+    "CR2": {"groups"},
+    "cluster": {"groups", "strata"},
+    "HAC": {"maxlags"},
+    "survey": {"groups", "strata"},
+}
 
 
 @dataclass(frozen=True)
@@ -37,27 +42,33 @@ def read(
     codes: Callable[[Any, str], Array],
 ) -> Dependence:
     """``codes`` numbers the groups of a column name, a Series or an array."""
-    check_choice("cov_type", cov_type, (*COV_TYPES, "survey"))
+    check_choice("cov_type", cov_type, COV_TYPES)
     options = dict(cov_kwds or {})
     weighted = rows.sampling_weights is not None
-    if weighted and cov_type == "nonrobust":
+    if weighted and cov_type in ("nonrobust", "CR2"):
         raise ValueError(
-            "sampling_weights need a robust covariance. Leave cov_type at its default."
+            f"sampling_weights need the design's robust covariance, not {cov_type!r}. Leave "
+            "cov_type at its default."
         )
     if (weighted or "strata" in options) and cov_type in ("auto", "cluster"):
         cov_type = "survey"
-    needed = {"cluster": "groups", "HAC": "maxlags"}.get(cov_type)
-    if set(options) - _KEYS.get(cov_type, set()) or (needed and needed not in options):
+    given = _groupings(options.get("groups"), len(rows.y))
+    if cov_type == "auto" and given:
+        cov_type = "CR2" if len(given) == 1 else "cluster"
+    if cov_type == "CR2" and len(given) > 1:
+        raise ValueError('CR2 is for one grouping. For two, use cov_type="cluster".')
+    needed = {"cluster": "groups", "CR2": "groups", "HAC": "maxlags"}.get(cov_type)
+    if set(options) - _KEYS.get(cov_type, set()) or (needed and options.get(needed) is None):
         raise ValueError(
             f"cov_type={cov_type!r} cannot take cov_kwds with the keys [{listing(options)}]. Use "
-            '"cluster" with {"groups": ...}, "HAC" with {"maxlags": ...}, or sampling_weights '
+            '{"groups": ...} for clusters, "HAC" with {"maxlags": ...}, or sampling_weights '
             'with {"groups": ..., "strata": ...}.'
         )
     if cov_type == "HAC":
         return _series(options["maxlags"], rows)
     if cov_type not in _KEYS:
         return Dependence(cov_type)
-    groups = [codes(values, "groups") for values in _groupings(options.get("groups"), len(rows.y))]
+    groups = [codes(values, "groups") for values in given]
     if any(group.max() == 0 for group in groups):
         raise ValueError("groups has a single cluster. Clustered errors need many.")
     if cov_type == "survey":

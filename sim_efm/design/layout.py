@@ -142,6 +142,12 @@ class Layout:
         return [slice(terms[0].start, terms[-1].stop) for terms in parts]
 
     @property
+    def parts(self) -> list[str]:
+        """For each column, the name of its index, or "linear"."""
+        names = ("linear" if term.linear else self.indices[term.part] for term in self.terms)
+        return [name for name, term in zip(names, self.terms, strict=True) for _ in term.columns]
+
+    @property
     def levels(self) -> list[Any]:
         """The levels that have a curve each. There are none without ``by``."""
         return [] if self.by is None else list(self.factors[self.by].levels or ())

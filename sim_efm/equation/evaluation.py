@@ -10,13 +10,14 @@ together. Smoothing is linear, so F moves it onto the residuals and never forms 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sim_efm.common.algebra import inverse_root
 from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks
 from sim_efm.equation.dummies import CodedGradients
 from sim_efm.equation.problem import Problem
@@ -31,6 +32,17 @@ Bandwidth = float | tuple[float, ...]
 Smoother = Projection | LineProjection | DenseProjection
 
 
+class Totals(NamedTuple):
+    """Figures of all the rows, for an evaluation that holds only some. None is computed afresh."""
+
+    projection: Smoother | None = None
+    column_sums: list[Array] | None = None
+    residual_sums: Array | None = None
+    dispersion: float | None = None
+    information: Array | None = None
+    bread: Array | None = None
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The model at one θ and bandwidth. Costly parts are computed when first asked for."""
@@ -43,6 +55,15 @@ class Evaluation:
     residual: Array
     weight: Array
     deviance: float
+    totals: Totals = field(default=Totals(), kw_only=True)
+
+    def total(self, function: Callable[..., Any], *arguments: Any, clusters: bool = False) -> Any:
+        """``function(*arguments)``, summed over the partitions. Rows in memory are one partition.
+
+        On a Dask frame, each argument that holds rows is replaced by the partition's own. With
+        ``clusters``, no cluster is split between partitions.
+        """
+        return function(*arguments)
 
     @property
     def curve(self) -> Curve:
@@ -63,7 +84,7 @@ class Evaluation:
 
     @cached_property
     def dispersion(self) -> float:
-        return self.problem.dispersion(self.deviance)
+        return self.totals.dispersion or self.problem.dispersion(self.deviance)
 
     def moved(self, theta: Array, rough: bool = False) -> Evaluation:
         return evaluate(self.problem, theta, self.bandwidths, self.curves, rough)
@@ -76,6 +97,8 @@ class Evaluation:
     @cached_property
     def projection(self) -> Smoother:
         """The smoother that gives all the curves together."""
+        if self.totals.projection is not None:
+            return self.totals.projection
         if isinstance(self.smooth, SmoothSum):
             return self.smooth.system
         return self.smooth.least_squares or self.smooth.projection(self.weight)
@@ -151,7 +174,9 @@ class Evaluation:
     def column_sums(self) -> list[Array]:
         """The centred columns, weighted and summed at each index's nodes."""
         centre = self.problem.centre
-        return [self.column_totals(grid) - own.weight[:, None] * centre for grid, own in self.own]
+        return self.totals.column_sums or [
+            self.column_totals(grid) - own.weight[:, None] * centre for grid, own in self.own
+        ]
 
     def column_totals(self, grid: Grid) -> Array:
         return self._totals(grid, self.problem.columns)
@@ -164,7 +189,9 @@ class Evaluation:
 
     @cached_property
     def residual_sums(self) -> Array:
-        return self.grid.total(self.residual)
+        """R, the scores summed at the nodes."""
+        known = self.totals.residual_sums
+        return self.grid.total(self.residual) if known is None else known
 
     @cached_property
     def column_means(self) -> Array:
@@ -257,6 +284,25 @@ class Evaluation:
         information = self.problem.basis.T @ self.column_information @ self.problem.basis
         return information + self.dispersion * self.tension[2] if self.tension else information
 
+    @cached_property
+    def bread(self) -> Array:
+        """J (JᵀΩJ)⁺ Jᵀ for the columns, with an orthonormal tangent basis for J.
+
+        A pseudo-inverse would give a direction without information a variance of 0.
+        It gets a huge one here.
+        """
+        if self.totals.bread is not None:
+            return self.totals.bread
+        tangent = self.problem.tangent_basis(self.theta)
+        information, least = tangent.T @ self.information @ tangent, 1e-6 * self.dispersion
+        root = inverse_root(information)
+        if root is None or np.vdot(root, root) * max(1e-14 * information.trace(), least) > 1:
+            values, vectors = np.linalg.eigh(information)
+            floor = max(1e-14 * values.max(initial=0.0), least)
+            root = vectors / np.sqrt(np.maximum(values, floor))
+        root = self.problem.basis @ (tangent @ root)
+        return root @ root.T
+
     def by_curve(self, k: int, at_nodes: Array) -> list[Array]:
         """Values at an index's nodes, cut into those of each level's curve."""
         return _by_curve(self.curves[k], at_nodes)
@@ -276,9 +322,8 @@ class CodedEvaluation(Evaluation):
         dense = self.on_columns(
             replace(problem, columns=problem.columns.dense, centre=problem.centre[plain])
         )
-        vars(dense).update(projection=self.projection, own=self.own, slopes=self.slopes)
-        vars(dense)["column_sums"] = [sums[:, plain] for sums in self.column_sums]
-        return dense
+        sums = [sums[:, plain] for sums in self.column_sums]
+        return replace(dense, totals=Totals(self.projection, sums))
 
     def _dummy_totals(self, grid: Grid | Grids) -> Array:
         return (grid.matrix(weights=self.weight).T @ self.problem.columns.dummies()).toarray()

@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
@@ -16,6 +17,8 @@ from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.quasi import Quasi
 
 _LEVEL_ROWS = 100
+#: With more coordinates than this, their own algebra costs more than the rows do.
+MANY_COORDINATES = 200
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,8 @@ class Problem:
         Which of the first index's ``levels`` curves each row is on.
     shapes : tuple of str
         Each index's shape, or "" for none. It may be empty.
+    whole : (mean response, null deviance) or None
+        For a problem whose rows only stand in for those of a Dask frame.
     """
 
     columns: Design
@@ -115,6 +120,7 @@ class Problem:
     level: Array | None = None
     levels: int = 1
     shapes: tuple[str, ...] = ()
+    whole: tuple[float, float] | None = None
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -191,13 +197,13 @@ class Problem:
 
     @cached_property
     def mean_response(self) -> float:
-        return float(self.w @ self.y / self.w.sum())
+        return self.whole[0] if self.whole else float(self.w @ self.y / self.w.sum())
 
     @cached_property
     def null_deviance(self) -> float:
         """The deviance around the mean response, offsets aside."""
         eta = self.quasi.link(np.array([self.mean_response]))
-        return self.deviance(eta, self.quasi.mean(eta))
+        return self.whole[1] if self.whole else self.deviance(eta, self.quasi.mean(eta))
 
     def deviance(self, eta: Array, mu: Array) -> float:
         return max(self.quasi.misfit(self.y, self.w, eta, mu) + self.saturated, 0.0)
@@ -262,6 +268,19 @@ class Problem:
             b[:] = np.ones(len(b)) if b @ b == 0 else b
             b /= np.sqrt(b @ b)
         return theta
+
+    def tangent_basis(self, theta: Array) -> Any:
+        """Orthonormal directions that keep each ‖b‖ = 1: the paper's J. It is sparse if large."""
+        size = len(theta) if len(theta) <= MANY_COORDINATES else self.index_size
+        basis, kept = np.eye(size), np.ones(size, dtype=bool)
+        for part in self.parts:
+            own, mirror = part.coordinates, theta[part.coordinates].copy()
+            mirror[0] += 1.0 if mirror[0] >= 0 else -1.0
+            basis[own, own] -= mirror[:, None] * (mirror * (2 / (mirror @ mirror)))
+            kept[own.start] = False
+        if size == len(theta):
+            return basis[:, kept]
+        return sparse.block_diag((basis[:, kept], sparse.identity(len(theta) - size)), "csr")
 
     def cosine(self, first: Array, second: Array) -> float:
         """The correlation of the index at two values of θ; with several, the least."""

@@ -11,18 +11,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sim_efm.common.algebra import eigen, inverse_root
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Bandwidth, Evaluation, evaluate
-from sim_efm.equation.problem import Problem
+from sim_efm.equation.problem import MANY_COORDINATES, Problem
 
 TOLERANCE = 1e-4
 MAX_ITERATIONS = 200
 _LONGEST_STEP = 0.7
-#: With more coordinates than this, their own algebra costs more than the rows do.
-_LARGE = 200
 
 
 @dataclass(frozen=True)
@@ -42,20 +39,6 @@ class Root:
     history: tuple[Step, ...]
 
 
-def tangent_basis(theta: Array, problem: Problem) -> Any:
-    """Orthonormal directions that keep each ‖b‖ = 1: the paper's J. It is sparse if large."""
-    size = len(theta) if len(theta) <= _LARGE else problem.index_size
-    basis, kept = np.eye(size), np.ones(size, dtype=bool)
-    for part in problem.parts:
-        own, mirror = part.coordinates, theta[part.coordinates].copy()
-        mirror[0] += 1.0 if mirror[0] >= 0 else -1.0
-        basis[own, own] -= mirror[:, None] * (mirror * (2 / (mirror @ mirror)))
-        kept[own.start] = False
-    if size == len(theta):
-        return basis[:, kept]
-    return sparse.block_diag((basis[:, kept], sparse.identity(len(theta) - size)), "csr")
-
-
 @dataclass(frozen=True)
 class Chart:
     """Tangent axes at ``origin`` of unit stiffness, on which the information is diagonal.
@@ -70,10 +53,13 @@ class Chart:
     @classmethod
     def at(cls, state: Evaluation) -> Chart:
         problem = state.problem
-        tangent = tangent_basis(state.theta, problem)
+        tangent = problem.tangent_basis(state.theta)
         if not tangent.shape[1]:
             return cls(state.theta, tangent, np.zeros(0))
-        if problem.size > _LARGE and (chart := cls._triangular(state, tangent)) is not None:
+        if (
+            problem.size > MANY_COORDINATES
+            and (chart := cls._triangular(state, tangent)) is not None
+        ):
             return chart
         rigid = len(problem.tether.leverage)
         values, vectors = eigen(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +13,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
+from sim_efm.common.sums import Range
 from sim_efm.covariance.dispersion import Disagreement
 from sim_efm.design.dataset import Rows
 from sim_efm.design.layout import Layout
@@ -31,54 +33,50 @@ _BOLD_NOISE, _UNSOUND_NOISE = 0.04, 0.15
 _AGAINST = 3.0
 
 
-@dataclass(frozen=True)
-class RowFacts:
+class RowFacts(NamedTuple):
     """What the notes need to know of the rows. Those of different rows add up.
 
-    ``overlap`` is the largest fitted mean among the zeros, and minus the least among the ones.
+    ``overlap`` runs from the least fitted mean among the ones to the greatest among the zeros.
     ``ends`` has the observations at each discrete column's least and greatest value.
     """
 
-    overlap: Array
+    overlap: Range
     capped: int
     ends: Array
 
     @classmethod
-    def of(cls, state: Evaluation, rows: Rows, ends: Array | None) -> RowFacts:
+    def of(cls, state: Evaluation, rows: Rows, ends: Array) -> RowFacts:
         mu, y = state.mu, rows.y
-        overlap = np.array(
-            [(s * mu).max(where=y == v, initial=-np.inf) for v, s in ((0, 1), (1, -1))]
-        )
-        counts = np.zeros(0) if ends is None else rows_at_ends(rows, state.problem.discrete, ends)
-        return cls(overlap, int(state.problem.quasi.is_capped(mu).sum()), counts)
-
-    def __add__(self, other: RowFacts) -> RowFacts:
-        overlap = np.maximum(self.overlap, other.overlap)
-        return RowFacts(overlap, self.capped + other.capped, self.ends + other.ends)
+        overlap = Range(mu.min(where=y == 1, initial=np.inf), mu.max(where=y == 0, initial=-np.inf))
+        return cls(overlap, int(state.problem.quasi.is_capped(mu).sum()), _rows_at_ends(rows, ends))
 
 
-def column_ends(rows: Rows) -> Array:
-    return np.array([rows.columns.min(axis=0), rows.columns.max(axis=0)])
+def column_ends(rows: Rows, discrete: Array) -> Array:
+    """The least and greatest value of each discrete column, and NaN for the others."""
+    ends, columns = np.full((2, len(discrete)), np.nan), rows.columns
+    for j in np.flatnonzero(discrete & ~getattr(columns, "is_coded", np.False_)):
+        ends[:, j] = columns[:, j].min(), columns[:, j].max()
+    return ends
 
 
-def rows_at_ends(rows: Rows, discrete: Array, ends: Array) -> Array:
-    counts = np.full(ends.shape, np.inf)
+def _rows_at_ends(rows: Rows, ends: Array) -> Array:
+    counts, frequencies = np.full(ends.shape, np.inf), rows.frequencies
     if isinstance(columns := rows.columns, Coded):
-        inside = rows.frequencies @ replace(columns, values=columns.values != 0)
+        inside = frequencies @ replace(columns, values=columns.values != 0)
         counts[:, columns.is_coded] = inside[columns.is_coded]
-        discrete = discrete & ~columns.is_coded
-    for j in np.flatnonzero(discrete):
-        counts[:, j] = (rows.columns[:, j] == ends[:, j, None]) @ rows.frequencies
+    for j in np.flatnonzero(np.isfinite(ends[0])):
+        counts[:, j] = (rows.columns[:, j] == ends[:, j, None]) @ frequencies
     return counts
 
 
-def fit_notes(fitted: Fitted, state: Evaluation, facts: RowFacts | None = None) -> list[Note]:
-    rows = fitted.rows
-    facts = facts or RowFacts.of(state, rows, column_ends(rows) if fitted.robust else None)
+def fit_notes(
+    fitted: Fitted, state: Evaluation, facts: RowFacts, correlation: Array | None
+) -> list[Note]:
+    """Every finding about a fit. ``correlation`` is that of the design's columns."""
     found = (
         _convergence(fitted),
         *(bandwidth_note(fitted, k) for k in range(len(fitted.spans))),
-        _traded_parts(fitted),
+        _traded_parts(fitted, correlation),
         _against_signs(fitted),
         _complete_separation(fitted, facts),
         _tether(fitted, state),
@@ -87,7 +85,7 @@ def fit_notes(fitted: Fitted, state: Evaluation, facts: RowFacts | None = None) 
         _capped(facts.capped),
         _liberal(fitted),
         *fitted.cluster_notes,
-        _lonely_levels(fitted),
+        _nested_levels(fitted),
         thin_level_note(fitted, facts.ends) if fitted.robust else None,
         _likelihood(fitted),
     )
@@ -133,10 +131,10 @@ def flexible_term(layout: Layout) -> str:
     return "bs(x, df=4)"
 
 
-def _traded_parts(fitted: Fitted) -> Note | None:
+def _traded_parts(fitted: Fitted, correlation: Array | None) -> Note | None:
     """Name straight curves that share columns, since a line can pass from one to the other."""
     layout, fit = fitted.spec.layout, fitted.fit
-    if fitted.plain and not fitted.straight:
+    if correlation is None or (fitted.plain and not fitted.straight):
         return None
     lines = [
         (repr(name), span)
@@ -146,7 +144,7 @@ def _traded_parts(fitted: Fitted) -> Note | None:
     lines.append(("the linear part", slice(fitted.split, None)))
     for (first, one), (second, two) in itertools.combinations(lines, 2):
         used = [np.arange(len(fit.free))[s][fit.free[s]] for s in (one, two)]
-        if len(used[1]) and _largest_correlation(fitted, *used) > 1 - 1e-9:
+        if len(used[1]) and _largest_correlation(correlation, *used) > 1 - 1e-9:
             return Note(
                 Kind.IDENTIFICATION,
                 f"The coefficients of {first} and {second} are not identified: both are straight "
@@ -157,11 +155,8 @@ def _traded_parts(fitted: Fitted) -> Note | None:
     return None
 
 
-def _largest_correlation(fitted: Fitted, first: Array, second: Array) -> float:
+def _largest_correlation(correlation: Array, first: Array, second: Array) -> float:
     """The square of the first canonical correlation between two sets of columns."""
-    correlation = fitted.prepared.moments.correlation
-    if correlation is None:
-        return 0.0
     cross = correlation[np.ix_(second, first)]
     spanned = cross.T @ np.linalg.solve(correlation[np.ix_(second, second)], cross)
     return float(linalg.eigvalsh(spanned, correlation[np.ix_(first, first)])[-1])
@@ -177,8 +172,8 @@ def _against_signs(fitted: Fitted) -> Note | None:
     if (z < -_AGAINST).any():
         text += (
             f" The data clearly favours the other sign for {listing(names[z < -_AGAINST])}, so the "
-            "constraint biases the other coefficients, whose intervals come from the free fit and "
-            "may only just reach them. Compare the fit without it."
+            "constraint biases the estimates, and their errors count that. Compare the fit "
+            "without it."
         )
     return Note(Kind.SIGNS, text)
 
@@ -219,7 +214,7 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
 
 
 def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
-    if not fitted.fit.statistics.binary or facts.overlap.sum() >= 0:
+    if not fitted.fit.statistics.binary or facts.overlap.high >= facts.overlap.low:
         return None
     return Note(
         Kind.SEPARATION,
@@ -257,12 +252,12 @@ def _identification(fitted: Fitted) -> Note | None:
             "and the standard errors mean little. Use fewer terms or a wider bandwidth.",
             IdentificationWarning,
         )
-    if fitted.fit.pivot is None or fitted.fit.pivot.turn < 0.5:
+    if fitted.fit.angular_variance < 0.5:
         return None
     return Note(
         Kind.IDENTIFICATION,
-        "The direction of the index is barely determined, so read the p-values and intervals, "
-        "not coef and std err. The curve may be nearly flat, or a column may be shared with "
+        "The direction of the index is barely determined, so the unit-norm beta means little. "
+        "The curve may be nearly flat, or a column may be shared with "
         "another part.",
         IdentificationWarning,
     )
@@ -323,7 +318,7 @@ def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
 def thin_level_note(fitted: Fitted, ends: Array | None = None) -> Note | None:
     """Robust and resampled errors learn a level's spread from its own rows alone."""
     if ends is None:
-        ends = rows_at_ends(fitted.rows, fitted.problem.discrete, column_ends(fitted.rows))
+        ends = _rows_at_ends(fitted.rows, column_ends(fitted.rows, fitted.problem.discrete))
     thin = np.array(fitted.names)[fitted.fit.free & (ends.min(axis=0) < 5)]
     if not len(thin):
         return None
@@ -334,14 +329,14 @@ def thin_level_note(fitted: Fitted, ends: Array | None = None) -> Note | None:
     )
 
 
-def _lonely_levels(fitted: Fitted) -> Note | None:
-    if not fitted.robust or not (lonely := fitted.sampling.lonely & fitted.fit.free).any():
+def _nested_levels(fitted: Fitted) -> Note | None:
+    if not fitted.robust or not (nested := fitted.sampling.nested).any():
         return None
     return Note(
         Kind.CLUSTERS,
-        f"One or two clusters determine {listing(np.array(fitted.names)[lonely], 3)}, so a "
-        "clustered std err is far too small there. Those p-values and intervals add the "
-        "variance for independent rows. The other coefficients are not affected.",
+        f"One or two clusters determine {listing(np.array(fitted.names)[nested], 3)}. No "
+        "clustered std err can show that error, so they have 0 df, and no interval. The "
+        "other coefficients are not affected.",
     )
 
 

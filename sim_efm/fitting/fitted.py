@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
-from sim_efm.covariance.calibration import Calibration, without_noise
-from sim_efm.covariance.dispersion import Tally, likely_excess, tally
 from sim_efm.covariance.leverage import Leverage
-from sim_efm.covariance.pivot import make_pivot
 from sim_efm.covariance.sandwich import Sampling
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.fitting.prepare import CheckedDesign, prepare
+from sim_efm.fitting.prepare import prepare
 from sim_efm.fitting.records import Estimates, LinkScale
 from sim_efm.fitting.scaling import Scaling
 from sim_efm.smoothing.additive import curves_at
 from sim_efm.smoothing.kernels import kernel_named
 from sim_efm.smoothing.quasi import Quasi, make_quasi
 
+T = TypeVar("T")
 _FEW_CLUSTERS = 10
 
 
@@ -44,8 +42,9 @@ class Fitted:
     """A fit with its model: what inference and reports work from.
 
     ``precision`` multiplies the rows' weights, if the variance was estimated.
-    ``kept_calibration`` and ``kept_link`` stand in for the rows once they are removed.
-    ``elsewhere`` can fit a null model to rows that are not in memory.
+    ``kept_link`` stands in for the rows once they are removed. ``solved`` spares rebuilding the
+    equation from the rows. ``partitions`` reaches those of a Dask frame. ``memory`` has what was
+    computed from this estimate, so a copy with another estimate needs an empty one.
     """
 
     spec: Specification
@@ -55,12 +54,31 @@ class Fitted:
     kept_rows: Rows | None
     units: Units | None
     precision: Array | None = None
-    kept_calibration: Calibration | None = None
     kept_link: LinkScale | None = None
-    elsewhere: Any = None
+    solved: Evaluation | None = None
+    partitions: Any = None
+    memory: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        solved = self.solved if self.fit.settings.partitioned else None
+        return {**vars(self), "solved": solved, "memory": {}}
+
+    def remembered(self, name: str, compute: Callable[[], T]) -> T:
+        """Compute something once, for this fit and all its rescaled copies."""
+        if name not in self.memory:
+            self.memory[name] = compute()
+        return self.memory[name]
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether sums over the fitted rows can still be taken, in memory or on a Dask frame."""
+        return self.kept_rows is not None or self.partitions is not None
+
+    def total(self, function: Callable[..., T], *arguments: Any) -> T:
+        """`Evaluation.total`, which in memory needs no evaluation."""
+        if self.partitions is None:
+            return function(*arguments)
+        return self.state.total(function, *arguments)
 
     @property
     def rows(self) -> Rows:
@@ -81,31 +99,9 @@ class Fitted:
             )
         return self.kept_rows
 
-    def without_rows(self, pvalues: dict[tuple[int, ...], float], link: LinkScale | None) -> Fitted:
-        kept = None
-        if self.fit.covariance is not None and self.fit.settings.calibrated:
-            found = self.relaxed.calibration
-            kept = replace(found, pvalues={**found.pvalues, **pvalues})
-        return replace(
-            self,
-            kept_rows=None,
-            units=None,
-            precision=None,
-            kept_calibration=kept,
-            kept_link=link,
-            elsewhere=None,
-        )
-
-    def changed(self, **changes: Any) -> Fitted:
-        """A copy that keeps what was computed from the rows, for changes that do not affect it."""
-        other, _ = replace(self, **changes), self.memory
-        vars(other).update({**vars(self), **vars(other)})
-        return other
-
-    @cached_property
-    def memory(self) -> dict[str, Any]:
-        """Results that inference has computed from this fit, and may want again."""
-        return {}
+    def without_rows(self, link: LinkScale | None) -> Fitted:
+        """A copy that holds nothing of the rows, and ``link`` in their place."""
+        return Fitted(self.spec, self.fit, self.scaling, self.notes, None, None, kept_link=link)
 
     @property
     def robust(self) -> bool:
@@ -126,12 +122,11 @@ class Fitted:
 
     @property
     def relaxed(self) -> Fitted:
-        """The fit without its sign constraints, which tests and intervals are taken from."""
+        """The fit without its sign constraints."""
         if self.fit.relaxed is None:
             return self
-        if "relaxed" not in self.memory:
-            self.memory["relaxed"] = replace(self, fit=self.fit.relaxed)
-        return self.memory["relaxed"].changed(scaling=self.scaling)
+        memory = self.remembered("relaxed", dict[str, Any])
+        return replace(self, fit=self.fit.relaxed, solved=None, kept_link=None, memory=memory)
 
     def gap(self, k: int) -> float:
         """The usual distance between a smooth term's values, if they leave its grid mostly empty.
@@ -157,9 +152,10 @@ class Fitted:
     def names(self) -> list[str]:
         return list(self.spec.layout.names)
 
-    @cached_property
+    @property
     def quasi(self) -> Quasi:
-        return make_quasi(self.spec.family, *self.fit.mean_bounds, None)
+        bounds = self.fit.mean_bounds
+        return self.remembered("quasi", lambda: make_quasi(self.spec.family, *bounds, None))
 
     @property
     def caveats(self) -> list[Note]:
@@ -170,19 +166,16 @@ class Fitted:
         if self.fit.selection is not None and self.fit.covariance is not None:
             text = "This ignores that the columns were selected on these same rows."
             notes.append(Note(Kind.SELECTION, text))
-        if self.fit.signs is not None:
-            text = "Errors and tests here make no use of the required signs, and are two-sided."
-            notes.append(Note(Kind.SIGNS, text))
         return notes + self.cluster_notes
 
     @property
     def cluster_notes(self) -> list[Note]:
         count = self.fit.clusters
-        if count is None or count >= _FEW_CLUSTERS:
+        if count is None or count >= _FEW_CLUSTERS or self.fit.settings.cov_type != "cluster":
             return []
         text = (
-            f"With only {count} clusters, standard errors are too small. Report the intervals and "
-            "p-values, which allow for that."
+            f"With only {count} clusters, these standard errors are too small, and the t law "
+            'allows for that. cov_type="CR2" corrects the errors themselves.'
         )
         return [Note(Kind.CLUSTERS, text)]
 
@@ -226,42 +219,34 @@ class Fitted:
         )
         return np.exp(self.fit.log_variance.at(along))
 
-    @cached_property
+    @property
     def mean(self) -> Array:
-        return self.quasi.mean(self.linear_predictor(self.rows))
+        return self.remembered("mean", lambda: self.quasi.mean(self.linear_predictor(self.rows)))
 
-    @cached_property
-    def prepared(self) -> CheckedDesign:
-        return prepare(self.spec, self.rows, self.fit.free)
-
-    @cached_property
-    def problem(self) -> Problem:
-        kernel = kernel_named(self.fit.settings.kernel, self.fit.settings.adaptive)
-        shapes = tuple(index.shape for index in self.fit.indices)
-        problem = replace(self.prepared.problem, kernel=kernel, shapes=shapes)
-        return problem.with_units(self.units).weighted(self.precision)
-
-    @cached_property
+    @property
     def state(self) -> Evaluation:
-        """The estimating equation at the fit, rebuilt from the rows."""
-        theta = self.problem.coordinates(self.fit.coefficients)
-        curves = tuple(index.curves for index in self.fit.indices)
-        return evaluate(self.problem, theta, tuple(own[0].bandwidth for own in curves), curves)
+        """The estimating equation at the fit."""
+        return self.solved or self.remembered("state", self._rebuilt)
 
-    @cached_property
+    def _rebuilt(self) -> Evaluation:
+        fit, problem = self.fit, prepare(self.spec, self.rows, self.fit.free).problem
+        kernel = kernel_named(fit.settings.kernel, fit.settings.adaptive)
+        problem = replace(problem, kernel=kernel, shapes=tuple(i.shape for i in fit.indices))
+        problem = problem.with_units(self.units).weighted(self.precision)
+        curves, widths = zip(*((i.curves, i.bandwidth) for i in fit.indices), strict=True)
+        return evaluate(problem, problem.coordinates(fit.coefficients), widths, curves)
+
+    @property
+    def problem(self) -> Problem:
+        return self.state.problem
+
+    @property
     def leverage(self) -> Leverage:
-        return Leverage(self.state)
+        return self.sampling.leverage
 
-    @cached_property
-    def tally(self) -> Tally:
-        return tally(self.leverage)
-
-    @cached_property
+    @property
     def sampling(self) -> Sampling:
-        statistics, settings = self.fit.statistics, self.fit.settings
-        return Sampling(
-            self.leverage, statistics.scale, statistics.divisor, settings.cov_type, settings.lags
-        )
+        return self.remembered("sampling", lambda: sampling_of(Leverage(self.state), self.fit))
 
     @property
     def residual_df(self) -> float:
@@ -272,19 +257,10 @@ class Fitted:
         uncertain = fit.settings.calibrated and (self.robust or fit.settings.estimate_scale)
         return fit.statistics.divisor if uncertain else np.inf
 
-    @cached_property
-    def calibration(self) -> Calibration:
-        covariance, pivot = self.covariance("A test"), self.fit.pivot
-        assert pivot is not None
-        df = np.full(len(covariance), self.residual_df, dtype=float)
-        if self.kept_rows is None or not self.fit.settings.calibrated:
-            return self.kept_calibration or Calibration(covariance, pivot.covariance, df, 0.0)
-        if self.robust:
-            covariance = self.sampling.with_correction.covariance
-            df = np.minimum(df, self.sampling.degrees_of_freedom)
-        noise = self.leverage.slope_noise(None if self.robust else self.fit.statistics.scale)
-        uneven = self.fit.settings.estimate_scale and not (self.robust or self.straight)
-        excess = likely_excess(self.tally) if uneven else 1.0
-        covariance = without_noise(covariance, excess, noise, self.split)
-        pivot = make_pivot(self.problem, self.state.theta, covariance, self.prepared.separated)
-        return Calibration(covariance, pivot.covariance, df, noise, excess)
+
+def sampling_of(leverage: Leverage, fit: Estimates) -> Sampling:
+    """The covariance that a fit's settings call for."""
+    known, settings = fit.statistics, fit.settings
+    return Sampling(
+        leverage, known.scale, known.wnobs, known.divisor, settings.cov_type, settings.lags
+    )

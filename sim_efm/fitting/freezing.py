@@ -3,29 +3,34 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from statsmodels.genmod.families import Binomial
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Note
+from sim_efm.common.sums import Range
 from sim_efm.covariance.dispersion import (
-    Disagreement,
     Tally,
     disagreement,
+    tally,
 )
-from sim_efm.covariance.pivot import make_pivot
+from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.sandwich import Sampling
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.dependence import Dependence
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.exceptions import warn
-from sim_efm.fitting.fitted import Fitted
+from sim_efm.fitting import findings
+from sim_efm.fitting.findings import RowFacts
+from sim_efm.fitting.fitted import Fitted, sampling_of
 from sim_efm.fitting.prepare import CheckedDesign
-from sim_efm.fitting.records import Estimates, History, Index, Settings, Statistics
+from sim_efm.fitting.records import Estimates, History, Index, Selection, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling, first_signs
-from sim_efm.fitting.statistics import estimates_scale
+from sim_efm.fitting.statistics import RowSums, describe, estimates_scale, row_sums
 from sim_efm.search import turns
 from sim_efm.search.bandwidth import Tick
 from sim_efm.search.estimate import Controls, TunedRoot
 from sim_efm.search.several import Tuned
+from sim_efm.smoothing.local import Curve
 
 
 @dataclass(frozen=True)
@@ -44,38 +49,115 @@ class FitOptions:
     variance: str = "family"
     shapes: tuple[str, ...] = ()
     signs: Array | None = None
-    quiet: bool = False
 
 
-def choose_covariance(
-    options: FitOptions, state: Evaluation, fit: Estimates, found: Tally | None, reweighted: bool
-) -> tuple[str, Disagreement | None]:
-    """The covariance to use, and how the data disagrees with the family's variance."""
-    if options.dependence.cov_type not in ("auto", "nonrobust"):
-        return options.dependence.cov_type, None
-    scale = None if fit.settings.estimate_scale else fit.statistics.scale
-    wrong = None if found is None else disagreement(state, found, scale)
-    robust = options.dependence.cov_type == "auto" and (wrong is not None or reweighted)
-    return "HC3" if robust else "nonrobust", wrong
-
-
-def with_covariance(fit: Estimates, sampling: Sampling, prepared: CheckedDesign) -> Estimates:
-    state, covariance, cov_type = sampling.state, sampling.covariance, sampling.cov_type
-    return replace(
-        fit,
-        free=np.asarray(state.problem.basis.any(axis=1)),
-        covariance=covariance,
-        pivot=make_pivot(state.problem, state.theta, covariance, prepared.separated),
-        settings=replace(fit.settings, cov_type=cov_type),
+def is_binary(options: FitOptions) -> bool:
+    """Whether each row is one binomial trial, whose variance cannot be other than the family's."""
+    rows = options.rows
+    single = (rows.weights(options.spec.family)[0] == rows.frequencies).all()
+    return isinstance(options.spec.family, Binomial) and bool(
+        single and np.isin(rows.y, (0, 1)).all()
     )
 
 
-def _index(state: Evaluation, k: int, tuned: Tuned, scale: float) -> Index:
-    grid, shapes = state.own[k][0], state.problem.shapes
-    t = grid.read(grid.nodes)
+def _examine(
+    leverage: Leverage, rows: Rows, level: float, ends: Array, count: float, checked: bool
+) -> tuple[RowSums, RowFacts, list[Range], Tally | None]:
+    """What the statistics, the notes and the choice of a covariance need of some rows."""
+    state = leverage.state
+    positions = (grid.read(grid.nodes) for grid in state.grids)
+    return (
+        row_sums(state, rows, level),
+        RowFacts.of(state, rows, ends),
+        [Range(t.min(), t.max()) for t in positions],
+        tally(leverage, count) if checked else None,
+    )
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A root, and what must be known beside it.
+
+    ``level`` is about the height of the best flat curve. ``basis`` maps the path's θ to the
+    coefficients, of which ``size`` count as parameters. With a ``precision``, the rows were
+    weighted by the variance whose log is ``log_variance``.
+    """
+
+    found: TunedRoot
+    level: float
+    basis: Array
+    size: int
+    precision: Array | None = None
+    log_variance: Curve | None = None
+    selection: Selection | None = None
+    penalised: bool = False
+    relaxed: Estimates | None = None
+
+
+def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -> Fitted:
+    """The statistics, the covariance and the notes, from sums over the rows."""
+    state, rows = solution.found.solution.state, options.rows.weighted(solution.precision)
+    leverage, asked = Leverage(state), options.dependence.cov_type
+    checked = asked in ("auto", "nonrobust") and not (is_binary(options) or solution.penalised)
+    ends = findings.column_ends(rows, prepared.problem.discrete)
+    sums, facts, ranges, squares = state.total(
+        _examine, leverage, rows, solution.level, ends, state.problem.observations, checked
+    )
+    statistics = describe(state, rows, sums, solution.size, options.scale)
+    fit = _estimates(options, prepared, solution, statistics, ranges)
+    scale = None if fit.settings.estimate_scale else statistics.scale
+    wrong = None if squares is None else disagreement(state, squares, scale)
+    if solution.relaxed is not None:  # A constraint's misfit is no sign of a wrong variance.
+        asked, wrong = solution.relaxed.settings.cov_type, None
+    if asked == "auto":
+        asked = "nonrobust" if wrong is None and solution.precision is None else "HC3"
+    memory = {}
+    if not solution.penalised:
+        fit = replace(fit, settings=replace(fit.settings, cov_type=asked))
+        memory["sampling"] = sampling_of(leverage, fit)
+        fit = _with_covariance(fit, memory["sampling"], prepared, options.spec.layout.spans)
+    spans = options.spec.layout.spans
+    signs = first_signs(fit.coefficients, spans, fit.signs)
+    scaling = Scaling("unit", np.ones(spans[-1].stop), signs, tuple(span.stop for span in spans))
+    # A penalised root is of other columns than the design's, so it cannot stand for the fit.
+    fitted = Fitted(
+        *(options.spec, fit, scaling, (), options.rows, options.dependence.units),
+        precision=solution.precision,
+        solved=None if solution.penalised else state,
+        memory=memory,
+    )
+    notes = findings.variance_notes(fitted, wrong)
+    notes += findings.fit_notes(fitted, state, facts, prepared.moments.correlation)
+    return replace(fitted, notes=(*options.notes, *prepared.notes, *notes))
+
+
+def _with_covariance(
+    fit: Estimates, sampling: Sampling, prepared: CheckedDesign, spans: list[slice]
+) -> Estimates:
+    covariance, correlation = sampling.covariance, prepared.moments.correlation
+    assert correlation is not None
+    angles = ((covariance[s, s] * correlation[s, s]) @ fit.sd[s] @ fit.sd[s] for s in spans)
+    clusters, design_df = None, None
+    if sampling.clustered:
+        units = sampling.state.problem.units
+        design_df = round(sampling.meats[0].units) - 1 if units.clusters is None else units.df
+        if sampling.lags is None:
+            clusters = round(sampling.meats[0].units)
+    return replace(
+        fit,
+        free=np.asarray(sampling.state.problem.basis.any(axis=1)),
+        covariance=covariance,
+        angular_variance=float(max(angles)),
+        clusters=clusters,
+        design_df=design_df,
+    )
+
+
+def _index(state: Evaluation, k: int, tuned: Tuned, scale: float, ends: Range) -> Index:
+    shapes = state.problem.shapes
     return Index(
         curves=state.curves[k],
-        range=(float(t.min()), float(t.max())),
+        range=(float(ends.low), float(ends.high)),
         runs=turns.mean_runs(state, k, scale),
         wavers=len(turns.mean_runs(state, k, 0.0)) > 1,
         trend=turns.curve_trend(state, k) * turns.link_direction(state),
@@ -86,40 +168,41 @@ def _index(state: Evaluation, k: int, tuned: Tuned, scale: float) -> Index:
     )
 
 
-def freeze(
+def _estimates(
     options: FitOptions,
     prepared: CheckedDesign,
-    found: TunedRoot,
-    basis: Array,
+    solution: Solution,
     statistics: Statistics,
+    ranges: list[Range],
 ) -> Estimates:
     """The parts of a fit that do not depend on a covariance."""
-    state, steps, controls = found.solution.state, found.solution.history, options.controls
-    units, lags = options.dependence.units, options.dependence.lags
+    found, controls, selection = solution.found, options.controls, solution.selection
+    state, steps = found.solution.state, found.solution.history
     quasi = state.problem.quasi
-    path = np.array([step.theta for step in steps]) @ basis.T
+    path = np.array([step.theta for step in steps]) @ solution.basis.T
+    linear = np.arange(path.shape[1]) >= options.spec.layout.index_columns
     rules = (rule for k in range(len(found.parts)) if isinstance(rule := controls.rule(k), str))
     return Estimates(
         coefficients=path[-1],
         centre=prepared.moments.centre,
         sd=prepared.moments.sd,
         estimated=prepared.estimated,
-        free=prepared.estimated,
+        free=prepared.estimated & ((path[-1] != 0) | linear),
         covariance=None,
-        pivot=None,
         indices=tuple(
-            _index(state, k, tuned, statistics.scale) for k, tuned in enumerate(found.parts)
+            _index(state, k, tuned, statistics.scale, ranges[k])
+            for k, tuned in enumerate(found.parts)
         ),
         mean_bounds=(quasi.low, quasi.high),
         settings=Settings(
             kernel=options.kernel,
             rule=next(rules, "fixed"),
-            method=controls.method,
+            method=selection.penalty if selection and solution.penalised else controls.method,
             estimate_scale=estimates_scale(quasi.family, options.scale),
             cov_type="nonrobust",
             adaptive=options.adaptive,
             auto=options.dependence.cov_type == "auto",
-            lags=lags,
+            lags=options.dependence.lags,
         ),
         statistics=statistics,
         history=History(
@@ -130,25 +213,16 @@ def freeze(
             found.m,
         ),
         converged=found.solution.converged,
-        clusters=None
-        if units is None or units.clusters is None or lags is not None
-        else int(units.clusters.max()) + 1,
-        design_df=None if units is None else units.df,
+        selection=selection,
+        log_variance=solution.log_variance,
+        signs=options.signs,
+        relaxed=solution.relaxed,
     )
 
 
-def as_fitted(options: FitOptions, fit: Estimates, precision: Array | None) -> Fitted:
-    spans = options.spec.layout.spans
-    ends = tuple(span.stop for span in spans)
-    scaling = Scaling(
-        "unit", np.ones(ends[-1]), first_signs(fit.coefficients, spans, fit.signs), ends
-    )
-    return Fitted(options.spec, fit, scaling, (), options.rows, options.dependence.units, precision)
-
-
-def finish(options: FitOptions, fitted: Fitted, notes: list[Note]) -> Fitted:
-    notes = [*options.notes, *notes]
-    for note in notes:
-        if note.category is not None and not options.quiet:
+def announced(fitted: Fitted) -> Fitted:
+    """Raise the warnings among a fit's notes."""
+    for note in fitted.notes:
+        if note.category is not None:
             warn(note.text, note.category)
-    return fitted.changed(notes=tuple(notes))
+    return fitted

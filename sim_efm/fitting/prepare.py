@@ -10,7 +10,6 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
-from sim_efm.covariance.pivot import ignored_spread
 from sim_efm.design import separation
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Layout
@@ -27,8 +26,7 @@ _FEW_VALUES = 3
 class CheckedDesign:
     """``estimated`` marks the columns that are neither constant nor collinear.
 
-    ``group`` gives the term of each of the index's coordinates. ``separated`` is the part of
-    the columns' covariance that comes from separated levels.
+    ``group`` gives the term of each of the index's coordinates.
     """
 
     problem: Problem
@@ -36,7 +34,6 @@ class CheckedDesign:
     estimated: Array
     group: Array
     notes: tuple[Note, ...]
-    separated: Array
 
 
 def is_wide(spec: Specification, rows: Rows) -> bool:
@@ -114,8 +111,7 @@ def prepare(
         columns, layout.spans, stats, basis, y, w, count, rows.offset, quasi, discrete, units
     )
     problem = replace(problem, level=rows.level, levels=max(len(layout.levels), 1))
-    spread = ignored_spread(problem, (y != rows.y) * (stats.weights / stats.weights.sum()))
-    return CheckedDesign(problem, stats, usable, group, tuple(notes), spread)
+    return CheckedDesign(problem, stats, usable, group, tuple(notes))
 
 
 def discrete_columns(layout: Layout, columns: Array) -> Array:
@@ -168,7 +164,7 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
     if usable[:split].sum() == 1 and layout.by is None:
         text = (
             "With one predictor, beta is 1 by the normalisation and is not identified from the "
-            "data: it has no standard error or z. The fit is a plain smoother."
+            "data: it has no standard error. The fit is a plain smoother."
         )
         notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
     return notes

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.covariance.pivot import Pivot
 from sim_efm.search.bandwidth import Search
 from sim_efm.smoothing.local import STRAIGHT, Curve
 
@@ -35,6 +34,7 @@ class Settings:
 
     @property
     def calibrated(self) -> bool:
+        """False for the paper's procedure, whose laws are the plain normal and χ²."""
         return self.auto or self.cov_type != "nonrobust"
 
 
@@ -130,13 +130,15 @@ class Index:
 class LinkScale:
     """Each curve's average slope, and the covariance of the coefficients that it multiplies.
 
-    ``corrected`` has the variances that intervals use.
+    Where some slopes are ``misleading``, ``tested_covariance`` has those indices at unit variance.
+    ``df`` has ν for the sets of columns that were asked for, and so grows with use.
     """
 
     slopes: tuple[float, ...]
     misleading: tuple[bool, ...]
     covariance: Array
-    corrected: Array
+    tested_covariance: Array | None = None
+    df: dict[tuple[int, ...], float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -148,8 +150,10 @@ class Estimates:
     coefficients, centre, sd : arrays, one entry for each column
     estimated, free : bool arrays
         Columns that are not collinear, and those of them that no penalty has removed.
-    covariance, pivot
+    covariance
         None for a penalised fit.
+    angular_variance
+        The squared error of an index's direction, in radians: the largest, if there are several.
     mean_bounds : (low, high)
         The range within which the fitted mean is held.
     signs, relaxed
@@ -164,7 +168,6 @@ class Estimates:
     estimated: Array
     free: Array
     covariance: Array | None
-    pivot: Pivot | None
     indices: tuple[Index, ...]
     mean_bounds: tuple[float, float]
     settings: Settings
@@ -177,3 +180,4 @@ class Estimates:
     design_df: int | None = None
     signs: Array | None = None
     relaxed: Estimates | None = None
+    angular_variance: float = 0.0

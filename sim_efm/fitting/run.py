@@ -1,10 +1,8 @@
 """Run the estimator on a design."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from statsmodels.genmod.families import Binomial
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
@@ -12,28 +10,18 @@ from sim_efm.covariance.dispersion import (
     REWEIGHTINGS,
     log_variance,
     position,
-    tally,
 )
 from sim_efm.covariance.leverage import Leverage
-from sim_efm.covariance.sandwich import Sampling
 from sim_efm.design.dependence import Dependence
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, Step
 from sim_efm.exceptions import IdentificationWarning
-from sim_efm.fitting import findings
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import (
-    FitOptions,
-    as_fitted,
-    choose_covariance,
-    finish,
-    freeze,
-    with_covariance,
-)
+from sim_efm.fitting.freezing import FitOptions, Solution, conclude, is_binary
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.records import Selection
-from sim_efm.fitting.statistics import describe
+from sim_efm.fitting.statistics import flat_level
 from sim_efm.search import signs
 from sim_efm.search.estimate import TunedRoot, estimate
 from sim_efm.search.penalty import fit_path, standardise
@@ -85,7 +73,7 @@ def _unpenalised(
     )
     found = estimate(problem, options.controls, starting_point(problem, start), options.tick)
     notes, precision, variance = list(prepared.notes), None, None
-    if options.variance == "estimated" and _is_binary(options):
+    if options.variance == "estimated" and is_binary(options):
         text = 'The mean of a 0/1 response fixes its variance, so variance="estimated" is not used.'
         notes.append(Note(Kind.OTHER, text))
     elif options.variance == "estimated":
@@ -97,69 +85,29 @@ def _unpenalised(
             "better root is reported; fit_history shows both."
         )
         notes.append(Note(Kind.OTHER, text))
-    signed, before = None, found.solution.state
-    if options.signs is not None:
-        signed = signs.constrain(
-            found.solution, options.signs, options.controls.maxiter, options.controls.tol
-        )
-        found = replace(found, solution=signed.relaxed)
-    leverage, rows = Leverage(found.solution.state), options.rows
-    if precision is not None:
-        rows = replace(
-            rows, var_weights=precision * (1.0 if rows.var_weights is None else rows.var_weights)
-        )
-    statistics = describe(leverage.state, rows, problem.size, options.scale)
-    fit = freeze(options, prepared, found, problem.basis, statistics)
-    checked = options.dependence.cov_type in ("auto", "nonrobust") and not _is_binary(options)
-    known: dict[str, Any] = {"tally": tally(leverage)} if checked else {}
-    cov_type, wrong = choose_covariance(
-        options, leverage.state, fit, known.get("tally"), variance is not None
+    prepared, before = replace(prepared, notes=tuple(notes)), found.solution.state
+    level = flat_level(before.problem, options.rows.y)
+    solution = Solution(found, level, problem.basis, problem.size, precision, variance, selection)
+    if options.signs is None:
+        return conclude(options, prepared, solution)
+    controls = options.controls
+    signed = signs.constrain(found.solution, options.signs, controls.maxiter, controls.tol)
+    solution = replace(
+        solution,
+        found=replace(found, solution=signed.relaxed),
+        log_variance=variance and _turned(variance, before, signed.relaxed.state),
     )
-    variance = None if variance is None else _turned(variance, before, leverage.state)
-    common: dict[str, Any] = {
-        "selection": selection,
-        "log_variance": variance,
-        "signs": options.signs,
-    }
-    sampling = Sampling(leverage, statistics.scale, statistics.divisor, cov_type, fit.settings.lags)
-    fit = replace(with_covariance(fit, sampling, prepared), **common)
-    if signed is not None and signed.held.any():
-        leverage, found, known = (
-            Leverage(signed.root.state),
-            replace(found, solution=signed.root),
-            {},
-        )
-        size = problem.size - int(signed.held.sum())
-        statistics = describe(leverage.state, rows, size, options.scale)
-        held = freeze(options, prepared, found, problem.basis * ~signed.held[:, None], statistics)
-        sampling = replace(
-            sampling, leverage=leverage, scale=statistics.scale, residual_df=statistics.divisor
-        )
-        fit = replace(with_covariance(held, sampling, prepared), relaxed=fit, **common)
-    fitted, state = as_fitted(options, fit, precision), leverage.state
-    # Spares the first test a rebuild.
-    vars(fitted).update(
-        known,
-        prepared=prepared,
-        problem=state.problem,
-        state=state,
-        leverage=leverage,
-        sampling=sampling,
+    free = conclude(options, prepared, solution)
+    if not signed.held.any():
+        return free
+    solution = replace(
+        solution,
+        found=replace(found, solution=signed.root),
+        basis=problem.basis * ~signed.held[:, None],
+        size=problem.size - int(signed.held.sum()),
+        relaxed=free.fit,
     )
-    return finish(
-        options,
-        fitted,
-        notes + findings.variance_notes(fitted, wrong) + findings.fit_notes(fitted, state),
-    )
-
-
-def _is_binary(options: FitOptions) -> bool:
-    """Whether each row is one binomial trial, whose variance cannot be other than the family's."""
-    rows = options.rows
-    single = (rows.weights(options.spec.family)[0] == rows.frequencies).all()
-    return isinstance(options.spec.family, Binomial) and bool(
-        single and np.isin(rows.y, (0, 1)).all()
-    )
+    return conclude(options, prepared, solution)
 
 
 def _reweighted(
@@ -230,17 +178,10 @@ def run_penalised(
     found = TunedRoot(
         Root(point.state, point.converged, (step,)), (Tuned(point.theta, path.search, ()),)
     )
-    statistics = describe(point.state, options.rows, int(free.sum()), options.scale)
-    fit = freeze(options, prepared, found, problem.basis, statistics)
     text = (
         "A penalised fit has no standard errors or p-values (NaN): they would ignore the selection."
     )
-    fit = replace(
-        fit, free=free, selection=selection, settings=replace(fit.settings, method=penalty)
-    )
-    fitted = as_fitted(options, fit, None)
-    return finish(
-        options,
-        fitted,
-        [*prepared.notes, Note(Kind.SELECTION, text), *findings.fit_notes(fitted, point.state)],
-    )
+    prepared = replace(prepared, notes=(*prepared.notes, Note(Kind.SELECTION, text)))
+    level = flat_level(problem, options.rows.y)
+    solution = Solution(found, level, problem.basis, int(free.sum()), None, None, selection, True)
+    return conclude(options, prepared, solution)

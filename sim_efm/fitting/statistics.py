@@ -33,7 +33,7 @@ def flat_level(problem: Problem, y: Array) -> float:
     limit = np.inf if quasi.linear else 2 * np.mean(quasi.unit(np.array([level])))
     level -= w @ problem.offset / w.sum()
     for _ in range(100):
-        score, information = flat_sums(problem, y, level)
+        score, information, _ = _flat_sums(problem, y, level)
         level += np.clip(score / information, -limit, limit)
         if score**2 / information < 1e-14 * problem.null_deviance:
             break
@@ -44,28 +44,29 @@ def _flat_curve(problem: Problem, level: float) -> Array:
     return level + (np.zeros(1) if problem.offset is None else problem.offset)
 
 
-def flat_sums(problem: Problem, y: Array, level: float) -> Array:
-    """The score and information for that height."""
-    _, score, information = problem.quasi.score(y, _flat_curve(problem, level))
-    return np.array([problem.w @ score, np.sum(problem.w * information)])
-
-
-def flat_deviance(problem: Problem, y: Array, level: float) -> float:
+def _flat_sums(problem: Problem, y: Array, level: float) -> Array:
     quasi, w, eta = problem.quasi, problem.w, _flat_curve(problem, level)
-    return max(quasi.misfit(y, w, eta, quasi.mean(eta)) + quasi.saturated(y, w), 0.0)
+    mu, score, information = quasi.score(y, eta)
+    deviance = quasi.misfit(y, w, eta, mu) + quasi.saturated(y, w)
+    return np.array([w @ score, np.sum(w * information), deviance])
 
 
 class RowSums(NamedTuple):
-    """``fractions`` counts the rows that are not a single binomial trial."""
+    """``fractions`` counts the rows that are not a single binomial trial.
+
+    ``flat`` has the score, the information and the deviance of a flat curve near its best height.
+    """
 
     rows: int
     observations: float
     deviance: float
     pearson: float
     fractions: int
+    flat: Array
 
 
-def row_sums(state: Evaluation, rows: Rows) -> RowSums:
+def row_sums(state: Evaluation, rows: Rows, level: float) -> RowSums:
+    """The sums for some rows. ``level`` is about the height of the best flat curve."""
     problem, quasi, y = state.problem, state.problem.quasi, rows.y
     deviance = state.deviance
     if problem.y is not y:  # Separated levels were softened for the fit, but not for the report.
@@ -77,17 +78,15 @@ def row_sums(state: Evaluation, rows: Rows) -> RowSums:
         deviance,
         pearson(quasi, y, problem.w, state.mu),
         int(np.count_nonzero((y != 0) & (y != 1))) if single else len(y),
+        _flat_sums(problem, y, level),
     )
 
 
-def from_sums(
-    state: Evaluation, sums: RowSums, parameters: int, scale: str | float | None
+def describe(
+    state: Evaluation, rows: Rows, sums: RowSums, parameters: int, scale: str | float | None
 ) -> Statistics:
-    """All but the null deviance and the likelihood, which take another look at the rows.
-
-    ``parameters`` counts the coefficients, of which each unit norm fixes one.
-    """
-    problem = state.problem
+    """The fit's statistics. Of the ``parameters``, each unit norm fixes one."""
+    problem, (score, information, flat) = state.problem, sums.flat
     df_model = parameters - len(problem.parts) - 1 + state.edf
     if estimates_scale(problem.quasi.family, scale):
         # An exact fit would give 0, and 0/0 in every test.
@@ -95,45 +94,32 @@ def from_sums(
         dispersion = max(sums.pearson, 1e-24 * problem.null_deviance) / left
     else:
         dispersion = 1.0 if scale is None else float(scale)
+    llf, concentrated = -sums.deviance / 2, dispersion
+    if problem.quasi.linear and estimates_scale(problem.quasi.family, scale):
+        concentrated = max(sums.deviance / sums.observations, 1e-3 * dispersion)
+    if sums.fractions:
+        llf = state.total(_fitted_log_likelihood, state, rows, concentrated)
     return Statistics(
         nobs=sums.rows,
         wnobs=sums.observations,
         deviance=sums.deviance,
-        null_deviance=np.nan,
+        null_deviance=max(float(flat - score**2 / information), 0.0),
         pearson_chi2=sums.pearson,
         scale=dispersion,
-        llf=np.nan,
+        llf=llf,
         edf=state.edf,
         df_model=df_model,
         binary=not sums.fractions,
     )
 
 
-def describe(
-    state: Evaluation, rows: Rows, parameters: int, scale: str | float | None
-) -> Statistics:
-    problem, found = state.problem, from_sums(state, row_sums(state, rows), parameters, scale)
-    return replace(
-        found,
-        null_deviance=flat_deviance(problem, rows.y, flat_level(problem, rows.y)),
-        llf=log_likelihood(state, rows, found, scale),
-    )
+def _fitted_log_likelihood(state: Evaluation, rows: Rows, dispersion: float) -> float:
+    return _log_likelihood(state.problem.quasi, rows, state.mu, dispersion)
 
 
-def log_likelihood(
-    state: Evaluation, rows: Rows, found: Statistics, scale: str | float | None
-) -> float:
-    quasi, dispersion = state.problem.quasi, found.scale
-    if found.binary:
-        return -found.deviance / 2 * (len(rows.y) / found.nobs)
-    if quasi.linear and estimates_scale(quasi.family, scale):
-        dispersion = max(found.deviance / found.wnobs, 1e-3 * dispersion)
-    return _log_likelihood(quasi, rows, state.mu, dispersion)
-
-
-def flat_log_likelihood(problem: Problem, rows: Rows, level: float, dispersion: float) -> float:
-    mu = problem.quasi.mean(_flat_curve(problem, level)) + np.zeros(len(rows.y))
-    return _log_likelihood(problem.quasi, rows, mu, dispersion)
+def _flat_log_likelihood(state: Evaluation, rows: Rows, level: float, dispersion: float) -> float:
+    mu = state.problem.quasi.mean(_flat_curve(state.problem, level)) + np.zeros(len(rows.y))
+    return _log_likelihood(state.problem.quasi, rows, mu, dispersion)
 
 
 def _log_likelihood(quasi: Quasi, rows: Rows, mu: Array, dispersion: float) -> float:
@@ -157,13 +143,14 @@ def null_log_likelihood(fitted: Fitted) -> float:
         return statistics.llnull
     if statistics.binary:
         return -statistics.null_deviance / 2
-    rows, problem = fitted.rows, fitted.problem
-    if fitted.precision is not None:
-        rows = replace(
-            rows,
-            var_weights=fitted.precision * (1.0 if rows.var_weights is None else rows.var_weights),
+    if fitted.partitions is not None:
+        rows, level = fitted.partitions.digest, fitted.partitions.flat_level
+    else:
+        rows, level = (
+            fitted.rows.weighted(fitted.precision),
+            flat_level(fitted.problem, fitted.rows.y),
         )
-    return flat_log_likelihood(problem, rows, flat_level(problem, rows.y), statistics.scale)
+    return fitted.total(_flat_log_likelihood, fitted.state, rows, level, statistics.scale)
 
 
 def residuals(fitted: Fitted, kind: str) -> Array:

@@ -105,9 +105,9 @@ def _statistic(
     return (restricted.deviance - full.deviance) / scale
 
 
-def _beyond_resampling(fitted: Fitted, lonely: Array) -> str:
+def _beyond_resampling(fitted: Fitted, nested: Array) -> str:
     return (
-        f"One or two clusters determine {listing(np.array(fitted.names)[lonely], 3)}, and no "
+        f"One or two clusters determine {listing(np.array(fitted.names)[nested], 3)}, and no "
         "resampling of clusters can show that error."
     )
 
@@ -119,8 +119,8 @@ def null_statistics(
     resampler, theta, state = Resampler.of(fitted, under_null), under_null.theta, fitted.state
     if resampler.resamples_rows:
         tested = fitted.fit.free & ~under_null.problem.basis.any(axis=1)
-        if resampler.lonely and (lonely := tested & fitted.sampling.lonely).any():
-            raise ValueError(f"{_beyond_resampling(fitted, lonely)} Leave method at its default.")
+        if resampler.nested and (nested := tested & fitted.sampling.nested).any():
+            raise ValueError(f"{_beyond_resampling(fitted, nested)} Leave method at its default.")
         null = null.through(state, under_null)
         theta = state.theta @ null.subspace
     statistics = fitted.fit.statistics
@@ -153,7 +153,6 @@ def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
         variance="family" if fit.log_variance is None else "estimated",
         shapes=tuple(index.shape for index in fitted.relaxed.fit.indices),
         signs=fit.signs,
-        quiet=True,
     )
     found = run_selected(options, fit.free, fitted.relaxed.fit.coefficients)
     turns = (
@@ -166,7 +165,7 @@ def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
     )
     if scaling.kind == "link":
         scaling = coefficients.rescaled(found, "link", None, None)
-    return found.changed(scaling=scaling) if found.fit.converged else None
+    return replace(found, scaling=scaling) if found.fit.converged else None
 
 
 def _of_statistic(
@@ -262,6 +261,7 @@ def resample(
     fitted: Fitted, plan: Plan, statistic: Callable[[Fitted], pd.Series] | None
 ) -> Bootstrap:
     fitted.covariance("The bootstrap")
+    fitted.require_rows()
     state, free = fitted.state, fitted.relaxed.state
     resampler = replace(Resampler.of(fitted, state), problem=free.problem)
     if statistic is None and fitted.scaling.kind == "link":  # The average slope varies too.
@@ -280,11 +280,11 @@ def resample(
         )
     failed = plan.reps - len(draws)
     notes = resampling_notes(fitted, resampler.scheme, failed, plan.reps)
-    notes += [note for note in fitted.caveats if note.kind is not Kind.SIGNS]
-    if resampler.lonely and statistic in (None, _shown):
-        lonely = fitted.sampling.lonely & fitted.fit.free
-        draws[:, lonely] = np.nan
-        text = f"{_beyond_resampling(fitted, lonely)} Use the fit's own conf_int() there."
+    notes += fitted.caveats
+    if resampler.nested and statistic in (None, _shown):
+        nested = fitted.sampling.nested & fitted.fit.free
+        draws[:, nested] = np.nan
+        text = f"{_beyond_resampling(fitted, nested)} Use the fit's own conf_int() there."
         notes.append(Note(Kind.CLUSTERS, text))
     if fitted.fit.relaxed is not None:
         text = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,31 +18,39 @@ from sim_efm.fitting.fitted import Fitted
 
 @dataclass(frozen=True)
 class Restriction:
-    """``index @ b = 0`` and ``linear @ b = values``, for the fit's own coefficients b."""
+    """``index @ b = 0`` and ``linear @ b = values``, for the fit's own coefficients b.
+
+    ``on_link`` marks one that gives the indices' coefficients sizes. All its rows are ``linear``.
+    """
 
     index: Array
     linear: Array
     values: Array
     text: str
     notes: tuple[Note, ...] = ()
+    on_link: bool = False
 
     @property
     def df(self) -> int:
         return len(self.index) + len(self.linear)
 
-    @property
+    @cached_property
     def matrix(self) -> Array:
         return np.vstack((self.index, self.linear))
 
-    @property
+    @cached_property
     def columns(self) -> Array:
         return np.flatnonzero(self.matrix.any(axis=0))
 
     @property
-    def zeroes(self) -> tuple[int, ...]:
-        """The columns that it sets to 0, if that is all it does."""
-        plain = len(self.columns) == self.df and not self.values.any()
-        return tuple(self.columns.tolist()) if plain else ()
+    def targets(self) -> Array:
+        """The right side for each row of `matrix`."""
+        return np.append(np.zeros(len(self.index)), self.values)
+
+    @property
+    def spanned(self) -> tuple[int, ...]:
+        """The columns that it fixes, if it involves no others."""
+        return tuple(self.columns.tolist()) if len(self.columns) == self.df else ()
 
 
 def dropping(fitted: Fitted, columns: Sequence[Any], text: str = "") -> Restriction:
@@ -52,9 +61,16 @@ def dropping(fitted: Fitted, columns: Sequence[Any], text: str = "") -> Restrict
     return Restriction(matrix[~linear], matrix[linear], np.zeros(linear.sum()), text)
 
 
-def read_hypothesis(fitted: Fitted, hypothesis: Any) -> Restriction:
+def emptied(fitted: Fitted, restriction: Restriction) -> list[int]:
+    """The indices that H₀ leaves without a column."""
+    counts = (restriction.index[:, span].any(axis=1).sum() for span in fitted.spans)
+    return [k for k, count in enumerate(counts) if count == fitted.fit.free[fitted.spans[k]].sum()]
+
+
+def read_hypothesis(fitted: Fitted, hypothesis: Any, sizes: bool = False) -> Restriction:
+    """With ``sizes``, a fit that is shown on the link scale takes any linear hypothesis."""
     matrix, values, text = read_constraints(fitted, hypothesis)
-    return restriction(fitted, matrix, values, text, _marginality_notes(fitted, matrix))
+    return restriction(fitted, matrix, values, text, _marginality_notes(fitted, matrix), sizes)
 
 
 def read_constraints(fitted: Fitted, hypothesis: Any) -> tuple[Array, Array, str]:
@@ -159,7 +175,12 @@ def _from_matrix(fitted: Fitted, matrix: Any) -> tuple[Array, Array, str]:
 
 
 def restriction(
-    fitted: Fitted, matrix: Array, values: Array, text: str, notes: tuple[Note, ...] = ()
+    fitted: Fitted,
+    matrix: Array,
+    values: Array,
+    text: str,
+    notes: tuple[Note, ...] = (),
+    sizes: bool = False,
 ) -> Restriction:
     """Check restrictions on the shown coefficients, and restate them for the fit's own."""
     split, scaling, matrix, values = fitted.split, fitted.scaling, matrix.copy(), values.copy()
@@ -170,12 +191,18 @@ def restriction(
             "out as collinear or by the penalty."
         )
     on_index, on_linear = matrix[:, :split].any(axis=1), matrix[:, split:].any(axis=1)
+    touched = np.array([matrix[:, span].any(axis=1) for span in fitted.spans])
+    scale_free = not (values[on_index].any() or (touched.sum(axis=0) + on_linear > 1).any())
+    if sizes and scaling.kind == "link" and not scale_free:
+        rows = _independent(matrix)
+        if len(_independent(np.column_stack((matrix, values)))) > len(rows):
+            raise ValueError(f"The constraints in {text!r} contradict one another.")
+        return Restriction(matrix[:0], matrix[rows], values[rows], text, notes, on_link=True)
     if (on_index & on_linear).any():
         raise ValueError(
             f"{text!r} compares the index with the linear part. That is meaningless: the index's "
             "coefficients have no scale of their own, only the unit norm."
         )
-    touched = np.array([matrix[:, span].any(axis=1) for span in fitted.spans])
     if (touched.sum(axis=0) > 1).any():
         raise ValueError(
             f"{text!r} compares two indices. That is meaningless: each has its own unit norm."

@@ -11,7 +11,7 @@ from scipy import special
 from sim_efm.common.arrays import Array
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients
-from sim_efm.prediction.slopes import link_gradients
+from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction.uncertainty import Uncertainty
 
 
@@ -23,6 +23,7 @@ class Influence:
 
     def __init__(self, fitted: Fitted) -> None:
         fitted.covariance("get_influence()")
+        fitted.require_rows()
         self._fitted, self._state = fitted, fitted.state
 
     @property
@@ -50,9 +51,10 @@ class Influence:
         """``params``, less what they would be without each row. A row for each."""
         fitted, state = self._fitted, self._state
         if fitted.scaling.kind == "link":
-            moves = Uncertainty.of(fitted).influence(link_gradients(fitted))
+            gradients = Coefficients(fitted, on_link=True).gradients(np.eye(len(fitted.names)))
+            moves = Uncertainty.of(fitted).influence(gradients)
         else:
-            step, own = fitted.leverage.bread.copy(), slice(fitted.split)
+            step, own = fitted.state.bread.copy(), slice(fitted.split)
             step[:, own] = step[:, own] @ fitted.scaling.jacobian(fitted.fit.coefficients).T
             moves = np.vstack([block for _, block in state.times(step)])
         return (

@@ -9,12 +9,12 @@ from scipy import linalg, special
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance import score
+from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.coordinates import as_one_index, whiten
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.inference.laws import Law
 from sim_efm.inference.outcome import HypothesisTest, reported
 from sim_efm.search import bandwidth, linearity
 from sim_efm.search.estimate import fit_null
@@ -40,6 +40,7 @@ def _notes(fitted: Fitted, converged: bool) -> list[Note]:
 def linearity_test(fitted: Fitted) -> HypothesisTest:
     """Test the GLM with the same family, link and columns, as the bandwidth search does."""
     fitted.covariance("linearity_test()")
+    fitted.require_rows()
     bent, problem = fitted.leverage, replace(fitted.problem, shapes=())
     if fitted.plain:
         problem = with_trials(problem, fitted.state.theta)
@@ -61,7 +62,7 @@ def linearity_test(fitted: Fitted) -> HypothesisTest:
         f"{type(fitted.spec.family.link).__name__} link is enough",
         found.statistic,
         found.df,
-        Law(found.pvalue),
+        found.pvalue,
         _notes(fitted, solution.converged),
         {"deviance": fitted.state.deviance, "GLM deviance": solution.state.deviance},
     )
@@ -91,6 +92,7 @@ def curve_test(fitted: Fitted) -> HypothesisTest:
     Curves that run opposite ways leave that fit no direction, so the drop in deviance is used too.
     """
     fitted.covariance("curve_test()")
+    fitted.require_rows()
     fitted, by = fitted.relaxed, fitted.spec.layout.by
     if by is None:
         raise ValueError('curve_test() compares the curves of a model with by=, such as by="arm".')
@@ -109,7 +111,7 @@ def curve_test(fitted: Fitted) -> HypothesisTest:
     rest = linearity.added_terms(
         leverage, each, robust, np.hstack((common, each[:, :: common.shape[1]]))
     )
-    pvalue = score.f_tail(-2 * np.log(np.maximum([lines[2], rest[2]], 1e-300)).sum(), 4, np.inf)
+    pvalue = FLaw(4).tail(-2 * np.log(np.maximum([lines[2], rest[2]], 1e-300)).sum())
     main = linearity.Evidence(
         "score test", lines[0] + rest[0], lines[1] + rest[1], pvalue if rest[1] else lines[2]
     )
@@ -119,7 +121,7 @@ def curve_test(fitted: Fitted) -> HypothesisTest:
         f"the curves for the levels of {by} differ only by a shift",
         found.statistic,
         found.df,
-        Law(found.pvalue),
+        found.pvalue,
         _notes(fitted, null.converged),
         {"deviance": state.deviance, "under H0": null.state.deviance},
     )
@@ -132,6 +134,7 @@ def index_test(fitted: Fitted) -> HypothesisTest:
     eigenvalue is compared with those that random signs on the units' residuals give.
     """
     fitted.covariance("index_test()")
+    fitted.require_rows()
     fitted = fitted.relaxed
     state, sample = fitted.state, fitted.problem.sample(_MOST_ROWS)
     leverage = fitted.leverage
@@ -170,7 +173,7 @@ def index_test(fitted: Fitted) -> HypothesisTest:
         "the mean depends on the indices' columns only through the fitted curves",
         float(special.chdtri(1, max(pvalue, 1e-300))),
         1,
-        Law(pvalue),
+        pvalue,
         fitted.caveats,
         {"direction": direction},
     )
@@ -189,7 +192,7 @@ def _signed_scores(leverage: Leverage, positions: list[Array]) -> Array:
             np.sqrt(leverage.row_squares(0.5)),
         )
     else:
-        unit, scores = units.clusters, leverage.cluster_scores(0.5)
+        unit, scores = units.clusters, leverage.bias_reduced
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (unit.max() + 1, _DRAWS))[unit]
     net = score.net_of_fit(
         leverage, np.column_stack((state.residual, signs * scores[:, None])) / weight

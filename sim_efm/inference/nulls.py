@@ -68,8 +68,8 @@ class NullFit:
 
     @classmethod
     def of(cls, fitted: Fitted, restriction: Restriction) -> NullFit:
-        if fitted.elsewhere is not None:
-            return fitted.elsewhere.null_fit(restriction)
+        if fitted.partitions is not None:
+            return fitted.partitions.null_fit(fitted, restriction)
         state = fitted.state
         null = null_space(state.problem, restriction)
         theta, widths = state.theta @ null.subspace, list(state.bandwidths)

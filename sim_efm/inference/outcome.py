@@ -1,15 +1,14 @@
 """The result of a test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sim_efm.common.display import Displayed, Table, format_number, format_p
 from sim_efm.common.notes import Kind, Note
-from sim_efm.covariance.score import f_tail
-from sim_efm.inference.laws import Law
+from sim_efm.covariance.laws import FLaw
 
 _PLAIN = "plain p-value"
 
@@ -26,10 +25,10 @@ class HypothesisTest(Displayed):
     notes : list of str
         Reasons to doubt the p-value.
     details : dict
-        Further figures, such as the two deviances or the failed replicates. Where the χ² law
-        is corrected or replaced, ``"plain p-value"`` is what it would give.
+        Further figures, such as the two deviances or the failed replicates. Where the law
+        is not the plain χ², ``"plain p-value"`` is what it would give.
     law : str
-        Where the p-value comes from, if not from the plain χ² law.
+        The law of the statistic, if it is not the plain χ².
     """
 
     method: str
@@ -42,6 +41,7 @@ class HypothesisTest(Displayed):
     law: str = ""
     _kinds: tuple[Kind, ...] = ()
     _symbol: str = "chi2"
+    _law: FLaw | None = None
 
     @property
     def fvalue(self) -> float:
@@ -80,16 +80,39 @@ def reported(
     hypothesis: str,
     statistic: float,
     df: float,
-    law: Law,
+    pvalue: float,
     notes: Sequence[Note],
     details: dict[str, Any] | None = None,
 ) -> HypothesisTest:
-    details = dict(details or {})
-    if law.source:
-        details = {_PLAIN: f_tail(statistic, df, np.inf), **details}
+    """A test whose p-value is given."""
     texts, kinds = [note.text for note in notes], tuple(note.kind for note in notes)
     return HypothesisTest(
-        method, hypothesis, float(statistic), df, law.pvalue, texts, details, law.source, kinds
+        method, hypothesis, float(statistic), df, pvalue, texts, details or {}, _kinds=kinds
+    )
+
+
+def referred(
+    method: str,
+    hypothesis: str,
+    statistic: float,
+    df: float,
+    law: FLaw,
+    notes: Sequence[Note],
+    details: dict[str, Any] | None = None,
+    aside: str = "",
+) -> HypothesisTest:
+    """A test whose p-value is the tail of a law. It spells that out, unless it is the plain χ²."""
+    test = reported(method, hypothesis, statistic, df, law.tail(statistic), notes, details)
+    if law == FLaw(df) or np.isnan(test.pvalue):
+        return replace(test, _law=law)
+    finite = np.isfinite(law.denominator)
+    factor = law.factor / (law.numerator if finite else 1)
+    scaled = "" if factor == 1 else f", for {factor:.4g} times chi2"
+    return replace(
+        test,
+        details={_PLAIN: FLaw(df).tail(statistic), **test.details},
+        law=f"the {law} law{scaled}{aside}",
+        _law=law,
     )
 
 

@@ -38,7 +38,7 @@ class Draw:
 class Resampler:
     """``spread`` is for the wild schemes.
 
-    If some column rests on a ``lonely`` cluster, most resamples would lack it. Every cluster is
+    If some column rests on a ``nested`` cluster, most resamples would lack it. Every cluster is
     then kept, with a random weight (Rubin, 1981).
     """
 
@@ -46,7 +46,7 @@ class Resampler:
     problem: Problem
     mean: Array
     spread: Array
-    lonely: bool
+    nested: bool
 
     @classmethod
     def of(cls, fitted: Fitted, around: Evaluation) -> Resampler:
@@ -80,15 +80,15 @@ class Resampler:
         elif problem.quasi.linear and rows.freq_weights is None:
             scheme = f"wild {unit}".strip()
             scores = (
-                Leverage(around).cluster_scores(0.5)
+                Leverage(around).bias_reduced
                 if unit
                 else state.residual / np.sqrt(1 - fitted.leverage.of_rows)
             )
             spread = scores / state.weight
         else:
             scheme = unit or "pairs"
-        lonely = fitted.robust and bool((fitted.sampling.lonely & fitted.fit.free).any())
-        return cls(scheme, problem, around.mu, spread, lonely)
+        nested = bool(fitted.sampling.nested.any())
+        return cls(scheme, problem, around.mu, spread, nested)
 
     @property
     def resamples_rows(self) -> bool:
@@ -133,7 +133,7 @@ class Resampler:
         return times[units.clusters]
 
     def _cluster_times(self, rng: np.random.Generator, size: int) -> Array:
-        return size * rng.dirichlet(np.ones(size)) if self.lonely else _picks(rng, size, size)
+        return size * rng.dirichlet(np.ones(size)) if self.nested else _picks(rng, size, size)
 
 
 def _picks(rng: np.random.Generator, size: int, count: int) -> Array:

@@ -1,5 +1,6 @@
 """Tests of whole terms, and between nested fits."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,9 +15,16 @@ from sim_efm.design.layout import Layout, Term
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import null_log_likelihood
 from sim_efm.inference.hypotheses import Restriction, dropping
-from sim_efm.inference.laws import empties_index, needs_null_fit, wald_law
 from sim_efm.inference.outcome import HypothesisTest, short_notes
-from sim_efm.inference.significance import qlr, score, too_few_clusters, wald
+from sim_efm.inference.significance import (
+    can_be_tested,
+    has_no_wald_test,
+    qlr,
+    score,
+    too_few_clusters,
+    wald,
+)
+from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction.slopes import link_scale
 
 _TESTS = {"qlr": qlr, "wald": wald, "score": score}
@@ -35,15 +43,9 @@ def _droppable(layout: Layout) -> list[Term]:
     ]
 
 
-def _short_law(law: str) -> str:
-    head, _, rest = law.removeprefix("the ").partition(", for ")
-    return f"{head}, corrected" if rest else head.partition(", which")[0]
-
-
 def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
     check_choice("test", test, list(_TESTS))
     fitted.covariance("anova()")
-    fitted = fitted.relaxed
     rows: dict[str, tuple[float, float, float, str, str]] = {}
     for term in _droppable(fitted.spec.layout):
         columns = [j for j in term.columns if fitted.fit.free[j]]
@@ -51,14 +53,14 @@ def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
             rows[term.name] = (0, np.nan, np.nan, "", "not in the fit")
             continue
         hypothesis = dropping(fitted, columns, term.name)
-        if test == "wald" and empties_index(fitted, hypothesis):
+        if test == "wald" and has_no_wald_test(fitted, hypothesis):
             rows[term.name] = (len(columns), np.nan, np.nan, "", "a whole index: use qlr")
             continue
         if too_few_clusters(fitted, hypothesis):
             rows[term.name] = (len(columns), np.nan, np.nan, "", "too few clusters to test it")
             continue
         found = _TESTS[test](fitted, hypothesis)
-        law = _short_law(found.law)
+        law = str(found._law) if found.law else ""
         rows[term.name] = (found.df, found.statistic, found.pvalue, law, short_notes(found))
     table = pd.DataFrame(
         list(rows.values()), list(rows), ["df", "statistic", "pvalue", "law", "note"]
@@ -82,7 +84,7 @@ def compare(small: Fitted, large: Fitted, test: str) -> HypothesisTest:
             "an "
             "index that the second lacks. To compare curves by level, use curve_test()."
         )
-    large, spans = large.relaxed, dict(zip(one.indices, one.spans, strict=True))
+    spans = dict(zip(one.indices, one.spans, strict=True))
     each = (
         _left_out(small, large, spans.get(n, slice(0)), s)
         for n, s in zip(two.indices, two.spans, strict=True)
@@ -197,27 +199,19 @@ def _left_out(small: Fitted, large: Fitted, own: slice, span: slice) -> Array:
 
 
 def without_rows(fitted: Fitted) -> Fitted:
-    """Drop the rows, but first run the tests of each column, term and variable that need them."""
-    layout, pvalues = fitted.spec.layout, {}
-    if fitted.kept_rows is None and fitted.elsewhere is None:
+    """Drop the rows, but first find ν for each column, term, variable and index."""
+    if not fitted.has_rows:
         return fitted
-    statistics, free = (
-        replace(fitted.fit.statistics, llnull=null_log_likelihood(fitted)),
-        fitted.relaxed,
-    )
+    layout = fitted.spec.layout
     groups = [[j] for j in range(len(fitted.names))] + [list(t.columns) for t in layout.terms]
+    groups += [list(range(span.start, span.stop)) for span in fitted.spans]
     groups += [
         [j for term in layout.terms if name in layout.variables_of(term) for j in term.columns]
         for name in layout.variables
     ]
-    for group in groups if fitted.fit.covariance is not None else ():
-        columns = tuple(j for j in group if fitted.fit.free[j])
-        if not columns or columns in pvalues:
-            continue
-        hypothesis = dropping(free, columns)
-        if not empties_index(free, hypothesis) and needs_null_fit(free, hypothesis):
-            pvalues[columns] = wald_law(free, hypothesis).pvalue
-    return replace(
-        fitted.without_rows(pvalues, link_scale(fitted)),
-        fit=replace(fitted.fit, statistics=statistics),
-    )
+    sets = dict.fromkeys(tuple(j for j in group if fitted.fit.free[j]) for group in groups)
+    hypotheses = [dropping(fitted, columns) for columns in sets if columns and fitted.robust]
+    Coefficients(fitted).degrees_of_freedom([h for h in hypotheses if can_be_tested(fitted, h)])
+    statistics = replace(fitted.fit.statistics, llnull=null_log_likelihood(fitted))
+    rowless = fitted.without_rows(copy.deepcopy(link_scale(fitted)))
+    return replace(rowless, fit=replace(fitted.fit, statistics=statistics))

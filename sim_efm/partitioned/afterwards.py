@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,13 +12,13 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows
-from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.evaluation import Totals
 from sim_efm.equation.solver import MAX_ITERATIONS, Chart, solve_from
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit, null_space
 from sim_efm.partitioned import planning
-from sim_efm.partitioned.nulls import PooledNullFit
+from sim_efm.partitioned.passes import Partitions
 from sim_efm.partitioned.pooling import Pooled
 from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.survey import Survey
@@ -30,13 +30,6 @@ from sim_efm.search.estimate import POOR_START
 _NULL_TOLERANCE = 0.01
 
 
-def on_rows(fitted: Fitted, state: Evaluation, rows: Rows) -> Fitted:
-    """The whole fit, holding one partition's rows."""
-    own = replace(fitted, kept_rows=rows)
-    vars(own).update(state=state, problem=state.problem)
-    return own
-
-
 #: A scenario's settings, the name of one of its methods, and that method's arguments.
 Question = tuple[tuple[tuple[str, Any], ...], str, tuple[Any, ...]]
 
@@ -44,7 +37,6 @@ Question = tuple[tuple[tuple[str, Any], ...], str, tuple[Any, ...]]
 def _answers(
     reader: Reader,
     fitted: Fitted,
-    state: Evaluation,
     questions: list[Question],
     rate: bool,
     frame: pd.DataFrame,
@@ -55,7 +47,10 @@ def _answers(
         return None
     rows = reader.rows(stacked([frame[reader.witnesses.columns], reader.witnesses]))
     own = np.arange(len(rows.y)) < len(frame)
-    fitted, total = on_rows(fitted, state, rows), rows.importance(fitted.spec.family) @ own
+    fitted, total = (
+        replace(fitted, kept_rows=rows, memory={}),
+        rows.importance(fitted.spec.family) @ own,
+    )
     found, last = [], None
     for fixed, method, arguments in questions:
         if fixed != last:
@@ -86,6 +81,10 @@ class _PooledScenario(Scenario):
         self.capped |= found is not None and bool(np.isnan(found[0]))
         return rough if found is None else found
 
+    def degrees_of_freedom(self, gradients: Array) -> Array:
+        """The run that only plans makes no pass for them."""
+        return np.ones(len(gradients)) if self.quiet else super().degrees_of_freedom(gradients)
+
     def at_value(self, name: str, value: Any, log: bool) -> Array:
         return self._average("at_value", name, value, log)
 
@@ -95,25 +94,23 @@ class _PooledScenario(Scenario):
         return self._average("difference", name, size, by_value, log, whole)
 
 
-class Elsewhere:
-    """``inner`` is the fit with its pooled evaluation, and the digest for its rows."""
+@dataclass(frozen=True)
+class DaskRows:
+    """The rows of a fit to a Dask frame. ``flat_level`` is about the height of a flat curve."""
 
-    def __init__(self, inner: Fitted, survey: Survey) -> None:
-        assert isinstance(inner.state, Pooled)
-        self.inner, self.survey, self.state = inner, survey, inner.state
-        self.partitions = self.state.partitions
+    survey: Survey
+    partitions: Partitions
+    flat_level: float
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A Fitted leaves its evaluation out of a pickle, but this one cannot rebuild it.
-        return {**vars(self), "inner": dict(vars(self.inner), memory={})}
+    @property
+    def digest(self) -> Rows:
+        """A few rows, with every level and every extreme."""
+        return self.survey.digest
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        inner = Fitted.__new__(Fitted)
-        vars(inner).update(state["inner"])
-        vars(self).update(state, inner=inner)
-
-    def null_fit(self, restriction: Restriction) -> NullFit:
-        state = self.state
+    def null_fit(self, fitted: Fitted, restriction: Restriction) -> NullFit:
+        """The fit under a restriction, over all the partitions."""
+        state = fitted.state
+        assert isinstance(state, Pooled)
         null = null_space(state.problem, restriction)
         if null.emptied:
             raise ValueError(
@@ -133,15 +130,13 @@ class Elsewhere:
             start = Pooled.at(
                 self.partitions, equation, null.restrict(state.problem).normalised(theta), curve
             )
-            guess = replace(start)  # The fit's own information will do for the first steps.
-            vars(guess)["column_information"] = state.column_information
+            # The fit's own information will do for the first steps.
+            guess = replace(start, totals=Totals(information=state.column_information))
             chart = replace(Chart.at(guess), origin=start.theta.copy())
-            return PooledNullFit(
-                self.inner, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, chart)
-            )
+            return NullFit(fitted, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, chart))
 
     def marginal_effects(
-        self, at: Any, atexog: Any, dummy: bool, method: str, by: Any, rate: bool
+        self, fitted: Fitted, at: Any, atexog: Any, dummy: bool, method: str, by: Any, rate: bool
     ) -> effects.MarginalEffects:
         """A first run, on the digest alone, finds the averages that one pass is to take."""
         if by is not None or (isinstance(at, str) and at in ("mean", "median")):
@@ -150,21 +145,31 @@ class Elsewhere:
                 'by=, "mean" or "median", give values, such as at={"age": [30, 50]}.'
             )
         questions: list[Question] = []
-        run = partial(effects.marginal_effects, self.inner, at, atexog, dummy, method, None, rate)
+        run = partial(
+            effects.marginal_effects,
+            replace(fitted, kept_rows=self.digest),
+            at,
+            atexog,
+            dummy,
+            method,
+            None,
+            rate,
+        )
         run(partial(_PooledScenario, questions.append, True))
         with self.partitions.working("Averaging"):
-            answers = dict(zip(questions, self._answers(questions, rate), strict=True))
+            answers = dict(zip(questions, self._answers(fitted, questions, rate), strict=True))
 
             def ask(question: Question) -> Array:
                 return (
-                    answers[question] if question in answers else self._answers([question], rate)[0]
+                    answers[question]
+                    if question in answers
+                    else self._answers(fitted, [question], rate)[0]
                 )
 
             return run(partial(_PooledScenario, ask, False))
 
-    def _answers(self, questions: list[Question], rate: bool) -> list[Array]:
-        fitted, state = replace(self.inner, kept_rows=None), self.state.detached()
-        sums, total = self.partitions.total(
-            _answers, self.survey.reader, fitted, state, questions, rate
-        )
+    def _answers(self, fitted: Fitted, questions: list[Question], rate: bool) -> list[Array]:
+        assert isinstance(fitted.state, Pooled)
+        fitted = replace(fitted, solved=fitted.state.detached(), partitions=None, memory={})
+        sums, total = self.partitions.total(_answers, self.survey.reader, fitted, questions, rate)
         return [found / total for found in sums]

@@ -32,11 +32,11 @@ class _Predictor:
 def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
     """A lazy Series, for a Dask frame or for the one that was fitted."""
     check_choice("which", which, ("mean", "link", "linear", "index"))
-    frame, elsewhere, reader = new.data, fitted.elsewhere, None
+    frame, source, reader = new.data, fitted.partitions, None
     if frame is None:
         if any(value is not None for value in (new.exog_linear, new.offset, new.exposure)):
             raise ValueError("offset and exposure describe new rows: pass data too.")
-        frame, reader = elsewhere.partitions.frame, elsewhere.survey.reader
+        frame, reader = source.partitions.frame, source.survey.reader
         new = replace(
             new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
         )
@@ -46,7 +46,7 @@ def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
     new = replace(new, data=None, **named)
     # Rows go to the workers only to check a function that could not be traced.
     opaque = any(f.dependence == rowwise.OPAQUE for f in fitted.spec.layout.factors.values())
-    rows = (fitted if elsewhere is None else elsewhere.inner).kept_rows if opaque else None
+    rows = (fitted.kept_rows if source is None else source.digest) if opaque else None
     light = Fitted(fitted.spec, fitted.fit, fitted.scaling, (), rows, None)
     # What is wrong with the columns' names is said now, and not when the Series is computed.
     means.predict(light, replace(new, data=pd.DataFrame(columns=frame.columns, dtype=float)), which)

@@ -5,37 +5,14 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-import numpy as np
-
 from sim_efm.common.runtime import progress_bar
+from sim_efm.common.sums import add
 
 #: Results are merged this many at a time, and in a fixed order, so rounding is repeatable.
 _FAN = 8
-
-
-def add(first: Any, second: Any) -> Any:
-    """The sum of two results, entry by entry. None is the result for no rows."""
-    if first is None or second is None:
-        return second if first is None else first
-    if isinstance(first, (tuple, list)):
-        sums = [add(*pair) for pair in zip(first, second, strict=True)]
-        return type(first)(*sums) if hasattr(first, "_fields") else type(first)(sums)
-    return first + second
-
-
-@dataclass(frozen=True)
-class Range:
-    """Least and greatest values. The sum of two ranges spans both."""
-
-    low: Any
-    high: Any
-
-    def __add__(self, other: Range) -> Range:
-        return Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
 
 class _Work:
@@ -87,9 +64,15 @@ class Partitions:
             finally:
                 self._tick = None
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """``function(*arguments, partition)`` for each partition, lazily."""
-        return list(map(task(function, *arguments), self._parts))
+    def each(
+        self, function: Callable[..., Any], *arguments: Any, by: str | None = None
+    ) -> list[Any]:
+        """``function(*arguments, partition)`` for each partition, lazily.
+
+        The rows are first shuffled so that no value of the column ``by`` lies in two partitions.
+        """
+        parts = self._parts if by is None else self.frame.shuffle(by).to_delayed()
+        return list(map(task(function, *arguments), parts))
 
     def numbered(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """The same, with the partition's number last."""
@@ -103,5 +86,6 @@ class Partitions:
             self._tick()
         return found
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.compute(merged(self.each(function, *arguments)))
+    def total(self, function: Callable[..., Any], *arguments: Any, by: str | None = None) -> Any:
+        """The sum of `each`."""
+        return self.compute(merged(self.each(function, *arguments, by=by)))

@@ -11,6 +11,7 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import moved
 from sim_efm.common.notes import Kind
+from sim_efm.common.sums import Range
 from sim_efm.design import levels
 from sim_efm.design.dataset import Rows
 from sim_efm.design.separation import Softening
@@ -23,7 +24,7 @@ from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.run import starting_point
 from sim_efm.fitting.statistics import flat_level
 from sim_efm.inference.nulls import Null
-from sim_efm.partitioned.passes import Partitions, Range, merged, task
+from sim_efm.partitioned.passes import Partitions, merged, task
 from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.survey import Survey, drawn, sample_share
 from sim_efm.search.bandwidth import Stop, rounded
@@ -31,8 +32,6 @@ from sim_efm.search.estimate import Controls, estimate, fit_null
 from sim_efm.search.several import Tuned
 from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.local import Curve, offset_spacing
-
-_QUANTILES = 201
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Equation:
     groups: str | None
     step: float
     size: int
-    known: dict[str, float]
+    known: tuple[float, float]
     null: Null | None = None
 
     def confined(self, problem: Problem) -> Problem:
@@ -73,26 +72,23 @@ class Equation:
 
 @dataclass(frozen=True)
 class Plan:
-    """Where the solver starts. ``places`` are quantiles of the index, and ``level`` a flat fit."""
+    """Where the solver starts. ``level`` is the height of the sample's flat fit."""
 
     equation: Equation
     prepared: CheckedDesign
     tuned: Tuned
     curve: Curve
     sampled: bool
-    places: Array
     level: float
-    clusters: float
 
 
-def cluster_labels(frame: pd.DataFrame, groups: str) -> tuple[Array, Array]:
-    """Each row's cluster within the partition, and those clusters' labels."""
+def cluster_codes(frame: pd.DataFrame, groups: str) -> Array:
+    """Each row's cluster within the partition."""
     if frame[groups].isna().any():
         raise ValueError(
             "groups is missing in some rows. Fill it in, or leave those rows out with subset=."
         )
-    codes, labels = pd.factorize(plain(frame[groups], "groups"))
-    return codes, np.asarray(labels)
+    return levels.factorize(plain(frame[groups], "groups"))[0]
 
 
 def _column_sums(survey: Survey, frame: pd.DataFrame) -> Any:
@@ -119,14 +115,12 @@ def _sample(survey: Survey, frame: pd.DataFrame, number: int) -> pd.DataFrame:
 
 def _sample_rows(survey: Survey, groups: str | None, parts: Any) -> tuple[Rows, Units | None]:
     frame = stacked(parts)
-    clusters = None if groups is None else cluster_labels(frame, groups)[0]
+    clusters = None if groups is None else cluster_codes(frame, groups)
     if len(frame) < survey.size:  # Each witness is taken as a cluster of its own.
         extra = survey.reader.witnesses
         frame = stacked([frame[extra.columns], extra])
         if clusters is not None:
             clusters = np.append(clusters, clusters.max(initial=-1) + 1 + np.arange(len(extra)))
-    elif groups is not None:  # Numbered as in memory, so that the search is the same.
-        clusters = levels.factorize(plain(frame[groups], "groups"))[0]
     rows = survey.reader.rows(frame)
     if clusters is not None and not clusters.any():
         raise ValueError("groups has a single cluster. Clustered errors need many.")
@@ -183,21 +177,14 @@ def _search(
             groups,
             step,
             survey.size,
-            {"null_deviance": ratio * problem.null_deviance, "mean_response": response / weight},
+            (response / weight, ratio * problem.null_deviance),
         ),
         replace(prepared, problem=shape, moments=whole, notes=tuple(notes)),
         replace(found.parts[0], theta=state.theta, search=search),
         state.curve,
         sampled,
-        _quantiles(problem.index(state.theta), problem.count),
         flat_level(problem, rows.y),
-        0.0 if units is None else ratio * (units.df + 1),
     )
-
-
-def _quantiles(t: Array, count: Array) -> Array:
-    order = t.argsort()
-    return np.interp(np.linspace(0, count.sum(), _QUANTILES), count[order].cumsum(), t[order])
 
 
 def plan(

@@ -16,11 +16,13 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.common.arrays import Array
+from sim_efm.covariance.leverage import Leverage
 from sim_efm.design.dataset import Rows
-from sim_efm.equation.evaluation import Evaluation, under_curves
+from sim_efm.equation.evaluation import Evaluation, Totals, under_curves
 from sim_efm.equation.problem import Units
-from sim_efm.partitioned.passes import Partitions, merged
-from sim_efm.partitioned.planning import Equation, cluster_labels
+from sim_efm.fitting.fitted import Fitted
+from sim_efm.partitioned.passes import Partitions
+from sim_efm.partitioned.planning import Equation, cluster_codes
 from sim_efm.smoothing.binning import Bins, Cells, Grid, make_grid
 from sim_efm.smoothing.local import STRAIGHT, Curve, Smooth, bin_rows, smooth_bins, spacing_for
 
@@ -29,44 +31,53 @@ _LINE_TOLERANCE = 1e-4
 #: The longest step of a line at its nodes, in the link's units.
 _LONGEST_STEP = 2.5
 _MOST_STEPS = 60
+_HOLDERS = (Evaluation, Rows, Leverage)
 _UNSTEADY = (
     "The Dask frame gave other rows when it was read again. Seed whatever is random in it, or "
     "call data.persist(), and build the model again."
 )
 
 
-class Shard(NamedTuple):
-    """One partition at a point. ``labels`` are those of its clusters."""
+def _sent(argument: Any, whole: Evaluation) -> Any:
+    """An argument without its rows: most give way to their type."""
+    if isinstance(argument, Fitted):
+        return replace(argument, kept_rows=None, solved=whole, partitions=None, memory={})
+    return next((kind for kind in _HOLDERS if isinstance(argument, kind)), argument)
 
-    state: Evaluation
-    rows: Rows
-    labels: Array | None
+
+def _received(argument: Any, state: Evaluation, rows: Rows) -> Any:
+    """The same with a partition's rows."""
+    if isinstance(argument, Fitted):
+        return replace(argument, kept_rows=rows, memory={})
+    if isinstance(argument, type):
+        return dict(zip(_HOLDERS, (state, rows, Leverage(state)), strict=True))[argument]
+    return argument
 
 
 @dataclass(frozen=True)
 class Point:
-    """A θ and a curve. ``known`` has the sums over all the rows that a partition needs."""
+    """A θ and a curve, with the ``totals`` over all the rows that a partition needs."""
 
     equation: Equation
     theta: Array
     curve: Curve
-    known: dict[str, Any] = field(default_factory=dict)
+    totals: Totals = field(default_factory=Totals)
+    groups: str | None = None
 
     def apply(self, function: Callable[..., Any], arguments: Any, frame: pd.DataFrame) -> Any:
-        equation, clusters, labels = self.equation, None, None
-        frame = equation.reader.usable(frame)
+        """``function(*arguments)`` for one partition. None if it has no usable row."""
+        frame = self.equation.reader.usable(frame)
         if not len(frame):
             return None
-        if equation.groups is not None and self.known:
-            clusters, labels = cluster_labels(frame, equation.groups)
-        rows = equation.reader.rows(frame)
-        problem = equation.problem(rows, clusters)
+        rows = self.equation.reader.rows(frame)
+        clusters = None if self.groups is None else cluster_codes(frame, self.groups)
+        problem = self.equation.problem(rows, clusters)
         smooth = Smooth(self.curve, self._grid(problem.index(self.theta)), None)
         state = under_curves(
             problem, self.theta, smooth, ((self.curve,),), problem.shift(self.theta)
         )
-        vars(state).update(self.known)
-        return function(Shard(state, rows, labels), *arguments)
+        state = replace(state, totals=self.totals)
+        return function(*(_received(argument, state, rows) for argument in arguments))
 
     def _grid(self, t: Array) -> Grid:
         nodes, bandwidth = self.curve.nodes, self.curve.bandwidth
@@ -149,8 +160,8 @@ class _Scores(NamedTuple):
     column_totals: Array
 
 
-def _scores(shard: Shard) -> _Scores:
-    state, grid = shard.state, shard.state.grids[0]
+def _scores(state: Evaluation) -> _Scores:
+    grid = state.grids[0]
     moments = (state.problem.count, *(state.weight * grid.share**k for k in range(3)))
     values = (state.slopes[0] * state.residual, state.residual)
     return _Scores(
@@ -163,8 +174,8 @@ def _scores(shard: Shard) -> _Scores:
     )
 
 
-def _information(shard: Shard) -> Array:
-    return shard.state.column_information
+def _information(state: Evaluation) -> Array:
+    return state.column_information
 
 
 @dataclass(frozen=True)
@@ -196,7 +207,7 @@ class Pooled(Evaluation):
     def _under(
         cls, partitions: Partitions, equation: Equation, theta: Array, smooth: Smooth
     ) -> Pooled:
-        sums = partitions.total(Point(equation, theta, smooth.curve).apply, _scores, ())
+        sums = partitions.total(Point(equation, theta, smooth.curve).apply, _scores, [Evaluation])
         if sums.rows != equation.size:
             raise ValueError(_UNSTEADY)
         count, weight, first, second = sums.intervals
@@ -205,7 +216,7 @@ class Pooled(Evaluation):
         grid = replace(smooth.grid, left=np.tile(np.arange(len(mean)), 2), share=share.ravel())
         count, weight = np.tile(count, 2) / 2, np.tile(weight, 2) / 2
         problem = replace(equation.confined(equation.shape), count=count, units=Units(count))
-        vars(problem).update(equation.known)
+        problem = replace(problem, whole=equation.known)
         smooth, unknown = Smooth(smooth.curve, grid, smooth.windows), np.full(len(count), np.nan)
         fields = (((smooth.curve,),), unknown, unknown, weight, sums.deviance)
         return cls(problem, theta, smooth, *fields, partitions, equation, sums)
@@ -250,24 +261,24 @@ class Pooled(Evaluation):
 
     @cached_property
     def column_information(self) -> Array:
-        return self.total(_information)
+        if self.totals.information is not None:
+            return self.totals.information
+        point = Point(self.equation, self.theta, self.curve, self._known)
+        return self.partitions.total(point.apply, _information, [Evaluation])
 
     @property
-    def known(self) -> dict[str, Any]:
-        names = ("projection", "column_sums", "residual_sums", "dispersion")
-        return {name: getattr(self, name) for name in names}
+    def _known(self) -> Totals:
+        return Totals(self.projection, self.column_sums, self.residual_sums, self.dispersion)
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """``function(shard, *arguments)`` for each partition, lazily."""
-        point = Point(self.equation, self.theta, self.curve, self.known)
-        return self.partitions.each(point.apply, function, arguments)
-
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.partitions.compute(merged(self.each(function, *arguments)))
+    def total(self, function: Callable[..., Any], *arguments: Any, clusters: bool = False) -> Any:
+        """A pass over the partitions. Keeping ``clusters`` whole takes a shuffle."""
+        known, whole = self._known._replace(bread=self.bread), self.detached()
+        groups = self.equation.groups if clusters else None
+        point = Point(self.equation, self.theta, self.curve, known, groups)
+        sent = [_sent(argument, whole) for argument in arguments]
+        return self.partitions.total(point.apply, function, sent, by=groups)
 
     def detached(self) -> Evaluation:
         """A copy that a worker can take: it makes no passes."""
         fields = (self.curves, self.mu, self.residual, self.weight, self.deviance)
-        state = Evaluation(self.problem, self.theta, self.smooth, *fields)
-        vars(state).update(self.known)
-        return state
+        return Evaluation(self.problem, self.theta, self.smooth, *fields, totals=self._known)

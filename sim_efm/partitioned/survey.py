@@ -23,7 +23,6 @@ from sim_efm.design.layout import Layout
 from sim_efm.design.syntax import names as names_in
 from sim_efm.design.tables import Table, is_dask, is_numeric
 from sim_efm.equation.coordinates import moments
-from sim_efm.fitting.findings import column_ends
 from sim_efm.fitting.prepare import discrete_columns
 from sim_efm.partitioned.passes import Partitions, merged, task
 from sim_efm.partitioned.reading import Reader, Request, stacked
@@ -44,7 +43,6 @@ class Survey:
     digest: Rows
     centre: Array
     bulk: dict[int, tuple[float, float]]
-    ends: Array
     groupings: list[separation.Grouping]
 
 
@@ -249,7 +247,6 @@ def _learn(
         reader.rows(stacked([found.witnesses, few])),
         stats.centre,
         stats.bulk,
-        column_ends(rows),
         separation.groupings(spec.layout, rows, discrete),
     )
 

@@ -11,27 +11,21 @@ import pandas as pd
 from scipy import special
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.display import Displayed, Table, format_number, format_p
-from sim_efm.common.messages import check_choice, critical_values
+from sim_efm.common.display import Displayed, Table, estimate_cells
+from sim_efm.common.messages import check_choice
+from sim_efm.covariance.laws import StudentT
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.effects import averaged, effect_notes
-from sim_efm.prediction.margins import ColumnTest, Margin
-from sim_efm.prediction.scenario import Errors, Scenario
+from sim_efm.prediction.scenario import Scenario
 
 _SCALES = ("difference", "ratio", "odds ratio")
 #: The path between two quantiles is cut into this many steps, to share out the joint effect.
 _STEPS = 10
-#: A reader will notice an interval whose centre is this many errors from the estimate.
-_OFF_CENTRE = 0.5
 
 
 @dataclass(frozen=True, repr=False)
 class Contrast(Displayed):
     """A comparison of two average predictions. A ratio's test and interval are on its log.
-
-    They come from the fit without any signs. If an index moves and the bandwidth was chosen, they
-    come from a narrower curve, less its estimated bias. So the interval need not be centred on
-    the estimate.
 
     Attributes
     ----------
@@ -49,46 +43,33 @@ class Contrast(Displayed):
     description: str
     notes: list[str]
     shares: pd.Series | None
-    _margin: Margin
+    _law: StudentT
 
     @property
     def pvalue(self) -> float:
         """The two-sided p-value for no difference."""
-        if self._margin.centre[0] == 0 or np.isnan(self.estimate):
-            return 1.0 + 0 * self.estimate
-        return float(self._margin.pvalues[0])
+        return 1.0 if self._law.estimate[0] == 0 else float(self._law.pvalue[0])
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The lower and upper limit at level 1 − ``alpha``."""
-        limits = self._margin.limits(alpha)[0]
-        limits = limits if self.scale == "difference" else np.exp(limits)
-        return np.array(
-            [np.minimum(limits[0], self.estimate), np.maximum(limits[1], self.estimate)]
-        )
+        limits = self._law.limits(alpha)[0]
+        return limits if self.scale == "difference" else np.exp(limits)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row, with the column names of `SIMResults.tidy`."""
-        row = [self.estimate, self.se, self.pvalue, *self.conf_int(alpha)]
-        return pd.DataFrame(
-            [row], [self.scale], ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
-        )
+        row = [self.estimate, self.se, self.pvalue, *self.conf_int(alpha), self._law.df[0]]
+        header = ["estimate", "std_error", "p_value", "conf_low", "conf_high", "df"]
+        return pd.DataFrame([row], [self.scale], header)
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
-        low, high = map(format_number, self.conf_int())
-        row = [
-            self.scale,
-            format_number(self.estimate),
-            format_number(self.se),
-            format_p(self.pvalue),
-            low,
-            high,
-        ]
+        values = [self.estimate, self.se, self._law.statistic[0], self.pvalue, *self.conf_int()]
+        header, (row,) = estimate_cells(np.array([values]), self._law.df, "estimate")
         headings = [self.description]
         if self.shares is not None:
             headings.append("Shares: " + ", ".join(f"{k} {v:.0%}" for k, v in self.shares.items()))
         return (
             headings,
-            Table([row], ["", "estimate", "std err", "P>|z|", "[0.025", "0.975]"], "lrrrrr"),
+            Table([[self.scale, *row]], ["", *header], "l" + "r" * len(row)),
             self.notes,
         )
 
@@ -109,20 +90,6 @@ def _on_scale(average: Array, scale: str, binomial: bool) -> Array:
     return np.append(special.logit(value), average[1:] / (value * (1 - value)))
 
 
-def _difference(
-    scenario: Scenario,
-    first: Mapping[str, Any],
-    second: Mapping[str, Any],
-    scale: str,
-    debiased: bool = False,
-) -> Errors:
-    binomial = scenario.fitted.quasi.binomial
-    one, two = (
-        _on_scale(scenario.average(scenario.set(s)), scale, binomial) for s in (first, second)
-    )
-    return scenario.errors([one - two], debiased)
-
-
 def _compare(
     scenario: Scenario,
     first: Mapping[str, Any],
@@ -130,27 +97,18 @@ def _compare(
     scale: str,
     text: str,
     shares: pd.Series | None = None,
-    test: ColumnTest | None = None,
 ) -> Contrast:
     check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
-    errors = steady = _difference(scenario, first, second, scale)
-    other = scenario.for_interval([*first, *second])
-    narrower = other.fitted.fit.indices is not fitted.relaxed.fit.indices
-    if other is not scenario:
-        steady = _difference(other, first, second, scale, narrower)
-    estimate = float(errors.values[0] if scale == "difference" else np.exp(errors.values[0]))
-    se = float(np.sqrt(errors.covariance[0, 0])) * (1.0 if scale == "difference" else estimate)
+    one, two = (
+        _on_scale(scenario.average(scenario.set(setting)), scale, fitted.quasi.binomial)
+        for setting in (first, second)
+    )
+    law = scenario.law([one - two])
+    estimate = float(law.estimate[0] if scale == "difference" else np.exp(law.estimate[0]))
+    se = float(law.error[0]) * (1.0 if scale == "difference" else estimate)
     notes = effect_notes(fitted) + scenario.notes
-    if abs(steady.values[0] - errors.values[0]) > _OFF_CENTRE * errors.corrected[0]:
-        centre = steady.values[0] if scale == "difference" else np.exp(steady.values[0])
-        source = "a less biased, narrower curve" if narrower else "the fit"
-        notes.append(
-            f"The interval and p-value are those of {source}"
-            f"{' without the signs' * (fitted.fit.relaxed is not None)}, which estimates "
-            f"{format_number(float(centre))}."
-        )
-    if shares is not None and abs(errors.values[0]) < errors.corrected[0]:
+    if shares is not None and abs(law.statistic[0]) < 1:
         notes.append("The joint effect is within an error of 0, so shares of it mean little.")
     if scenario.capped:
         notes.append(
@@ -160,17 +118,10 @@ def _compare(
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
     outcome = fitted.spec.outcome[0].upper() + fitted.spec.outcome[1:]
     text = f"{outcome}, {averaged(fitted)}, {text}"
-    # A narrower curve overfits its residuals, and so can seem the more precise.
-    least = np.sqrt(np.abs(errors.corrected**2 - errors.bias**2))
-    error, df = np.maximum(steady.corrected, least), np.minimum(steady.df, errors.df)
-    column = np.array([scenario.lone_column(first, second) if test else -1])
-    margin = Margin(steady.values, error, df, column, test)
-    return Contrast(estimate, se, scale, text, notes, shares, margin)
+    return Contrast(estimate, se, scale, text, notes, shares, law)
 
 
-def contrast(
-    fitted: Fitted, first: Any, second: Any, scale: str, rate: bool, test: ColumnTest | None
-) -> Contrast:
+def contrast(fitted: Fitted, first: Any, second: Any, scale: str, rate: bool) -> Contrast:
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         raise TypeError('Each setting maps variables to values, such as {"age": 60}.')
     words = (
@@ -178,7 +129,7 @@ def contrast(
         for setting in (first, second)
     )
     text = "with {} against {}".format(*words)
-    return _compare(Scenario(fitted, rate=rate), first, second, scale, text, test=test)
+    return _compare(Scenario(fitted, rate=rate), first, second, scale, text)
 
 
 def exposures(scenario: Scenario, variables: Any) -> list[str]:
@@ -253,9 +204,6 @@ def joint_profile(fitted: Fitted, variables: Any, alpha: float) -> pd.DataFrame:
         scenario.average(scenario.set({name: scenario.quantile(name, q) for name in names}))
         for q in grid
     ]
-    errors = scenario.errors([average - averages[len(grid) // 2] for average in averages])
-    half = errors.corrected * critical_values(alpha, errors.df)
-    return pd.DataFrame(
-        {"change": errors.values, "lower": errors.values - half, "upper": errors.values + half},
-        grid,
-    )
+    law = scenario.law([average - averages[len(grid) // 2] for average in averages])
+    values = np.column_stack((law.estimate, law.limits(alpha)))
+    return pd.DataFrame(values, grid, ["change", "lower", "upper"])

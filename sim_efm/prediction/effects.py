@@ -8,21 +8,20 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.display import Displayed, Table, format_number
-from sim_efm.common.messages import check_choice, critical_values
+from sim_efm.common.display import Displayed, Table, estimate_cells
+from sim_efm.common.messages import check_choice
 from sim_efm.common.notes import Kind, texts
+from sim_efm.covariance.laws import StudentT, critical_value
 from sim_efm.design import levels
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.bands import Band
-from sim_efm.prediction.margins import ColumnTest, Margin
 from sim_efm.prediction.scenario import FEW_VALUES, Scenario
 
 _MOST_LEVELS = 200
@@ -51,23 +50,22 @@ class MarginalEffects(Displayed):
     notes: list[str]
     _labels: pd.Index
     _covariance: Array
-    _margin: Margin
+    _law: StudentT
     _heading: str
 
     @property
     def tvalues(self) -> Array:
         """The effects over their standard errors."""
-        return self.margeff / np.where(self.margeff_se > 0, self.margeff_se, np.nan)
+        return self._law.statistic
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided p-values. Like the intervals, they allow for the error in a robust variance."""
-        return self._margin.pvalues
+        """Two-sided p-values, from the same t law as the intervals."""
+        return self._law.pvalue
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        low, high = self._margin.limits(alpha).T
-        return np.column_stack((np.minimum(low, self.margeff), np.maximum(high, self.margeff)))
+        return self._law.limits(alpha)
 
     def cov_params(self) -> pd.DataFrame:
         """The effects' covariance matrix."""
@@ -87,18 +85,13 @@ class MarginalEffects(Displayed):
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
         settings = [str(name) for name in self._labels.names[:-1]]
+        header, cells = estimate_cells(self.summary_frame().to_numpy(), self._law.df, self._heading)
         rows = [
-            [
-                *map(str, label if settings else [label]),
-                *map(format_number, row[:2]),
-                f"{row[2]:.3f}",
-                f"{row[3]:.3f}",
-                *map(format_number, row[4:]),
-            ]
-            for label, row in zip(self._labels, self.summary_frame().to_numpy(), strict=True)
+            [*map(str, label if settings else [label]), *row]
+            for label, row in zip(self._labels, cells, strict=True)
         ]
-        header = [*settings, "", self._heading, "std err", "z", "P>|z|", "[0.025", "0.975]"]
-        return [self.description], Table(rows, header, "l" * len(settings) + "lrrrrrr"), self.notes
+        align = "l" * (len(settings) + 1) + "r" * len(header)
+        return [self.description], Table(rows, [*settings, "", *header], align), self.notes
 
 
 def averaged(fitted: Fitted) -> str:
@@ -138,7 +131,6 @@ def marginal_effects(
     by: Grouping | None,
     rate: bool,
     scenario_of: Callable[..., Scenario] = Scenario,
-    test: ColumnTest | None = None,
 ) -> MarginalEffects:
     if atexog is not None and not isinstance(atexog, Mapping):
         raise TypeError('atexog must map variables to values, such as {"age": 40}.')
@@ -151,7 +143,6 @@ def marginal_effects(
         raise ValueError(f"at has no value for {empty[0]!r}. Give at least one.")
     held = {name: value for name, value in (atexog or {}).items() if name not in grid}
     notes, labels, results = effect_notes(fitted), [], []
-    columns = []
     for point, (group, among) in itertools.product(
         itertools.product(*grid.values()), groups_of(by)
     ):
@@ -159,8 +150,7 @@ def marginal_effects(
             fitted, at, {**held, **dict(zip(grid, point, strict=True))}, among, rate
         )
         for name in scenario.observed:
-            for label, change, ends in _changes(scenario, name, dummy, method, notes):
-                columns.append(_lone_column(scenario, name, ends) if test else -1)
+            for label, change in _changes(scenario, name, dummy, method, notes):
                 labels.append((*point, *group.values(), label))
                 results.append(change)
         notes += scenario.notes
@@ -177,7 +167,7 @@ def marginal_effects(
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
     where = averaged(fitted) if at == "overall" else f"at the {at}s, with factors at their shares"
     given = "".join(f", {name} = {value}" for name, value in held.items())
-    errors, names = scenario.errors(results), [label[-1] for label in labels]
+    law, names = scenario.law(results), [label[-1] for label in labels]
     index = (
         pd.MultiIndex.from_tuples(labels, names=[*grid, *group, None])
         if grid or group
@@ -185,22 +175,17 @@ def marginal_effects(
     )
     kind = "Marginal effects on" if method == "dydx" else "Elasticities of"
     outcome = fitted.spec.outcome + " for each unit of exposure" * rate
-    found = MarginalEffects(
-        errors.values,
-        np.sqrt(np.diag(errors.covariance)),
+    return MarginalEffects(
+        law.estimate.copy(),
+        law.error.copy(),
         names,
         f"{kind} {outcome}, {where}{given}",
-        list(dict.fromkeys(notes)),
+        list(dict.fromkeys(notes + scenario.notes)),
         index,
-        errors.covariance,
-        Margin(errors.values, errors.corrected, errors.df, np.array(columns), test),
+        scenario.covariance(results),
+        law,
         _METHODS[method],
     )
-    if fitted.fit.relaxed is None:
-        return found
-    quietly = partial(scenario_of, quiet=True)
-    free = marginal_effects(fitted.relaxed, at, atexog, dummy, method, by, rate, quietly, test)
-    return replace(found, _margin=free._margin.take(free._labels.get_indexer_for(index)))
 
 
 def _columns_of(scenario: Scenario, name: str) -> list[int]:
@@ -208,17 +193,10 @@ def _columns_of(scenario: Scenario, name: str) -> list[int]:
     return [j for term in layout.terms if name in layout.variables_of(term) for j in term.columns]
 
 
-def _lone_column(scenario: Scenario, name: str, ends: tuple[Any, ...]) -> int:
-    """A change between two ``ends`` may move one of several columns. A slope moves them all."""
-    if not ends and len(_columns_of(scenario, name)) == 1 and scenario.is_continuous(name):
-        ends = scenario.observed[name].min(), scenario.observed[name].max()
-    return scenario.lone_column({name: ends[0]}, {name: ends[1]}) if ends else -1
-
-
 def _changes(
     scenario: Scenario, name: str, dummy: bool, method: str, notes: list[str]
-) -> Iterator[tuple[str, Array, tuple[Any, ...]]]:
-    """Each effect's label, its value with its gradient, and any two levels that it compares."""
+) -> Iterator[tuple[str, Array]]:
+    """Each effect's label, and its value with its gradient."""
     layout, fit, observed = scenario.layout, scenario.fitted.fit, scenario.observed[name]
     columns = _columns_of(scenario, name)
     log, by_value = method.startswith("ey"), method.endswith("ex")
@@ -226,7 +204,7 @@ def _changes(
         notes.append(f"{name} has collinear columns, whose effect is credited to other terms.")
     elsewhere = name in scenario.fitted.spec.offsets.values() or not columns
     if not (fit.free[columns].any() or elsewhere):  # Left out as collinear, or 0 by selection.
-        yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan]), ()
+        yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan])
         return
     continuous = scenario.is_continuous(name) and not (dummy and np.isin(observed, (0, 1)).all())
     slope = scenario.derivative(name, by_value, log) if continuous else None
@@ -240,14 +218,14 @@ def _changes(
                 f"The curve has no data between the values of {name}, so its slope is taken over "
                 f"{step:g} either way."
             )
-        yield name, slope, ()
+        yield name, slope
         return
     reference, *others = scenario.levels(name)
     if len(others) >= (FEW_VALUES if continuous else _MOST_LEVELS):
         notes.append(
             f"{name} has no finite slope, and too many values for a row each: see plot_effect()."
         )
-        yield name, np.array([np.nan]), ()
+        yield name, np.array([np.nan])
         return
     if by_value:
         notes.append(
@@ -259,7 +237,7 @@ def _changes(
         aliased = label in layout.names and not fit.estimated[layout.names.index(label)]
         plain_dummy = dummy and name in layout.names
         change *= np.nan if aliased else 1.0
-        yield name if plain_dummy else label, change, (reference[2], value)
+        yield name if plain_dummy else label, change
 
 
 def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None) -> pd.DataFrame:
@@ -276,10 +254,10 @@ def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None)
         labels = list(values)
     else:
         labels, _, values = map(list, zip(*scenario.levels(name), strict=True))
-    errors = scenario.errors([scenario.average(scenario.set({name: value})) for value in values])
-    eta = fitted.quasi.link(errors.values)
-    band = Band(fitted.quasi, eta, errors.corrected / np.abs(fitted.quasi.mean_slope(eta)))
-    limits = band.on_mean(critical_values(alpha, errors.df))
+    law = scenario.law([scenario.average(scenario.set({name: value})) for value in values])
+    eta = fitted.quasi.link(law.estimate)
+    band = Band(fitted.quasi, eta, law.error / np.abs(fitted.quasi.mean_slope(eta)))
+    limits = band.on_mean(critical_value(alpha, law.df))
     return pd.DataFrame(
-        {"mean": errors.values, "lower": limits[:, 0], "upper": limits[:, 1]}, labels
+        {"mean": law.estimate, "lower": limits[:, 0], "upper": limits[:, 1]}, labels
     )

@@ -8,7 +8,8 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.messages import check_choice, critical_values, listing, rows_phrase
+from sim_efm.common.messages import check_choice, listing, rows_phrase
+from sim_efm.covariance.laws import critical_value
 from sim_efm.design import levels
 from sim_efm.design.dataset import NewRows, read_new
 from sim_efm.design.extras import read_extra
@@ -142,7 +143,6 @@ class Prediction:
     def __init__(
         self,
         band: Band,
-        error: Array,
         noise: Array | None,
         labels: pd.Index,
         df: Array,
@@ -156,9 +156,9 @@ class Prediction:
         )
         self.row_labels = labels
         self.predicted_mean = band.quasi.mean(band.eta)
-        self.se_mean = np.abs(band.quasi.mean_slope(band.eta)) * error
+        self.se_mean = np.abs(band.quasi.mean_slope(band.eta)) * band.error
         self.predicted, self.se = (
-            (band.eta.copy(), error) if linear else (self.predicted_mean, self.se_mean)
+            (band.eta.copy(), band.error.copy()) if linear else (self.predicted_mean, self.se_mean)
         )
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
@@ -176,14 +176,14 @@ class Prediction:
             Lower and upper limits, in two columns.
         """
         if self._linear and not obs:
-            return self._band.on_link(critical_values(alpha, self._df))
+            return self._band.on_link(critical_value(alpha, self._df))
         if not obs:
-            limits = self._band.on_mean(critical_values(alpha, self._df))
+            limits = self._band.on_mean(critical_value(alpha, self._df))
             _warn_if_capped(self._band.quasi, limits[:, 1], "the upper limit")
             return limits
         if self._noise is None:
             raise ValueError("Prediction intervals are given for the Gaussian family only.")
-        half = critical_values(alpha, self._df) * np.sqrt(self.se_mean**2 + self._noise)
+        half = critical_value(alpha, self._df) * np.sqrt(self.se_mean**2 + self._noise)
         return self.predicted_mean[:, None] + np.outer(half, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -222,13 +222,10 @@ class Prediction:
 def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) -> Prediction:
     check_choice("which", which, ("mean", "link", "linear"))
     fitted.covariance("get_prediction()")
+    fitted.require_rows()
     uncertainty, new, noise = Uncertainty.of(fitted), data.read(fitted), None
     eta = new.spread(_linear_predictor(fitted, new))
-    variance, df = uncertainty.row_variance(new)
-    error = corrected = new.spread(np.sqrt(variance))
-    if fitted.robust:
-        variance, df = uncertainty.corrected.row_variance(new)
-        corrected = new.spread(np.sqrt(variance))
+    error, df = map(new.spread, uncertainty.row_errors(new))
     support, shift = (
         uncertainty.support(fitted.position(new.columns)),
         fitted.shift(new) - mean_shift(fitted),
@@ -236,7 +233,7 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
     band = Band(
         fitted.quasi,
         eta,
-        corrected,
+        error,
         None if support is None else new.spread(support),
         new.spread(shift),
     )
@@ -251,4 +248,4 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
             1.0 if weights is None else weights, 1e-300
         )
         noise = new.spread(noise * fitted.variance_factor(new))
-    return Prediction(band, error, noise, new.labels, new.spread(df), which != "mean")
+    return Prediction(band, noise, new.labels, df, which != "mean")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import closest, listing
+from sim_efm.covariance.laws import StudentT
+from sim_efm.covariance.sandwich import variance_of_totals
 from sim_efm.design import levels
 from sim_efm.design.dataset import NewRows
 from sim_efm.design.expressions import as_plain, take
@@ -18,7 +19,7 @@ from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import is_numeric
 from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.prediction.uncertainty import Uncertainty, undersmoothed
+from sim_efm.prediction.uncertainty import Uncertainty
 
 #: A numeric variable or term with up to this many values can be treated as levels.
 FEW_VALUES = 20
@@ -26,25 +27,11 @@ FEW_VALUES = 20
 _MANY_OUTSIDE = 0.1
 
 
-@dataclass(frozen=True)
-class Errors:
-    """Estimates, their covariance, and the errors and degrees of freedom that intervals use.
-
-    Those errors include the estimated ``bias``.
-    """
-
-    values: Array
-    covariance: Array
-    corrected: Array
-    df: Array
-    bias: Array
-
-
 class Scenario:
     """The fitted rows, or a group of them, with some variables set by hand.
 
     An average comes as one vector: its value, its gradient and, in a survey, each row's part in
-    it. Sums and multiples of such vectors are then the same for the sums and multiples.
+    it. Sums and multiples of such vectors are those of the figures.
     """
 
     def __init__(
@@ -62,7 +49,7 @@ class Scenario:
         self.share /= self.share.sum()
         self._uncertainty = None if fitted.fit.covariance is None else Uncertainty.of(fitted)
         self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
-        self._offsets, self._rate, self.quiet = self._read_offsets(rate), rate, quiet
+        self._offsets, self.quiet = self._read_offsets(rate), quiet
         self._columns, self._level = rows.columns.copy(order="F"), rows.level
         self._built, self.variables = dict(self._inputs), dict(self._inputs)
         settings = {}
@@ -75,17 +62,6 @@ class Scenario:
             for kind, values in self._offsets.items():
                 self._offsets[kind] = np.full(len(values), self._typical(values, at))
         self.variables = self.set({**settings, **(fixed or {})})
-
-    def for_interval(self, moved: Iterable[str]) -> Scenario:
-        """The same rows without sign constraints and, if an index is moved, under narrower curves.
-
-        It leaves any warnings to this one.
-        """
-        layout, fitted = self.layout, self.fitted.relaxed
-        inside = {v for term in layout.terms if not term.linear for v in layout.variables_of(term)}
-        inside.update(() if layout.by is None else layout.factors[layout.by].variables)
-        fitted = undersmoothed(fitted) if inside.intersection(moved) else fitted
-        return self if fitted is self.fitted else Scenario(fitted, rate=self._rate, quiet=True)
 
     def _read_offsets(self, rate: bool) -> dict[str, Array]:
         """The offset and the log of the exposure, apart. A rate leaves the exposure out."""
@@ -257,9 +233,8 @@ class Scenario:
             return value
         sampled = self.fitted.rows.sampling_weights is not None and not self._pooled
         parts = share * (times * mean - value) if sampled else []
-        return np.concatenate(
-            (value, self._uncertainty.linearise(points, share * times * slope), parts)
-        )
+        gradient = self._uncertainty.linearise(points, share * times * slope)
+        return np.concatenate((value, gradient, parts))
 
     def _pool(self, points: NewRows, times: Array) -> tuple[NewRows, Array, Array]:
         """One row of averages: for each level that has a curve, with its share."""
@@ -281,26 +256,39 @@ class Scenario:
                     f"At these values, {outside:.0%} of the rows lie beyond {whose} fitted range."
                 )
 
-    def errors(self, results: list[Array], debiased: bool = False) -> Errors:
-        """A survey's averages are for the population, so they also vary with the rows drawn.
-
-        ``debiased`` takes the estimated bias off. Its square stays in the errors, as its own error.
-        """
-        values, count = np.array([result[0] for result in results]), len(results)
-        covariance, corrected = np.full((count, count), np.nan), np.full(count, np.nan)
-        df, bias = np.full(count, np.inf), np.zeros(count)
+    def _known(self, results: list[Array]) -> tuple[Array, Array, Array]:
+        """Which results have a gradient, those gradients, and the rows' parts in a survey."""
         known = np.flatnonzero([len(result) > 1 and not np.isnan(result[0]) for result in results])
-        if self._uncertainty is not None and len(known):
-            size = self._uncertainty.size + len(self.layout.names)
-            gradients, parts = np.hsplit(np.array([results[k][1:] for k in known]), [size])
-            bias[known] = gradients[:, : self._uncertainty.size] @ self._uncertainty.bias
-            drawn = (
-                self._uncertainty.sampling.of_totals(parts.T) if parts.size else np.zeros((1, 1))
+        if self._uncertainty is None or not len(known):
+            return known[:0], np.zeros((0, 0)), np.zeros((0, 0))
+        rest, size = np.array([results[k][1:] for k in known]), self._uncertainty.size
+        return known, rest[:, :size], rest[:, size:]
+
+    def covariance(self, results: list[Array]) -> Array:
+        """A survey's averages are for the population, so they also vary with the rows drawn."""
+        known, gradients, parts = self._known(results)
+        covariance = np.full((len(results),) * 2, np.nan)
+        if len(known):
+            drawn = variance_of_totals(self.fitted.problem.units, parts.T) if parts.size else 0.0
+            own = Uncertainty.of(self.fitted).covariance(gradients)
+            covariance[np.ix_(known, known)] = own + drawn
+        return covariance
+
+    def degrees_of_freedom(self, gradients: Array) -> Array:
+        """ν for the figures with these gradients."""
+        return Uncertainty.of(self.fitted).degrees_of_freedom(gradients)
+
+    def law(self, results: list[Array]) -> StudentT:
+        """The values of some averages, or of their sums and multiples, with errors and ν."""
+        (known, gradients, _), df = self._known(results), np.full(len(results), np.inf)
+        if len(known):
+            df[known] = self.degrees_of_freedom(gradients)
+        if (df == 0).any():
+            self.notes.append(
+                "A figure that rests on fixed effects for the clusters has 0 df, and no interval."
             )
-            covariance[np.ix_(known, known)] = self._uncertainty.covariance(gradients) + drawn
-            variances, df[known] = self._uncertainty.for_intervals(gradients)
-            corrected[known] = np.sqrt(variances + np.diag(drawn))
-        return Errors(values - debiased * bias, covariance, corrected, df, bias)
+        values = np.array([result[0] for result in results])
+        return StudentT(values, np.sqrt(np.diag(self.covariance(results))), df)
 
     def derivative(self, name: str, by_value: bool = False, log: bool = False) -> Array | None:
         """The average derivative, or None if a transform has a jump, a pole or no slope.
@@ -316,21 +304,11 @@ class Scenario:
         # Across a jump, a difference quotient grows as the step shrinks.
         finer, error = (
             self.difference(name, 2.5e-6, by_value, log),
-            self.errors([change]).corrected[0],
+            np.sqrt(self.covariance([change])[0, 0]),
         )
         slack = 0.1 * abs(change[0]) + np.nan_to_num(0.1 * error)
         untouched = not change.any() and not self.notes
         return None if abs(finer[0] - change[0]) > slack or untouched else change
-
-    def lone_column(self, first: Mapping[str, Any], second: Mapping[str, Any]) -> int:
-        """The one column in which two settings of one variable differ, or else −1."""
-        names, layout = {*first, *second}, self.layout
-        by = () if layout.by is None else layout.factors[layout.by].variables
-        if len(names) > 1 or names & {*by, *self.fitted.spec.offsets.values()}:
-            return -1
-        one, two = (self.share @ self._points(self.set(s), False).columns for s in (first, second))
-        differing = np.flatnonzero(one != two)
-        return int(differing[0]) if len(differing) == 1 else -1
 
     def whole_step(self, name: str) -> float:
         """The usual step between a variable's tied values, if a curve has no slope at them."""

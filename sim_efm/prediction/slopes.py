@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sim_efm.common.arrays import Array
+from sim_efm.covariance.sandwich import variance_of_totals
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.records import LinkScale
 from sim_efm.prediction.uncertainty import Uncertainty
@@ -18,66 +21,74 @@ _CANCELLED = 0.25
 
 
 def link_scale(fitted: Fitted) -> LinkScale | None:
-    """None if the rows were removed by a release that did not keep it."""
-    if fitted.kept_rows is None:
+    """The average slopes, with their errors. None if an old file has neither them nor its rows."""
+    if not fitted.has_rows:
         return fitted.kept_link
-    if "link scale" not in fitted.memory:
-        sums = slope_sums(fitted, fitted.rows.shares(fitted.spec.family))
-        fitted.memory["link scale"], fitted.memory["link slopes"] = from_sums(fitted, sums), sums
-    return fitted.memory["link scale"]
+    return fitted.remembered("link scale", lambda: _link_scale(fitted))
 
 
-def link_gradients(fitted: Fitted) -> Array:
-    link_scale(fitted)
-    size = len(fitted.names)
-    rest = np.eye(
-        size - fitted.split,
-        Uncertainty.of(fitted).size + size,
-        Uncertainty.of(fitted).size + fitted.split,
-    )
-    return np.vstack((_index_gradients(fitted, fitted.memory["link slopes"]), rest))
+def link_gradients(fitted: Fitted, standardised: Sequence[bool] = ()) -> Array:
+    """A gradient for each index column: on the link scale, unless its index is ``standardised``."""
+    sums, split = _averages(fitted), fitted.split
+    owner, size = fitted.problem.owner[:split], sums.shape[1] - 2
+    plain = np.eye(split, size, size - len(fitted.names))
+    linked = plain * sums[owner, :1] + fitted.fit.coefficients[:split, None] * sums[owner, 2:]
+    return np.where(np.array(standardised)[owner, None], plain, linked) if standardised else linked
 
 
-def slope_sums(fitted: Fitted, share: Array) -> Array:
-    """For each index: the rows' average slope, the average of its size, and the gradient."""
+def _differences(fitted: Fitted, k: int) -> tuple[tuple[Array, Array], Array]:
+    """The ends of each row's difference quotient along an index, and that quotient."""
+    rows, index = fitted.rows, fitted.fit.indices[k]
+    t = fitted.position(rows.columns, k)
+    ends = (t + _STEP, t - _STEP)
+    if gap := fitted.gap(k):
+        ends = np.minimum(t + gap, index.range[1]), np.maximum(t - gap, index.range[0])
+    high, low = (curves_at(index.curves, end, rows.level) for end in ends)
+    return ends, (high - low) / (ends[0] - ends[1])
+
+
+def _slope_sums(fitted: Fitted) -> tuple[Array, float]:
+    """For each index, sums over the rows: of the curve's slope, its size and its gradient."""
     rows, found = fitted.rows, []
-    for k, index in enumerate(fitted.fit.indices):
-        t = fitted.position(rows.columns, k)
-        ends = (t + _STEP, t - _STEP)
-        if gap := fitted.gap(k):
-            ends = np.minimum(t + gap, index.range[1]), np.maximum(t - gap, index.range[0])
-        high, low = (curves_at(index.curves, end, rows.level) for end in ends)
-        times = share / (ends[0] - ends[1])
-        sums = np.array([times @ (high - low), times @ np.abs(high - low)])
+    weights = rows.importance(fitted.spec.family)
+    for k in range(len(fitted.spans)):
+        ends, slopes = _differences(fitted, k)
+        sums = np.array([weights @ slopes, weights @ np.abs(slopes)])
         if fitted.fit.covariance is not None:
-            along = Uncertainty.of(fitted).along
+            along, times = Uncertainty.of(fitted).along, weights / (ends[0] - ends[1])
             up, down = (along(k, end, rows.level, times, rows.columns) for end in ends)
             sums = np.append(sums, up - down)
         found.append(sums)
-    return np.array(found)
+    return np.array(found), weights.sum()
 
 
-def _index_gradients(fitted: Fitted, sums: Array) -> Array:
-    """Those of the index's coefficients on the link scale. The linear part's are as they were."""
-    owner, size = fitted.problem.owner[: fitted.split], Uncertainty.of(fitted).size
-    own = np.eye(fitted.split, sums.shape[1] - 2, size) * sums[owner, :1]
-    return own + fitted.fit.coefficients[: fitted.split, None] * sums[owner, 2:]
+def _averages(fitted: Fitted) -> Array:
+    return fitted.remembered("slopes", lambda: np.divide(*fitted.total(_slope_sums, fitted)))
 
 
-def from_sums(fitted: Fitted, sums: Array) -> LinkScale:
+def _link_scale(fitted: Fitted) -> LinkScale:
+    averages = _averages(fitted)
     misleading = tuple(
         bool(len(set(index.runs)) > 1 and abs(slope) < (1 - _CANCELLED) * size)
-        for index, (slope, size) in zip(fitted.fit.indices, sums[:, :2], strict=True)
+        for index, (slope, size) in zip(fitted.fit.indices, averages[:, :2], strict=True)
     )
-    slopes, split = tuple(sums[:, 0].tolist()), fitted.split
+    slopes = tuple(averages[:, 0].tolist())
     if fitted.fit.covariance is None:
-        unknown = np.full((len(fitted.names),) * 2, np.nan)
-        return LinkScale(slopes, misleading, unknown, unknown[0].copy())
-    uncertainty, gradients = Uncertainty.of(fitted), _index_gradients(fitted, sums)
-    covariance, corrected = uncertainty.sampling.covariance.copy(), uncertainty.corrected
-    covariance[:split] = uncertainty.with_coefficients(gradients)
-    covariance[:, :split] = covariance[:split].T.copy()
-    covariance[:split, :split] = uncertainty.covariance(gradients)
-    variances = np.diag(corrected.sampling.covariance).copy()
-    variances[:split] = np.diag(corrected.covariance(gradients))
-    return LinkScale(slopes, misleading, covariance, variances)
+        return LinkScale(slopes, misleading, np.full((len(fitted.names),) * 2, np.nan))
+    linked = _covariance(fitted, (False,) * len(slopes))
+    tested = _covariance(fitted, misleading) if any(misleading) else None
+    return LinkScale(slopes, misleading, linked, tested)
+
+
+def _covariance(fitted: Fitted, standardised: Sequence[bool]) -> Array:
+    """A survey's average slope is for the population, so it also varies with the rows drawn."""
+    covariance = Uncertainty.of(fitted).in_place_of_indices(link_gradients(fitted, standardised))
+    if fitted.kept_rows is not None and fitted.rows.sampling_weights is not None:
+        slopes = np.column_stack([_differences(fitted, k)[1] for k in range(len(standardised))])
+        share, owner = fitted.rows.shares(fitted.spec.family), fitted.problem.owner[: fitted.split]
+        parts = share[:, None] * (slopes - share @ slopes) * ~np.array(standardised)
+        drawn, b = variance_of_totals(fitted.problem.units, parts), fitted.fit.coefficients
+        covariance[: len(owner), : len(owner)] += (
+            np.outer(b[: len(owner)], b[: len(owner)]) * drawn[np.ix_(owner, owner)]
+        )
+    return covariance

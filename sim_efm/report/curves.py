@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.messages import check_choice, closest, critical_value
+from sim_efm.common.messages import check_choice, closest
+from sim_efm.covariance.laws import critical_value
+from sim_efm.equation.evaluation import Totals, evaluate
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.means import curve_level, mean_shift, shown_index
@@ -19,12 +21,12 @@ from sim_efm.smoothing.quasi import has_log_link
 _POINTS, _DRAWS = 200, 4000
 
 
-def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> Array:
-    """The mean squared error matrix of a curve at some points.
+def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> tuple[Array, Array]:
+    """The mean squared error matrix of a curve at some points, and its ν at each.
 
     On the response scale it includes the other curves' averages, so the level's error counts.
     """
-    uncertainty = Uncertainty.of(fitted).corrected
+    uncertainty = Uncertainty.of(fitted)
     gradients = np.array(
         [uncertainty.along(k, t[[i]], np.array([level]), np.ones(1)) for i in range(len(t))]
     )
@@ -35,22 +37,27 @@ def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> 
                 other, fitted.position(rows.columns, other), rows.level, share
             )
     errors = uncertainty.covariance(gradients)
-    if fitted.units is not None:
-        # In a tail, or beside fixed effects, few units have a say and their residuals nearly
-        # cancel. There the band is no narrower than independent rows would make it.
-        statistics = fitted.fit.statistics
-        plain = replace(
-            fitted.sampling,
-            cov_type="nonrobust",
-            scale=statistics.pearson_chi2 / statistics.divisor,
-        )
-        floor = np.diag(replace(uncertainty, sampling=plain).covariance(gradients))
-        stretch = np.sqrt(np.maximum(floor / (np.diag(errors) + 1e-300), 1.0))
-        errors = errors * np.outer(stretch, stretch)
-    return errors + np.diag(uncertainty.unseen_bias(t))
+    loadings = fitted.sampling.loadings(uncertainty.in_scores(gradients))
+    errors += np.diag(fitted.sampling.unseen_variances(loadings))
+    df = uncertainty.degrees_of_freedom(gradients)
+    df[df == 0] = fitted.residual_df
+    return errors + np.diag(uncertainty.unseen_bias(t)), df
 
 
-def _simultaneous(errors: Array, alpha: float, df: float) -> float:
+def _narrower(fitted: Fitted) -> list[Fitted]:
+    """The fit under narrower curves, if its bandwidths were chosen."""
+    state, widths = fitted.state, undersmoothed(fitted)
+    if widths is None:
+        return []
+    # β̂ is still the wider fit's. The narrower slope's noise would pass for information on it.
+    other = evaluate(state.problem, state.theta, widths, state.curves)
+    other = replace(other, totals=Totals(bread=state.bread))
+    pairs = zip(fitted.fit.indices, other.curves, strict=True)
+    fit = replace(fitted.fit, indices=tuple(replace(i, curves=c) for i, c in pairs))
+    return [replace(fitted, fit=fit, solved=other, memory={})]
+
+
+def _simultaneous(errors: Array, alpha: float, df: Array) -> Array:
     """The multiple of the pointwise errors that holds the whole curve, by simulation."""
     scale = np.sqrt(np.diag(errors)) + 1e-300
     values, vectors = np.linalg.eigh(errors / scale / scale[:, None])
@@ -58,7 +65,7 @@ def _simultaneous(errors: Array, alpha: float, df: float) -> float:
         np.maximum(values, 0)
     )
     normal = np.quantile(np.abs(draws @ vectors.T).max(axis=1), 1 - alpha)
-    return max(critical_value(float(2 * special.ndtr(-normal)), df), critical_value(alpha, df))
+    return critical_value(min(float(2 * special.ndtr(-normal)), alpha), df)
 
 
 def curve_band(
@@ -69,8 +76,8 @@ def curve_band(
     A simultaneous band fails wherever bias peaks, so it also spans that of a narrower curve.
     """
     found = []
-    for each in (fitted,) if band == "pointwise" else (fitted, undersmoothed(fitted)):
-        errors, df = _errors(each, k, t, level, scale == "response"), each.residual_df
+    for each in (fitted,) if band == "pointwise" else (fitted, *_narrower(fitted)):
+        errors, df = _errors(each, k, t, level, scale == "response")
         critical = (
             critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
         )

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.common.display import WIDTH, format_p
-from sim_efm.common.messages import critical_value, listing
+from sim_efm.common.messages import listing
 from sim_efm.common.notes import Kind, texts
+from sim_efm.covariance.laws import critical_value
 from sim_efm.design import levels
 from sim_efm.design.tables import is_numeric
 from sim_efm.equation.solver import solve
@@ -84,6 +85,7 @@ class Diagnosis:
 
 def diagnose(fitted: Fitted) -> Diagnosis:
     fitted.covariance("diagnose()")
+    fitted.require_rows()
     checks = [
         _convergence(fitted),
         *(
@@ -198,8 +200,7 @@ def _identification(fitted: Fitted) -> _Check:
     if not fit.estimated.all():
         dropped = listing(np.array(fitted.names)[~fit.estimated])
         return _Check(name, f"{dropped} is constant or collinear.", "Remove it from the formula.")
-    assert fit.pivot is not None
-    angle = min(np.degrees(np.sqrt(max(fit.pivot.turn, 0.0))), 90)
+    angle = min(np.degrees(np.sqrt(max(fit.angular_variance, 0.0))), 90)
     finding = f"the index's direction has a standard error of {angle:.1f} degrees"
     return _Check(name, finding + ".", " ".join(texts(fitted.notes_of(Kind.LIBERAL))))
 
@@ -248,7 +249,7 @@ def _steering_rows(fitted: Fitted) -> _Check:
     errors = np.sqrt(
         fitted.fit.statistics.pearson_chi2
         / fitted.fit.statistics.divisor
-        * np.diag(fitted.leverage.bread)
+        * np.diag(fitted.state.bread)
     )
     errors = np.maximum(errors, np.sqrt(np.diag(fitted.covariance("diagnose()"))) / 2)
     moves = np.abs(influence.d_params / np.where(errors > 0, errors, np.inf))[:, : fitted.split]

@@ -1,5 +1,6 @@
 """The drawing behind each plot."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import closest
+from sim_efm.covariance.sandwich import variance_of_totals
 from sim_efm.design import levels
 from sim_efm.design.tables import is_numeric
 from sim_efm.fitting.fitted import Fitted
@@ -193,7 +195,7 @@ def _bin_errors(fitted: Fitted, which: Array, weights: Array, centred: Array) ->
     terms = (weights * centred / np.sqrt(copies))[:, None] * (
         which[:, None] == np.arange(len(pooled))
     )
-    own = np.abs(np.diag(fitted.sampling.of_totals(terms)))
+    own = np.abs(np.diag(variance_of_totals(fitted.problem.units, terms)))
     return np.sqrt(
         np.where(
             np.bincount(which) < 5, pooled, own if fitted.units is None else np.maximum(own, pooled)
@@ -246,7 +248,7 @@ def overview(fitted: Fitted, fig: Any) -> Any:
     # Raw coefficients are in their columns' units, and cannot share an axis.
     linked = not any(coefficients.link_of(fitted).misleading)
     scaling = coefficients.rescaled(fitted, "link" if linked else "standardized", None, None)
-    coefficient_plot(fitted.changed(scaling=scaling), axes["Coefficients"], 0.05, linked)
+    coefficient_plot(replace(fitted, scaling=scaling), axes["Coefficients"], 0.05, linked)
     for title, ax in axes.items():
         ax.set_title(title, loc="left", pad=22)
         ax.spines[["top", "right"]].set_visible(False)

@@ -1,5 +1,6 @@
 """The summary table, and its account in words of what the coefficients mean."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from sim_efm.common import display
+from sim_efm.common.arrays import Array
 from sim_efm.common.display import Table, format_number
+from sim_efm.common.messages import listing
+from sim_efm.covariance.laws import StudentT
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.inference.coefficients import bounds, misleading_notes
-from sim_efm.inference.hypotheses import dropping
-from sim_efm.inference.laws import needs_null_fit
+from sim_efm.inference import coefficients
+from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction.slopes import link_scale
 from sim_efm.search.bandwidth import Stop
 
@@ -44,61 +47,61 @@ class SIMSummary(Summary):
         return self.as_text()
 
 
-def summarise(
-    fitted: Fitted, tidy: pd.DataFrame, aic: float, bic: float, notes: list[str], alpha: float
-) -> SIMSummary:
-    tables = [_heading(fitted, aic, bic)]
-    reading = [f"{_outcome(fitted)} {_shapes(fitted)}", f"{_normalisation(fitted)}{_laws(fitted)}"]
-    hidden = (tidy.estimate == 0) & (fitted.fit.selection is not None)
-    if hidden.any():
+def summarise(fitted: Fitted, aic: float, bic: float, notes: list[str], alpha: float) -> SIMSummary:
+    """The heading, a table for each part of the model, and the notes."""
+    tables, reading = [_heading(fitted, aic, bic)], [f"{_outcome(fitted)} {_shapes(fitted)}"]
+    reading.append(_scales(fitted))
+    shown = (fitted.fit.coefficients != 0) | (fitted.fit.selection is None) | ~fitted.fit.estimated
+    if not shown.all():
         reading.append(
-            f"The penalty set {hidden.sum():,} coefficients to exactly 0. They are not shown."
+            f"The penalty set {(~shown).sum():,} coefficients to exactly 0. They are not shown."
         )
-    shown, tested = tidy[~hidden], fitted.fit.covariance is not None
     if len(fitted.spans) > 1:
         tables.append(_curves(fitted))
-    if fitted.scaling.kind != "link":  # An index of one column has no coefficient to show.
-        lone = shown.groupby("part").term.transform("size").eq(1) & (shown.part != "linear")
-        shown = shown[~lone] if len(fitted.spans) > 1 else shown
-    linked = fitted.scaling.kind != "link" and tidy.link_estimate[: fitted.split].notna().any()
-    return SIMSummary([*tables, *_coefficients(shown, alpha, tested, linked)], reading + notes)
+        for span, turns in zip(fitted.spans, Coefficients(fitted).standardised, strict=True):
+            shown[span] &= not turns or span.stop - span.start > 1  # Such a column is just 1.
+    return SIMSummary([*tables, *_coefficients(fitted, shown, alpha)], reading + notes)
 
 
-def as_summary2(summary: SIMSummary, tidy: pd.DataFrame, alpha: float) -> Any:
+def as_summary2(fitted: Fitted, summary: SIMSummary, alpha: float) -> Any:
+    """The same figures in statsmodels' other kind of summary."""
     from statsmodels.iolib import summary2
 
+    values, df, beside = _figures(fitted, alpha)
     header = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    table = pd.DataFrame(values, fitted.names, header).assign(df=df)
+    table[["beta", "se(beta)"]] = beside
     other, cells = summary2.Summary(), np.array(summary.tables[0].data, dtype=object)
     other.add_title(summary.tables[0].title)
     other.add_df(pd.DataFrame(cells[:, [0, 1, 3, 4]]), index=False, header=False, align="l")
-    other.add_df(tidy.set_index("term").iloc[:, 1:7].set_axis(header, axis=1).rename_axis(None))
+    other.add_df(table)
     for note in summary._notes:
         other.add_text(note)
     return other
 
 
-def _laws(fitted: Fitted) -> str:
-    fit, free = fitted.fit, fitted.relaxed
-    if fit.covariance is None:
-        return ""
-    text = (
-        ""
-        if fitted.scaling.kind == "link"
-        else " z does not depend on units, so need not be coef / std err."
+def _normalised(fitted: Fitted) -> Fitted:
+    """The scale of the table's beta, which is the paper's unless another was asked for."""
+    if fitted.scaling.kind != "link":
+        return fitted
+    return replace(fitted, scaling=coefficients.rescaled(fitted, "unit", None, None))
+
+
+def _figures(fitted: Fitted, alpha: float) -> tuple[Array, Array, Array]:
+    """Each column's estimate, error, t, p-value and limits; its ν; and beta with its error."""
+    tested, other = Coefficients(fitted), _normalised(fitted)
+    factor, signs = np.ones(len(fitted.names)), coefficients.orientation(other)
+    factor[: fitted.split] = fitted.scaling.units
+    for span, standardised in zip(fitted.spans, tested.standardised, strict=True):
+        factor[span] *= signs[span] if standardised else 1.0
+    each = tested.each
+    law = StudentT(each.estimate * factor + 0.0, each.error * np.abs(factor), each.df)
+    values = np.column_stack(
+        (law.estimate, law.error, law.statistic, law.pvalue, law.limits(alpha))
     )
-    index = [
-        j
-        for span in fitted.spans
-        if fit.free[span].sum() > 1
-        for j in span.start + np.flatnonzero(fit.free[span])
-    ]
-    if any(needs_null_fit(free, dropping(free, [j])) for j in index):
-        text += " P-values and intervals are from score tests where z is not near enough normal."
-    elif fit.settings.calibrated:
-        text += " P-values and intervals allow for the error in std err itself."
-    if bounds(fitted).any():
-        text += " Where a sign is required, they are one-sided near 0."
-    return text
+    beside = np.column_stack((coefficients.estimates(other), coefficients.errors(other)))
+    beside[fitted.split :] = np.nan
+    return values, law.df, beside
 
 
 def _curves(fitted: Fitted) -> Table:
@@ -169,47 +172,21 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     return Table(rows, align="lrllr", title="Single-Index Model Results")
 
 
-def _coefficients(tidy: pd.DataFrame, alpha: float, tested: bool, linked: bool) -> list[Table]:
+def _coefficients(fitted: Fitted, shown: Array, alpha: float) -> list[Table]:
     """A table for each index and one for any linear part, with columns that line up."""
-    header = [
-        "Linear part",
-        "coef",
-        "std err",
-        "z",
-        "P>|z|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-        "on link",
-    ]
-    rows = [
-        [
-            row.term,
-            format_number(row.estimate),
-            format_number(row.std_error),
-            f"{row.statistic:.3f}" if abs(row.statistic) < 1e5 else f"{row.statistic:.2e}",
-            f"{row.p_value:.3f}",
-            format_number(row.conf_low),
-            format_number(row.conf_high),
-            format_number(row.link_estimate) if np.isfinite(row.link_estimate) else "",
-        ]
-        for row in tidy.itertuples()
-    ]
-    kept = [*range(7 if tested else 2), *[7] * int(linked)]
-    cells, parts = np.array([header, *rows])[:, kept], list(dict.fromkeys(tidy.part))
-    titles = [
-        {"index": "Index", "linear": "Linear part"}.get(part, f"Index {part}") for part in parts
-    ]
-    widths, align = np.char.str_len(cells).max(axis=0).tolist(), "l".ljust(cells.shape[1], "r")
-    widths[0] = max([widths[0], *map(len, titles)])
-    return [
-        Table(
-            cells[1:][(tidy.part == part).to_numpy()].tolist(),
-            [title, *cells[0, 1:]],
-            align,
-            widths=widths,
-        )
-        for part, title in zip(parts, titles, strict=True)
-    ]
+    values, df, beside = _figures(fitted, alpha)
+    header, cells = display.estimate_cells(values, df, "coef", alpha)
+    own, other = (1, 1) if fitted.fit.covariance is None else (len(header), 2)
+    header, tables = [*header[:own], *["beta", "se(beta)"][:other]], dict[str, list[list[str]]]()
+    for j, (name, part) in enumerate(zip(fitted.names, fitted.spec.layout.parts, strict=True)):
+        if shown[j]:
+            title = {"index": "Index", "linear": "Linear part"}.get(part, f"Index {part}")
+            extra = [format_number(v) if j < fitted.split else "" for v in beside[j, :other]]
+            tables.setdefault(title, [[title, *header]]).append([name, *cells[j][:own], *extra])
+    every = (row for rows in tables.values() for row in rows)
+    widths = [max(map(len, column)) for column in zip(*every, strict=True)]
+    align = "l" + "r" * len(header)
+    return [Table(rows[1:], rows[0], align, widths=widths) for rows in tables.values()]
 
 
 def _outcome(fitted: Fitted) -> str:
@@ -227,34 +204,38 @@ def _outcome(fitted: Fitted) -> str:
     return text
 
 
+def _scales(fitted: Fitted) -> str:
+    """What coef and beta are."""
+    names, standardised = fitted.spec.layout.indices, Coefficients(fitted).standardised
+    turning = [name for name, turns in zip(names, standardised, strict=True) if turns]
+    texts = []
+    if len(turning) < len(names):
+        per = ", for one SD of each column" * (fitted.scaling.kind == "standardized")
+        texts.append(f"coef is on the link scale, as in a GLM{per}: beta times g's average slope.")
+    if turning:
+        whose = f" of {listing(turning)}" * (len(names) > 1)
+        reason = "both rises and falls, so its average slope is no guide, and"
+        reason = reason if link_scale(fitted) else "has no average slope in this file, so"
+        texts.append(
+            f"The curve{whose} {reason} coef is for the standardised index, of variance 1."
+        )
+    return " ".join([*texts, f"beta is normalised {_normalisation(_normalised(fitted))}."])
+
+
 def _normalisation(fitted: Fitted) -> str:
     scaling, fit = fitted.scaling, fitted.fit
-    if scaling.kind == "link":
-        return "Index coefficients are β times the curve's average slope, in the units of a GLM's."
     if scaling.reference is not None:
-        how = f"so that {fitted.names[scaling.reference]} has 1"
-    else:
-        how = {
-            "unit": "to unit norm",
-            "standardized": "to unit norm on the standardised columns",
-            "index": "so that the index has unit variance",
-        }[scaling.kind]
-        first = (
-            fitted.names[np.flatnonzero(fit.coefficients)[0]]
-            if len(fit.indices) == 1
-            else "each first column"
-        )
-        how += (
-            ", signed so that the curve rises overall"
-            if scaling.increasing
-            else f", positive for {first}" * (fit.signs is None)
-        )
-    text = f"coef is normalised {how}, so only its ratios have meaning."
-    if (found := link_scale(fitted)) is None:
-        return text
-    if not all(found.misleading):
-        text += ' "on link" is coef times the curve\'s average slope: read signs and sizes there.'
-    return " ".join([text, *misleading_notes(fitted)])
+        return f"so that {fitted.names[scaling.reference]} has 1"
+    how = {
+        "unit": "to unit norm",
+        "standardized": "to unit norm on the standardised columns",
+        "index": "so that the index has unit variance",
+    }[scaling.kind]
+    if scaling.increasing:
+        return f"{how}, signed so that the curve rises overall"
+    first = fitted.names[np.flatnonzero(fit.coefficients)[0]]
+    first = first if len(fit.indices) == 1 else "each first column"
+    return how + f", positive for {first}" * (fit.signs is None)
 
 
 def _shapes(fitted: Fitted) -> str:

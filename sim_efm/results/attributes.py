@@ -12,6 +12,7 @@ from sim_efm.common.runtime import few_threads
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, intervals
+from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction import means
 from sim_efm.results.indices import IndexResults
 
@@ -64,13 +65,13 @@ class Attributes:
 
     @property
     def tvalues(self) -> pd.Series:
-        """z for each coefficient being 0. It is free of units, so need not be params / bse."""
-        return self._by_column(coefficients.z_values(self._fitted))
+        """The summary's t or z, with the sign of ``params``. On the link scale, params / bse."""
+        return self._by_column(coefficients.statistics(self._fitted))
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each coefficient being 0, as `wald` gives them."""
-        return self._by_column(coefficients.p_values(self._fitted))
+        return self._by_column(Coefficients(self._fitted).each.pvalue)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for ``params``, which respect the normalisation.
@@ -175,8 +176,8 @@ class Attributes:
 
     @property
     def use_t(self) -> bool:
-        """False: ``tvalues`` are z statistics. Each test names the law of its p-value."""
-        return False
+        """Whether ``tvalues`` follow t, with the ``df`` of `tidy`, and not the normal law."""
+        return bool(np.isfinite(self._fitted.residual_df))
 
     @property
     def family(self) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -18,6 +19,7 @@ from sim_efm.inference import (
 )
 from sim_efm.inference.bootstrap import Bootstrap, Plan, as_values, resample
 from sim_efm.inference.outcome import HypothesisTest
+from sim_efm.inference.wald import Coefficients
 from sim_efm.report.diagnostics import Diagnosis, diagnose
 from sim_efm.report.summary import SIMSummary, as_summary2, summarise
 from sim_efm.results.habits import Habits
@@ -65,11 +67,12 @@ class SIMResults(Predictions, Tests, Habits, Plots):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
-        return summarise(self._fitted, self.tidy(alpha), self.aic, self.bic, self.notes, alpha)
+        with self._threads():
+            return summarise(self._fitted, self.aic, self.bic, self.notes, alpha)
 
     def summary2(self, alpha: float = 0.05) -> Any:
         """The summary as a statsmodels ``summary2.Summary``, whose ``tables`` are DataFrames."""
-        return as_summary2(self.summary(alpha), self.tidy(alpha), alpha)
+        return as_summary2(self._fitted, self.summary(alpha), alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients as a table, one row each.
@@ -85,25 +88,23 @@ class SIMResults(Predictions, Tests, Habits, Plots):
             ``term``, ``part`` (an index's name, or "linear"), ``estimate``, ``std_error``,
             ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``. ``link_estimate`` and
             ``link_std_error`` are those of ``rescale("link")``, or NaN where the curve turns.
+            ``df`` are the degrees of freedom of the row's t law, infinite for the normal.
         """
         fitted, limits = self._fitted, intervals.intervals(self._fitted, alpha)
-        layout, linked = fitted.spec.layout, coefficients.on_link_scale(fitted)
+        law, linked = Coefficients(fitted).each, coefficients.on_link_scale(fitted)
         return pd.DataFrame(
             {
                 "term": fitted.names,
-                "part": [
-                    "linear" if t.linear else layout.indices[t.part]
-                    for t in layout.terms
-                    for _ in t.columns
-                ],
+                "part": fitted.spec.layout.parts,
                 "estimate": coefficients.estimates(fitted),
                 "std_error": coefficients.errors(fitted),
-                "statistic": coefficients.z_values(fitted),
-                "p_value": coefficients.p_values(fitted),
+                "statistic": coefficients.statistics(fitted),
+                "p_value": law.pvalue,
                 "conf_low": limits[:, 0],
                 "conf_high": limits[:, 1],
                 "link_estimate": linked[0],
                 "link_std_error": linked[1],
+                "df": law.df,
             }
         )
 
@@ -130,7 +131,7 @@ class SIMResults(Predictions, Tests, Habits, Plots):
         SIMResults
         """
         scaling = coefficients.rescaled(self._fitted, to, reference, sign)
-        return SIMResults(self.model, self._fitted.changed(scaling=scaling))
+        return SIMResults(self.model, replace(self._fitted, scaling=scaling))
 
     def bootstrap(
         self,

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from sim_efm.design.tables import is_dask
-from sim_efm.inference.coefficients import column_test
 from sim_efm.partitioned import lazy
 from sim_efm.prediction import contrasts, effects, means
 from sim_efm.results.attributes import Attributes
@@ -71,7 +70,7 @@ class Predictions(Attributes):
             frame it is a lazy Dask Series.
         """
         new = means.NewData(_either(data, exog), exog_linear, offset, exposure)
-        if is_dask(new.data) or (new.data is None and self._fitted.elsewhere is not None):
+        if is_dask(new.data) or (new.data is None and self._fitted.partitions is not None):
             return lazy.predict(self._fitted, new, which)
         return means.predict(self._fitted, new, which)
 
@@ -140,8 +139,10 @@ class Predictions(Attributes):
         MarginalEffects
             Print it, or call its ``summary_frame(alpha)``.
         """
-        if self._fitted.elsewhere is not None:
-            return self._fitted.elsewhere.marginal_effects(at, atexog, dummy, method, by, rate)
+        if self._fitted.partitions is not None:
+            return self._fitted.partitions.marginal_effects(
+                self._fitted, at, atexog, dummy, method, by, rate
+            )
         with self._threads():
             return effects.marginal_effects(
                 self._fitted,
@@ -151,7 +152,6 @@ class Predictions(Attributes):
                 method,
                 self._grouping(by),
                 rate,
-                test=column_test(self._fitted),
             )
 
     def get_contrast(
@@ -177,9 +177,7 @@ class Predictions(Attributes):
         Contrast
         """
         with self._threads():
-            return contrasts.contrast(
-                self._fitted, first, second, scale, rate, column_test(self._fitted)
-            )
+            return contrasts.contrast(self._fitted, first, second, scale, rate)
 
     def get_joint_effect(
         self,

@@ -21,7 +21,7 @@ from sim_efm.results.attributes import Attributes
 
 class Tests(Attributes):
     def wald(self, hypothesis: Any) -> HypothesisTest:
-        """Wald test, with the fit's ``cov_type``. Units do not affect it.
+        """Wald test, with the fit's ``cov_type``. Neither units nor coding affect it.
 
         Parameters
         ----------
@@ -54,7 +54,7 @@ class Tests(Attributes):
         hypothesis
             As in `wald`.
         method : {"asymptotic", "bootstrap"}
-            Take the p-value from the fit's own law, which follows its ``cov_type``, or from
+            Take the p-value from an F law, scaled as the fit's ``cov_type`` requires, or from
             resampling under the null.
         reps, seed, n_jobs, progress
             As in `bootstrap`.
@@ -67,9 +67,7 @@ class Tests(Attributes):
         self._fitted.covariance("A quasi-likelihood ratio test")
         plan = Plan(reps, seed, n_jobs, progress) if method == "bootstrap" else None
         with self._threads():
-            return significance.qlr(
-                self._fitted.relaxed, read_hypothesis(self._fitted, hypothesis), plan
-            )
+            return significance.qlr(self._fitted, read_hypothesis(self._fitted, hypothesis), plan)
 
     def score_test(self, hypothesis: Any) -> HypothesisTest:
         """Robust score test, at the null fit. It does not rely on the family's variance.
@@ -85,9 +83,7 @@ class Tests(Attributes):
         """
         self._fitted.covariance("A score test")
         with self._threads():
-            return significance.score(
-                self._fitted.relaxed, read_hypothesis(self._fitted, hypothesis)
-            )
+            return significance.score(self._fitted, read_hypothesis(self._fitted, hypothesis))
 
     def anova(self, test: str = "qlr") -> pd.DataFrame:
         """Test each term that no interaction contains, as R's ``drop1`` does.

@@ -17,6 +17,7 @@ from scipy import linalg
 from sim_efm.common.arrays import Array
 from sim_efm.covariance import score
 from sim_efm.covariance.dispersion import Spread
+from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.leverage import Leverage, sum_by
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
@@ -86,9 +87,10 @@ def _tested(found: score.Score, variance: tuple[float, float] | None) -> tuple[f
     if not found.df:
         return 0.0, 0, 1.0
     if variance is None:
-        return found.robust(), found.df, found.robust_pvalue()
+        statistic, law = found.robust()
+        return statistic, found.df, law.tail(statistic)
     statistic = found.drop / variance[0]
-    return statistic, found.df, score.f_tail(statistic, found.df, variance[1])
+    return statistic, found.df, FLaw(found.df, variance[1]).tail(statistic)
 
 
 def added_terms(
@@ -115,7 +117,7 @@ def spline_test(line: Leverage, robust: bool | None) -> Evidence:
     if df > 1 and problem.plain and variance is not None:
         axes = found.gradients @ linalg.qr(((state.weight * t * t) @ found.gradients)[:, None])[0]
         parts = [_tested(score.Score(line, part), variance)[2] for part in np.hsplit(axes, [1])]
-        pvalue = score.f_tail(-2 * np.log(np.maximum(parts, 1e-300)).sum(), 4, np.inf)
+        pvalue = FLaw(4).tail(-2 * np.log(np.maximum(parts, 1e-300)).sum())
     return Evidence("score test for bends", statistic, df, pvalue)
 
 
@@ -128,23 +130,31 @@ def _linear_size(problem: Problem) -> int:
     return problem.size - problem.index_size
 
 
-def drop_in_deviance(
-    line: Evaluation, bent: Leverage, searched: Sequence[int] | None = None
-) -> Evidence:
-    """The drop over the variance in the rows where the two fits differ."""
+def drop_law(line: Evaluation, bent: Leverage, searched: Sequence[int] | None = None) -> FLaw:
+    """The law of a drop in deviance that a search has enlarged.
+
+    It is scaled by the variance in the rows where the two fits differ.
+    """
     state, units = bent.state, bent.state.problem.units
     gap = (line.residual - state.residual) / np.sqrt(line.weight * state.weight + 1e-300)
     gap = np.clip(gap, -1e100, 1e100)
     if units.clusters is None:
         variance, left = bent.row_squares(0.5) @ gap**2, np.inf
     else:
-        variance = np.sum((sum_by(units.clusters, bent.cluster_scores(1.0)) @ gap) ** 2)
+        variance = np.sum((sum_by(units.clusters, bent.held_out_scores) @ gap) ** 2)
         left = bent.clusters_left
     variance = max(variance / (state.weight @ gap**2 + 1e-300), state.dispersion)
     df = generous_df(state, range(len(state.curves)) if searched is None else searched)
     df += _linear_size(state.problem) - _linear_size(line.problem)
-    drop = (line.deviance - state.deviance) / variance
-    return Evidence("drop in deviance", drop, df, score.f_tail(drop, df, left))
+    return FLaw(df, left, 1 / variance)
+
+
+def drop_in_deviance(
+    line: Evaluation, bent: Leverage, searched: Sequence[int] | None = None
+) -> Evidence:
+    """The drop itself, under `drop_law`."""
+    law, drop = drop_law(line, bent, searched), line.deviance - bent.state.deviance
+    return Evidence("drop in deviance", law.factor * drop, law.numerator, law.tail(drop))
 
 
 def evidence(line: Leverage, bent: Leverage, robust: bool | None, enough: float = 0.0) -> Evidence:

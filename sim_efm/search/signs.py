@@ -12,7 +12,6 @@ import numpy as np
 from scipy import optimize
 
 from sim_efm.common.arrays import Array
-from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.solver import Root, solve
 from sim_efm.search.turns import curve_trend
@@ -34,7 +33,7 @@ class Signed:
 def _oriented(root: Root, signs: Array) -> Root:
     """β and −β are one model. Take the one whose monotone curve rises, or that fits the signs."""
     state, problem = root.state, root.state.problem
-    z = signs * (problem.basis @ state.theta) / np.sqrt(np.diag(Leverage(state).bread) + 1e-300)
+    z = signs * (problem.basis @ state.theta) / np.sqrt(np.diag(state.bread) + 1e-300)
     flips = np.ones(problem.size)
     for k, part in enumerate(problem.parts):
         own = np.clip(z[part.columns], -1e9, 1e9)
@@ -49,7 +48,7 @@ def _oriented(root: Root, signs: Array) -> Root:
 
 def _to_hold(state: Evaluation, signs: Array) -> Array:
     """The constraints that bind on the nearest point to one free step from here."""
-    problem, bread = state.problem, Leverage(state).bread
+    problem, bread = state.problem, state.bread
     b, bound = problem.basis @ state.theta, np.flatnonzero(signs)
     target = signs * (b + bread @ state.column_score)
     metric = bread.copy()

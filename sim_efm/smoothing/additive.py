@@ -53,8 +53,8 @@ class DenseProjection:
         pairs = itertools.product(grid.corners(), repeat=2)
         return np.asarray(sum(self.level[i, j] * u * v for (i, u), (j, v) in pairs))
 
-    def scatter(self, grid: Grid | Grids, variances: Array) -> sparse.csr_matrix:
-        return sparse.csr_matrix(gram(grid, variances))
+    def scatter(self, grid: Grid | Grids, variances: Array) -> Array:
+        return gram(grid, variances)
 
     def variance(self, grid: Grid | Grids, variances: Array, slope: bool = False) -> Array:
         matrix = self.tilt if slope else self.level
@@ -66,11 +66,11 @@ class DenseProjection:
     def transposed(self, values: Array) -> Array:
         return values @ self.level
 
-    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
-        return sparse.csr_matrix(self.tilt) if slope else self._sparse_level
+    def matrix(self, slope: bool = False) -> Array:
+        return self.tilt if slope else self.level
 
     @cached_property
-    def _sparse_level(self) -> sparse.csr_matrix:
+    def banded(self) -> sparse.csr_matrix:
         return sparse.csr_matrix(self.level)
 
 
@@ -132,7 +132,7 @@ class System(DenseProjection):
         out = np.empty(sums.shape)
         for k, (own, span) in enumerate(zip(self.own, self._spans, strict=True)):
             banded = sums[span].size > _MANY_SUMS
-            out[span] = (own.matrix() if banded else own.level) @ sums[span]
+            out[span] = (own.banded if banded else own.level) @ sums[span]
             if k:
                 out[span] -= own.weight @ out[span] / own.weight.sum()
         return out

@@ -19,6 +19,8 @@ from sim_efm.common.arrays import Array
 _LARGEST_TABLE = 2**18
 #: Up to this many multiplications, a dense product is done before a sparse matrix is set up.
 _DENSE_WORK = 2**19
+#: With fewer nodes than this, a smoother is applied sooner as a dense matrix.
+FEW_NODES = 250
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,13 @@ def _reader(
     if transposed:
         return sparse.csc_matrix((data.ravel(), index.ravel(), starts), (start, shape[0]))
     return sparse.csr_matrix((data.ravel(), index.ravel(), starts), (shape[0], start))
+
+
+def scatter_at_nodes(grid: Grid | Grids, weights: Array) -> Array | sparse.csr_matrix:
+    """`gram`, which is sparse if there are many nodes."""
+    if len(grid.nodes) < FEW_NODES:
+        return gram(grid, weights)
+    return (grid.matrix(weights=weights).T @ grid.matrix()).tocsr()
 
 
 def gram(grid: Grid | Grids, weights: Array, within: bool = True) -> Array:

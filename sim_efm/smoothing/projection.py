@@ -10,15 +10,13 @@ from scipy import sparse
 
 from sim_efm.common.arrays import Array
 from sim_efm.smoothing.binning import (
+    FEW_NODES,
     Grid,
 )
 from sim_efm.smoothing.windows import (
     Windows,
     window_moments,
 )
-
-#: With fewer nodes than this, a smoother is applied sooner as a dense matrix.
-_FEW_NODES = 250
 
 
 @dataclass(frozen=True)
@@ -43,9 +41,10 @@ class Projection:
     def edf(self) -> float:
         return float(self.own_weights() @ self.weight)
 
-    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
+    def scatter(self, grid: Any, variances: Array) -> Any:
         """The covariance of the sums at the nodes, for independent rows."""
-        return sparse.diags(grid.total(variances), format="csr")
+        sums = grid.total(variances)
+        return np.diag(sums) if len(sums) < FEW_NODES else sparse.diags(sums, format="csr")
 
     def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
         """The variance of ĝ, or of ĝ′, at each node, given that of each row's score."""
@@ -59,13 +58,16 @@ class Projection:
 
     def applied(self, sums: Array) -> Array:
         """The smooth at the nodes, from one column of sums there or several."""
-        return (self.dense(False) if len(sums) < _FEW_NODES else self.matrix()) @ sums
+        return self.matrix() @ sums
 
     def transposed(self, values: Array) -> Array:
         pairs = self.level * values.take(self.windows.node)
         return np.bincount(self.windows.member, pairs, len(values))
 
-    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
+    def matrix(self, slope: bool = False) -> Any:
+        """The map to ĝ, or to ĝ′, which is sparse if there are many nodes."""
+        if len(self.weight) < FEW_NODES:
+            return self.dense(slope)
         size, starts = len(self.weight), np.append(self.windows.starts, len(self.level))
         data = self.tilt if slope else self.level
         return sparse.csr_matrix((data, self.windows.member, starts), (size, size))
@@ -94,9 +96,9 @@ class LineProjection:
         (first, both), (_, last) = self.inverse
         return first + grid.share * (2 * (both - first) + grid.share * (first - 2 * both + last))
 
-    def scatter(self, grid: Any, variances: Array) -> sparse.csr_matrix:
+    def scatter(self, grid: Any, variances: Array) -> Any:
         upper = variances * grid.share
-        return sparse.csr_matrix([grid.total(variances - upper), grid.total(upper)])
+        return np.array([grid.total(variances - upper), grid.total(upper)])
 
     def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
         matrix = self.matrix(slope)
@@ -112,8 +114,8 @@ class LineProjection:
         rise = (self.inverse[1] - self.inverse[0]) / self.spacing
         return np.array([rise, rise]) if slope else self.inverse
 
-    def matrix(self, slope: bool = False) -> sparse.csr_matrix:
-        return sparse.csr_matrix(self.dense(slope))
+    def matrix(self, slope: bool = False) -> Any:
+        return self.dense(slope)
 
 
 def projection_of(

@@ -1,4 +1,4 @@
-"""Format version 2: which entries a file has, and how they map to today's records.
+"""Format version 3: which entries a file has, and how they map to today's records.
 
 docs/saving.md describes each entry. The names on the left of `describe` are the format, and do
 not change when a record does.
@@ -9,8 +9,6 @@ from __future__ import annotations
 from typing import Any
 
 from sim_efm.common.notes import Kind, Note
-from sim_efm.covariance.calibration import Calibration
-from sim_efm.covariance.pivot import Pivot
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.equation.problem import Units
@@ -95,6 +93,7 @@ _ESTIMATE = _Table(
     clusters="clusters",
     signs="signs",
     design_df="design_df",
+    angular_variance="angular_variance",
 )
 _INDEX = _Table(
     Index,
@@ -110,13 +109,6 @@ _CURVE = _Table(
     Curve, nodes="nodes", values="value", slopes="slope", bandwidth="bandwidth", endless="endless"
 )
 _SEARCH = _Table(Search, chosen="bandwidth", tried="tried", costs="criterion")
-_WALD = _Table(
-    Pivot,
-    coefficients="coefficients",
-    covariance="covariance",
-    column_precision="precision",
-    angular_variance="turn",
-)
 _OPTIONS = _Table(
     Settings,
     kernel="kernel",
@@ -160,21 +152,13 @@ _PATH = _Table(
     coefficients="coefficients",
     values="criterion",
 )
-_CALIBRATION = _Table(
-    Calibration,
-    covariance="covariance",
-    wald_covariance="pivot_covariance",
-    df="df",
-    slope_noise="noise",
-    variance_excess="excess",
-    pvalues="pvalues",
-)
 _LINK = _Table(
     LinkScale,
     slopes="slopes",
     misleading="misleading",
     covariance="covariance",
-    corrected="corrected",
+    tested_covariance="tested_covariance",
+    df="df",
 )
 _SCALE = _Table(
     Scaling,
@@ -201,7 +185,6 @@ def describe(fitted: Fitted) -> Section:
             **{key: getattr(fitted.units, name, None) for key, name in _GROUPS.items()},
         ),
         link=_LINK.write(fitted.kept_link),
-        calibration=_CALIBRATION.write(fitted.kept_calibration),
     )
 
 
@@ -225,7 +208,6 @@ def _describe_estimate(fit: Estimates) -> Section | None:
         fit,
         indices=list(map(_describe_index, fit.indices)),
         unconstrained=fit.relaxed and _describe_estimate(fit.relaxed),
-        wald=_WALD.write(fit.pivot),
         options=_OPTIONS.write(fit.settings),
         statistics=_STATISTICS.write(fit.statistics),
         history=_HISTORY.write(fit.history),
@@ -256,7 +238,6 @@ def restore(saved: dict[str, Any]) -> Fitted:
         units=None if groups["clusters"] is None else Units(kept.frequencies, **groups),
         kept_link=_LINK.read(saved.get("link")),
         precision=rows.get("precision"),
-        kept_calibration=_CALIBRATION.read(saved.get("calibration")),
     )
 
 
@@ -279,7 +260,6 @@ def _restore_estimate(saved: dict[str, Any]) -> Estimates:
         saved,
         indices=tuple(map(_restore_index, saved["indices"])),
         relaxed=saved.get("unconstrained") and _restore_estimate(saved["unconstrained"]),
-        pivot=_WALD.read(saved["wald"]),
         settings=_OPTIONS.read(saved["options"]),
         statistics=_STATISTICS.read(saved["statistics"]),
         history=_HISTORY.read(saved["history"]),

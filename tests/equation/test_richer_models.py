@@ -151,10 +151,9 @@ def test_signs_on_a_line_are_non_negative_least_squares(seed):
     expected = optimize.nnls(x - x.mean(axis=0), y - y.mean())[0]
     assert_allclose(results.rescale("link").params, expected, atol=2e-4)
     assert list(results.params == 0) == list(expected == 0)
-    for shown in (results, results.rescale("link")):
-        limits = shown.conf_int()
-        assert ((limits[0] >= 0) & (limits[0] <= shown.params) & (shown.params <= limits[1])).all()
-        assert (limits[1] > 0.01 * shown.bse).all()
+    limits = results.conf_int()
+    assert ((limits[0] >= 0) & (limits[0] <= results.params) & (results.params <= limits[1])).all()
+    assert (limits[1] > 0.01 * results.bse).all()
     assert list(results.conf_int()[0] > 0) == list((results.pvalues < 0.05) & (results.params > 0))
 
 

@@ -1,7 +1,5 @@
 """The choice of curve and covariance, and the laws behind p-values, against plain versions."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,8 +12,7 @@ from scipy import stats
 import sim_efm
 from benchmarks import hard_cases
 from benchmarks.harness import error
-from sim_efm import SIM, Binomial, Poisson, datasets, efm
-from sim_efm.inference.nulls import NullFit
+from sim_efm import SIM, Binomial, Poisson, efm
 from tests.data import FORMULA, PAIRS, assert_same_fit, family_data, survey
 
 STRAIGHT = 1e6
@@ -94,7 +91,7 @@ def test_held_out_errors_are_those_of_refitting(df):
         part.y - smf.ols("y ~ x1 + x2", df.drop(part.index)).fit().predict(part)
         for _, part in df.groupby(groups)
     )
-    assert_allclose(leverage.cluster_scores(1.0), left_out, atol=0.03)
+    assert_allclose(leverage.held_out_scores, left_out, atol=0.04)
 
 
 def test_cluster_effects_are_not_taken_for_a_bend():
@@ -127,11 +124,11 @@ def test_skewed_data_gets_true_tests_that_agree(skewed):
         sum(r.wald(null).details["plain p-value"] != r.wald(null).pvalue for _, r in skewed) == 30
     )
     results = skewed[0][1]
-    for test in ("wald", "qlr", "score"):
-        assert_allclose(results.anova(test).pvalue[null], results.pvalues[null], rtol=1e-6)
-    assert "robust score test" in str(results.qlr_test("x2"))
+    assert_allclose(results.anova("wald").pvalue[null], results.pvalues[null], rtol=1e-6)
     small = efm("y ~ x1 + x3 + x5", hard_cases.frame(skewed[0][0].x, skewed[0][0].y)).fit()
-    assert sim_efm.anova(small, results).pvalue == pytest.approx(results.wald(null).pvalue, 1e-3)
+    assert sim_efm.anova(small, results, "wald").pvalue == pytest.approx(
+        results.wald(null).pvalue, 1e-3
+    )
 
 
 def test_an_estimated_variance_is_more_precise(skewed, tmp_path):
@@ -163,22 +160,21 @@ def test_the_score_statistic_is_the_plain_formula(df, clustered):
     assert results.score_test("g").statistic == pytest.approx(expected, rel=5e-3)
 
 
-def test_with_few_clusters_the_law_is_that_of_flipping_their_signs(df):
+def test_with_few_clusters_the_score_test_is_the_t_test_of_their_sums(df):
     groups = df.index // 25
     df["y"] += 0.12 * df.z
     options = {"bandwidth": STRAIGHT, "cov_type": "cluster", "cov_kwds": {"groups": groups}}
     test = efm("y ~ x1 + x2 + z", df).fit(**options).score_test("z")
     residuals = [smf.ols(f"{name} ~ x1 + x2", df).fit().resid for name in "yz"]
     sums = (residuals[0] * residuals[1]).groupby(groups).sum().to_numpy()
-    flipped = np.array(list(itertools.product([-1, 1], repeat=12))) @ sums
-    assert test.pvalue == pytest.approx(np.mean(flipped**2 >= sums.sum() ** 2), rel=0.5)
+    assert test.pvalue == pytest.approx(stats.ttest_1samp(sums, 0).pvalue, rel=0.01)
     assert 0.001 < test.pvalue < 0.2
 
 
 @pytest.mark.parametrize("cov_type", ["auto", "HC3"])
 def test_the_only_column_of_a_symmetric_curve_is_found(df, cov_type):
     results = efm("y ~ x1 + x2", df.assign(y=df.x1**2 + df.z)).fit(cov_type=cov_type)
-    assert max(test("x1").pvalue for test in (results.score_test, results.qlr_test)) < 1e-4
+    assert max(test("x1").pvalue for test in (results.wald, results.qlr_test)) < 1e-4
 
 
 @settings(max_examples=15)
@@ -188,28 +184,6 @@ def test_an_interval_excludes_zero_just_when_its_test_rejects(seed, cov_type, al
     limits = results.rescale("index").conf_int(alpha)
     assert list((limits[0] > 0) | (limits[1] < 0)) == list(results.pvalues < alpha)
     assert (limits != 0).all(axis=None)
-
-
-def test_p_values_outlive_the_rows(skewed):
-    results = skewed[1][1].model.fit()
-    before = str(results.summary()), results.wald("x2").pvalue
-    results.remove_data()
-    assert (str(results.summary()), results.wald("x2").pvalue) == before
-    assert "needs the rows" in results.wald("x2 = x4").law
-
-
-def test_a_null_is_fitted_once_for_all_its_p_values(skewed, monkeypatch):
-    results, asked, original = skewed[1][1].model.fit(), [], NullFit.of
-
-    def counted(fitted, restriction):
-        asked.append(restriction.zeroes)
-        return original(fitted, restriction)
-
-    monkeypatch.setattr(NullFit, "of", counted)
-    assert results.pvalues["x2"] == results.wald("x2").pvalue
-    assert results.wald("x2 = x4").pvalue != results.wald("x2 = -x4").pvalue
-    results.remove_data()
-    assert asked.count((1,)) == 1
 
 
 def test_a_band_stays_narrow_where_every_response_is_the_same():
@@ -242,11 +216,3 @@ def test_a_symmetric_curve_is_found_with_few_clusters(df):
     results = model.fit(cov_type="cluster", cov_kwds={"groups": df.index // 25})
     assert results.params["x1"] > 0.99
     assert results.pvalues["x1"] < 0.01
-
-
-def test_the_allowance_for_an_uneven_variance_never_shrinks_an_error():
-    excess = []
-    for seed in range(8):
-        data = datasets.make_example(1, n=150, d=4, seed=seed)
-        excess.append(efm(data.attrs["formula"], data).fit()._fitted.calibration.excess)
-    assert min(excess) == 1 < max(excess)

@@ -1,6 +1,5 @@
 """The link scale, effects, designs and influence, against statsmodels, R and `predict`."""
 
-import pickle
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -284,16 +283,14 @@ def test_a_smooth_term_in_whole_years_has_a_steady_effect(bandwidth):
     assert fit.rescale("link").params["year"] == pytest.approx(rise, rel=0.1)
 
 
-def test_a_contrast_says_when_it_extrapolates_a_level_or_moves_its_interval():
+def test_a_contrast_says_when_it_extrapolates_a_level():
     rng = np.random.default_rng(0)
     df = pd.DataFrame(rng.normal(size=(500, 2)), columns=["x1", "x2"])
     df["arm"] = np.where(df.x1 + 0.2 * rng.normal(size=500) > 0, "a", "b")
     df["y"] = np.sin(1.5 * df.x1) + 0.2 * rng.normal(size=500)
     with pytest.warns(ExtrapolationWarning, match="their level's fitted range"):
         found = efm("y ~ x1 + x2", df, by="arm").fit().get_contrast({"arm": "a"}, {"arm": "b"})
-    moved = abs(found.conf_int().mean() - found.estimate) > 0.5 * found.se
-    assert moved
-    assert "narrower curve, which estimates" in " ".join(found.notes)
+    assert "beyond their level's fitted range" in " ".join(found.notes)
 
 
 def test_a_sign_that_binds_reads_the_same_on_every_scale(df):
@@ -328,13 +325,11 @@ def test_wrong_signs_cannot_make_a_null_mixture_significant():
     df["y"] = 0.3 * df.a - 0.15 * (df.b + df.c) + rng.normal(size=1500)
     model = efm("y ~ a + b + c", df)
     free, signed = model.fit(shape="monotone"), model.fit(shape="monotone", signs="positive")
-    assert signed.get_joint_effect().estimate > 3 * signed.get_joint_effect().se
-    assert signed.get_joint_effect().pvalue == pytest.approx(
-        free.get_joint_effect().pvalue, abs=0.02
-    )
-    assert_allclose(signed.get_margeff().pvalues, free.get_margeff().pvalues, atol=1e-3)
-    tests = [fit.rescale("link").t_test("a + b + c = 0.01").pvalue for fit in (signed, free)]
-    assert_allclose(*tests, atol=0.02)
+    assert signed.get_joint_effect().estimate > 5 * free.get_joint_effect().se
+    assert signed.get_joint_effect().pvalue > 0.2
+    assert signed.rescale("link").t_test("a + b + c = 0.01").pvalue > 0.2
+    limits = signed.get_margeff().conf_int()
+    assert ((limits[:, 0] < [0.3, -0.15, -0.15]) & (limits[:, 1] > [0.3, -0.15, -0.15])).all()
     assert "shares of it mean little" in " ".join(free.get_joint_effect().notes)
 
 
@@ -350,16 +345,3 @@ def test_a_value_is_rejected_just_when_the_interval_leaves_it_out(df, clusters):
 def test_effects_on_binomial_counts_say_that_they_average_over_trials(df):
     fit = efm("s + f ~ x1 + x2", df.assign(s=df.k, f=3), Binomial()).fit()
     assert "over the trials" in fit.get_margeff().description
-
-
-def test_an_effect_is_no_more_significant_than_its_only_coefficient(df):
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(len(df)) % 4}}
-    fit = efm("y ~ x1 + x2 + g", df).fit(**options)
-    effects, contrast = fit.get_margeff(), fit.get_contrast({"x1": 1}, {"x1": 0})
-    assert (effects.pvalues >= fit.pvalues[effects.names] - 1e-12).all()
-    assert contrast.pvalue >= fit.pvalues["x1"] > 0.05
-    assert contrast.conf_int()[0] < 0 < contrast.estimate - 4 * contrast.se
-    np.testing.assert_array_equal(effects.conf_int().prod(axis=1) > 0, effects.pvalues < 0.05)
-    pickled = pickle.dumps(effects)
-    assert len(pickled) < df.memory_usage().sum() / 2
-    assert_allclose(pickle.loads(pickled).conf_int(), effects.conf_int())

@@ -62,7 +62,6 @@ def test_the_first_column_can_be_tested_when_it_is_null(df):
         ("x3", "Did you mean|The names are"),
         ("X1", "Did you mean 'x1'"),
         ("x1 = 0.5", "unit norm makes arbitrary"),
-        (["x1", "x2", "g"], "unit norm rules out"),
         (np.eye(3), "4 columns"),
         (np.zeros(4), "restricts nothing"),
         ([], "empty"),

@@ -33,7 +33,7 @@ def test_the_summary_says_what_is_modelled_and_how(adult_fit):
         "P(income = 1)",
         "unit norm, positive for sex[T.Male]",
         "mean rises",
-        "coef / std err",
+        "on the link scale",
     ):
         assert part in text
     assert (

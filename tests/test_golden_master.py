@@ -1,0 +1,20 @@
+"""Stored results of many fits. `fixtures/make_golden_master.py` says when they may change."""
+
+import json
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.fixtures import make_golden_master, models
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", models.MODELS)
+@pytest.mark.parametrize("which", ["given", "chosen"])
+def test_the_results_have_not_moved(which, name):
+    stored = json.loads((Path(__file__).parent / "fixtures" / f"golden_{which}.json").read_text())
+    found = make_golden_master.figures(models.MODELS[name], models.rows(), which)
+    for key, values in stored[name].items():
+        tolerance = 5e-3 if name in ("selected", "refit") or key == "pvalues" else 2e-4
+        assert_allclose(found[key], values, tolerance, 2e-5, err_msg=key)
