@@ -40,7 +40,7 @@ def _measure(folder: str) -> dict[str, float]:
         seconds, peaks = time.perf_counter() - start, client.run(peak_gigabytes)
     assert results.converged
     assert set(peaks) == workers, "A worker ran out of memory."
-    stages = (model._source.reading, results._fitted.elsewhere.partitions)
+    stages = (model._source.reading, results._fitted.partitions.partitions)
     return {
         "rows": results.nobs,
         "seconds": seconds,

@@ -75,7 +75,7 @@ def _covers(name: str, seed: Any) -> dict[str, float]:
     t = x @ _BETA
     slope = np.mean(_curve(t + 1e-5) - _curve(t - 1e-5)) / 2e-5
     joint = results.get_joint_effect(["x1", "x2"])
-    own, weights = results.model.exog, results._fitted.rows.shares(results.family)
+    own, weights = results.model.exog, results._fitted.rows.shares(results._fitted.family)
     low, high = (
         {
             j: np.interp(q, (c := weights[o].cumsum() - weights[o]) / c[-1], own[o, j])

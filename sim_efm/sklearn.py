@@ -22,6 +22,8 @@ from statsmodels.genmod import families
 from sim_efm.common.arrays import Array
 from sim_efm.common.limits import MIN_OBSERVATIONS
 from sim_efm.design.formula import column_code
+from sim_efm.design.response import own_family
+from sim_efm.loss.glm import as_family
 from sim_efm.model import SIM
 
 __all__ = ["SingleIndexClassifier", "SingleIndexRegressor"]
@@ -213,7 +215,7 @@ class SingleIndexClassifier(ClassifierMixin, _SingleIndex):
             raise ValueError(
                 "Only binary classification is supported. Wrap this in OneVsRestClassifier."
             )
-        if self.family is not None and not isinstance(self.family, families.Binomial):
+        if self.family is not None and not as_family(own_family(self.family)).counts_trials:
             raise ValueError("A classifier's family must be Binomial.")
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = np.asarray(1 if sample_weight is None else sample_weight)

@@ -13,9 +13,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "_version", "exceptions", "common", "datasets", "smoothing", "equation", "covariance", "search",
-    "design", "fitting", "prediction", "inference", "partitioned", "report", "storage", "results",
-    "model", "sklearn", "__init__", "__main__",
+    "_version", "exceptions", "common", "datasets", "loss", "smoothing", "equation", "covariance",
+    "search", "design", "fitting", "prediction", "inference", "partitioned", "report",
+    "storage", "results", "model", "sklearn", "__init__", "__main__",
 ]  # fmt: skip
 
 
@@ -63,4 +63,4 @@ def test_imports_run_one_way():
                 if top == "sim_efm" and below in LAYERS:
                     assert LAYERS.index(below) <= LAYERS.index(layer), (path, below)
                 assert top != "patsy" or layer == "design", path
-                assert top != "pandas" or layer not in LAYERS[4:8], path
+                assert top != "pandas" or layer not in LAYERS[4:9], path

@@ -12,9 +12,9 @@ from sim_efm.common.arrays import Array
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Units
+from sim_efm.loss.glm import log_gamma
 from sim_efm.smoothing.kernels import KERNELS
 from sim_efm.smoothing.local import Curve, smooth
-from sim_efm.smoothing.quasi import log_gamma
 
 #: A variance that is wrong by less than this factor moves a 5% test by under a point.
 _MATERIAL = 1.08
@@ -56,7 +56,7 @@ class Spread:
 
     @classmethod
     def of(cls, squares: Array, state: Evaluation) -> Spread:
-        copies, squares = state.problem.units.copies, squares / (state.weight + 1e-300)
+        copies, squares = state.problem.units.copies, squares / (state.variance + 1e-300)
         mean = float(copies @ squares / copies.sum()) + 1e-300
         return cls(squares / mean, copies, mean)
 
@@ -104,7 +104,7 @@ class Tally(NamedTuple):
 
 def _plain_sums(state: Evaluation, count: float) -> Array:
     """The moments, and what the family adds to a normal square's variance."""
-    copies, weight = state.problem.units.copies, state.weight + 1e-300
+    copies, weight = state.problem.units.copies, state.variance + 1e-300
     squares = np.minimum(state.residual**2 / (copies * weight * state.dispersion), 1e100)
     return np.append(
         _moments(squares, copies), [np.minimum(copies / weight, count).sum(), len(copies)]
@@ -115,12 +115,12 @@ def tally(leverage: Leverage, count: float) -> Tally:
     """The sums for some rows, among ``count`` observations in all."""
     state, copies = leverage.state, leverage.state.problem.units.copies
     squares = np.minimum(
-        _without_bias(leverage) / ((state.weight + 1e-300) * state.dispersion), 1e100
+        _without_bias(leverage) / ((state.variance + 1e-300) * state.dispersion), 1e100
     )
     columns = np.zeros((3, len(state.bread)))
     for rows, block in state.times(state.bread):
         block *= block
-        block *= state.weight[rows, None]
+        block *= state.variance[rows, None]
         columns += _weighted_sums(block, squares[rows], copies[rows])
     t = position(state)
     if not state.problem.plain:
@@ -175,7 +175,7 @@ def _without_bias(leverage: Leverage) -> Array:
     """
     state, grid = leverage.state, leverage.state.grid
     problem = state.problem
-    if problem.quasi.binomial and (problem.w >= problem.units.copies).all():
+    if problem.loss.whole_trials(problem.units.copies):
         # A single trial's variance cannot be wrong: only the likeness of a row's trials counts.
         trials = Leverage(
             replace(state, problem=replace(problem, units=Units(problem.w, None, True)))
@@ -212,8 +212,7 @@ def log_variance(leverage: Leverage, precision: Array) -> Curve:
     spread, rank = Spread.of(leverage.row_squares(0.5) / precision, state), _ranks(state)
     squares = np.maximum(spread.squares, 1e-8)
     copies, kernel = spread.copies, KERNELS["epanechnikov"]
-    quasi = log_gamma(squares, copies)
-    curve = smooth(rank, squares, copies, copies, None, quasi, kernel, _VARIANCE_WINDOW).curve
+    curve = smooth(rank, log_gamma(squares, copies), copies, None, kernel, _VARIANCE_WINDOW).curve
     order = rank.argsort()[np.unique(np.linspace(0, len(rank) - 1, 101).astype(int))]
     nodes, first = np.unique(position(state)[order], return_index=True)
     return replace(curve, nodes=nodes, value=curve.at(rank[order][first]), slope=0 * nodes)

@@ -87,8 +87,7 @@ class Leverage:
         state, problem = self.state, self.state.problem
         squares = state.residual**2 / problem.units.copies
         if problem.units.trials:
-            within = problem.y * (1 - problem.y) / problem.quasi.variance(state.mu)
-            squares += state.weight * within
+            squares += state.weight * problem.loss.within_rows(state.mu)
         return squares
 
     def _within_clusters(self, scores: Array) -> Array:
@@ -175,13 +174,7 @@ class Leverage:
     @cached_property
     def held_out(self) -> Array:
         """Each row's held-out deviance."""
-        state, problem = self.state, self.state.problem
-        total = self.held_out_rise()
-        for rows in row_blocks(len(total), 1):
-            total[rows] += problem.w[rows] * problem.quasi.unit_deviance(
-                problem.y[rows], state.mu[rows]
-            )
-        return total
+        return self.held_out_rise() + self.state.problem.loss.deviances(self.state.eta)
 
     def gains_over(self, other: Leverage) -> Array:
         """How much better than another fit this one predicts each unit: a copy, or a cluster."""

@@ -146,7 +146,10 @@ class Sampling:
         """Cov(β̂): σ² J(JᵀΩJ)⁺Jᵀ, or that bread on each side of the meat."""
         bread = self.state.bread
         if not self.robust:
-            return self.scale * bread
+            state = self.state
+            if state.variance is state.weight:
+                return self.scale * bread
+            return self.scale * bread @ state.cross(np.sqrt(state.variance)) @ bread
         covariance = bread @ sum(meat.own for meat in self.meats) @ bread
         if self.state.problem.units.second is not None and np.diag(covariance).min() < 0:
             covariance = self._without_negative_part(covariance)
@@ -172,7 +175,7 @@ class Sampling:
         """Cov(R), and Cov(R, β̂). Under the family's variance, the two are uncorrelated."""
         state, bread = self.state, self.state.bread
         if not self.robust:
-            own = state.projection.scatter(state.grid, self.scale * state.weight)
+            own = state.projection.scatter(state.grid, self.scale * state.variance)
             return own, np.zeros((own.shape[0], len(bread)))
         return sum(m.nodes for m in self.meats), sum(m.cross for m in self.meats) @ bread
 

@@ -77,12 +77,19 @@ def _unit_moments(
         total = np.zeros((7, len(starts)))
         for rows, block in influence(state, at_nodes, steps):
             block *= block
-            own, shares = squares[rows] * by_set(block / effects), state.weight[rows, None] * block
+            own, shares = (
+                squares[rows] * by_set(block / effects),
+                state.variance[rows, None] * block,
+            )
             total += _moments(own, own, by_set(shares), units.copies[rows])
         return total[None]
     sums = [np.zeros((3, clusters.max() + 1, len(effects))) for clusters in units.groupings]
     for rows, block in influence(state, at_nodes, steps):
-        parts = ((leverage.bias_reduced, block), (state.residual, block), (state.weight, block**2))
+        parts = (
+            (leverage.bias_reduced, block),
+            (state.residual, block),
+            (state.variance, block**2),
+        )
         for totals, clusters in zip(sums, units.groupings, strict=True):
             present, codes = np.unique(clusters[rows], return_inverse=True)
             for total, (factor, values) in zip(totals, parts, strict=True):

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
@@ -23,7 +23,8 @@ from sim_efm.design.layout import Layout
 from sim_efm.design.response import Response, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
-from sim_efm.smoothing.quasi import has_log_link
+from sim_efm.loss.base import Family, Loss
+from sim_efm.loss.glm import as_family
 
 #: Why rows were dropped: a kind of reason, and the column.
 Reason = tuple[str, str]
@@ -48,6 +49,11 @@ class Specification:
     offsets: dict[str, str | None]
     matrices: tuple[list[str], list[str]] | None = None
     matrix_labels: tuple[list[Any] | None, ...] = (None, None)
+
+    @cached_property
+    def kind(self) -> Family:
+        """The user's ``family``, as the estimator sees it."""
+        return as_family(self.family)
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class Rows:
     def frequencies(self) -> Array:
         return np.ones(len(self.y)) if self.freq_weights is None else self.freq_weights
 
-    def weights(self, family: Any) -> tuple[Array, Array]:
+    def weights(self, family: Family) -> tuple[Array, Array]:
         """Prior weights, and the number of observations behind each row."""
         w = frequencies = self.frequencies
         for factor in (self.var_weights, self.trials):
@@ -95,16 +101,20 @@ class Rows:
         if w is frequencies and self.freq_weights is None and self.sampling_weights is None:
             return w, w
         # Every row is at least one observation, however small a survey weight it has.
-        count = np.maximum(w if isinstance(family, families.Binomial) else frequencies, 1.0)
+        count = np.maximum(w if family.counts_trials else frequencies, 1.0)
         return w if self.sampling_weights is None else w * self.sampling_weights, count
 
-    def importance(self, family: Any) -> Array:
+    def single_trials(self, family: Family) -> bool:
+        """Whether each row is one binomial trial, whose variance cannot be wrong."""
+        return Loss(family, self.y, self.weights(family)[0]).single_trials(self.frequencies)
+
+    def importance(self, family: Family) -> Array:
         """Each row's weight in an average over the observations, or over the population."""
-        if isinstance(family, families.Binomial):
+        if family.counts_trials:
             return self.weights(family)[0]
         return self.frequencies * (1.0 if self.sampling_weights is None else self.sampling_weights)
 
-    def shares(self, family: Any) -> Array:
+    def shares(self, family: Family) -> Array:
         share = self.importance(family)
         return share / share.sum()
 
@@ -141,7 +151,7 @@ def read_data(
 ) -> tuple[Specification, Rows, list[Note]]:
     """Choose the rows first, so that transforms and levels see only those."""
     check_choice("missing", extras.missing, ("drop", "raise"))
-    if extras.exposure is not None and not has_log_link(family):
+    if extras.exposure is not None and not as_family(family).log_link:
         raise ValueError("exposure needs a family with a log link. With other links use offset.")
     columns, namespace = names.resolve(formula.codes, table, environment)
     chosen = subset_mask(extras.subset, table)
@@ -178,7 +188,7 @@ def read_data(
         else None,
         sampling_weights=None if sampling is None else sampling / sampling.mean(),
     )
-    if size < 3 or rows.weights(family)[1].sum() < MIN_OBSERVATIONS:
+    if size < 3 or rows.weights(as_family(family))[1].sum() < MIN_OBSERVATIONS:
         raise ValueError(
             f"Only {rows_phrase(size)} can be used, but a link curve needs at least "
             f"{MIN_OBSERVATIONS} observations. Use more data, or a GLM."
@@ -337,7 +347,7 @@ def read_new(
                 column = f"add the column {value!r} to the new data, or " if value else ""
                 raise ValueError(f"The model was fitted with an {name}, so {column}pass {name}=.")
         if value is not None:
-            if name == "exposure" and not has_log_link(spec.family):
+            if name == "exposure" and not spec.kind.log_link:
                 raise ValueError("exposure needs a family with a log link. Use offset.")
             given[name] = read_extra(name, value, table, everything)
     whole = everything

@@ -12,7 +12,8 @@ from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.design import levels
 from sim_efm.design.expressions import unmarked
 from sim_efm.design.tables import check_finite, is_numeric
-from sim_efm.smoothing.quasi import has_identity_link
+from sim_efm.loss.base import Family
+from sim_efm.loss.glm import as_family
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ def own_family(family: Any) -> Any:
     """A private copy of the family, since statsmodels' families hold state."""
     if family is None:
         return families.Gaussian()
-    if not isinstance(family, families.Family):
+    if not isinstance(family, (families.Family, Family)):
         name = getattr(family, "__name__", "Binomial")
         raise TypeError(f"family must be a family object, such as {name}(), not {family!r}.")
     family = copy.deepcopy(family)
@@ -111,12 +112,16 @@ def check_range(response: Response, family: Any) -> None:
     ):
         remedy = "Drop those rows, or use Tweedie(var_power=1.5), which allows 0, or Gaussian()."
         _require(name, y, y > 0, f"values above 0 for {kind}", remedy)
-    elif not isinstance(family, families.Gaussian):
+    elif not isinstance(family, (families.Gaussian, Family)):
         remedy = "Correct those rows, or use Gaussian()."
         _require(name, y, y >= 0, f"values of 0 or more for {kind}", remedy)
     if y.max() - y.min() <= 1e-14 * np.abs(y).max():
         raise ValueError(f"The response {name!r} is constant, always {y[0]:g}. It must vary.")
-    if isinstance(family, families.Gaussian) and not has_identity_link(family) and y.mean() <= 0:
+    if (
+        isinstance(family, families.Gaussian)
+        and not as_family(family).identity_link
+        and y.mean() <= 0
+    ):
         raise ValueError(
             f"The mean of {name!r} is {y.mean():g}, but the {type(family.link).__name__} link "
             "needs a positive mean. Use the identity link."

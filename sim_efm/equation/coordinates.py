@@ -12,8 +12,8 @@ from sim_efm.common.arrays import SMALL_DESIGN, Array, row_blocks
 from sim_efm.common.coded import Coded, Design, moved
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.equation.tether import find_tether, slack
+from sim_efm.loss.base import Loss
 from sim_efm.smoothing.kernels import KERNELS
-from sim_efm.smoothing.quasi import Quasi
 
 #: A column is collinear if earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-11
@@ -160,11 +160,9 @@ def make_problem(
     spans: Sequence[slice],
     stats: Moments,
     basis: Array,
-    y: Array,
-    w: Array,
+    loss: Loss,
     count: Array,
     offset: Array | None,
-    quasi: Quasi,
     discrete: Array,
     units: Units,
 ) -> Problem:
@@ -177,9 +175,8 @@ def make_problem(
     index_columns, index_size = ends[-1]
     coordinates = [slice(a[1], b[1]) for a, b in itertools.pairwise([(0, 0), *ends])]
     # The linear part is measured in the link's own unit, so that short steps mean the same.
-    mean = np.array([w @ y / w.sum()])
-    unit = np.sqrt(w @ (y - mean) ** 2 / w.sum()) if quasi.linear else quasi.unit(quasi.link(mean))
-    basis[:, index_size:] *= unit
+    basis[:, index_size:] *= loss.unit
+    flat = loss.scores(np.broadcast_to(loss.flat, count.shape)).score
     centre = stats.centre
     if (np.abs(centre) > 1e4 * stats.sd)[stats.sd > 0].any():
         columns, origin = moved(columns, centre)  # Timestamps would lose digits.
@@ -191,14 +188,12 @@ def make_problem(
         basis=basis,
         index_columns=index_columns,
         index_size=index_size,
-        y=y,
-        w=w,
+        loss=loss,
         count=count,
         offset=offset,
-        quasi=quasi,
         kernel=KERNELS["epanechnikov"],
         discrete=discrete,
-        lots=_lots(columns, centre, basis, index_size, stats.weights * w / count, y - mean),
+        lots=_lots(columns, centre, basis, index_size, stats.weights / count * flat),
         wild=stats.weights < count,
         tether=find_tether(columns, centre, basis, coordinates, count, discrete)
         if stats.correlation is not None
@@ -208,13 +203,12 @@ def make_problem(
     )
 
 
-def _lots(columns: Array, centre: Array, basis: Array, size: int, w: Array, y: Array) -> Array:
+def _lots(columns: Array, centre: Array, basis: Array, size: int, values: Array) -> Array:
     """Draw each row's lot from the low digits of its least-squares fitted value.
 
     That value does not depend on row order, units or coding, so neither do the folds.
     Rows with the same predictors draw the same lot: no fold sees a copy of another's row.
     """
-    values = w * y
     pull = (values @ columns - centre * values.sum()) @ basis[:, :size]
     if not np.linalg.norm(pull) > 1e-10 * np.abs(values).sum():
         pull = np.sqrt(np.arange(2.0, size + 2))
@@ -229,5 +223,5 @@ def as_one_index(problem: Problem) -> Problem:
     basis = problem.basis * stats.sd[:, None]
     basis /= np.sqrt(((stats.correlation @ basis) * basis).sum(axis=0))
     basis = basis @ whiten(basis.T @ stats.correlation @ basis)[0]
-    data = (problem.y, problem.w, problem.count, problem.offset, problem.quasi, problem.discrete)
+    data = (problem.loss, problem.count, problem.offset, problem.discrete)
     return make_problem(problem.columns, [slice(0, len(basis))], stats, basis, *data, problem.units)

@@ -51,9 +51,11 @@ class Evaluation:
     theta: Array
     smooth: Smooth | SmoothSum
     curves: Curves
+    eta: Array
     mu: Array
     residual: Array
     weight: Array
+    variance: Array
     deviance: float
     totals: Totals = field(default=Totals(), kw_only=True)
 
@@ -277,7 +279,15 @@ class Evaluation:
 
     @cached_property
     def column_information(self) -> Array:
-        return self.cross(np.sqrt(self.weight))
+        """Ω = Σ a D Dᵀ, less what a loss that couples rows takes from it."""
+        information, coupling = (
+            self.cross(np.sqrt(self.weight)),
+            self.problem.loss.coupling(self.eta),
+        )
+        if coupling is None:
+            return information
+        coupled = self.summed(coupling)
+        return information - coupled.T @ coupled
 
     @property
     def information(self) -> Array:
@@ -309,8 +319,9 @@ class Evaluation:
 
     def on_columns(self, problem: Problem) -> Evaluation:
         """The same fitted values, for a problem with other columns."""
-        fields = (self.smooth, self.curves, self.mu, self.residual, self.weight, self.deviance)
-        return (CodedEvaluation if problem.coded else Evaluation)(problem, self.theta, *fields)
+        rows = (self.eta, self.mu, self.residual, self.weight, self.variance)
+        kind = CodedEvaluation if problem.coded else Evaluation
+        return kind(problem, self.theta, self.smooth, self.curves, *rows, self.deviance)
 
 
 class CodedEvaluation(Evaluation):
@@ -380,9 +391,9 @@ def evaluate(
     """Fit the curves at θ. ``rough`` solves their equations well enough for a search."""
     shift, parts, tol = problem.shift(theta), problem.parts, 0.1 if rough else 1e-5
     widths = bandwidth if isinstance(bandwidth, tuple) else (bandwidth,) * len(parts)
-    data = problem.y, problem.w, problem.count, shift, problem.quasi, problem.kernel
+    data = problem.loss, problem.count, shift, problem.kernel
     fitted: Smooth | SmoothSum
-    if problem.plain:
+    if problem.plain and problem.family.binnable:
         fitted = smooth(problem.index(theta), *data, widths[0], warm[0][0] if warm else None, tol)
         curves: Curves = ((fitted.curve,),)
     else:
@@ -405,18 +416,18 @@ def under_curves(
     eta = fitted.grid.read(_values(curves))
     if shift is not None:
         eta += shift
-    mu, residual, weight = problem.quasi.score(problem.y, eta)
-    deviance = problem.deviance(eta, mu)
-    w = problem.w
+    scores = problem.loss.scores(eta)
     kind = CodedEvaluation if problem.coded else Evaluation
-    return kind(problem, theta, fitted, curves, mu, w * residual, w * weight, deviance)
+    return kind(
+        problem, theta, fitted, curves, eta, *scores, problem.loss.deviance(eta, scores.mean)
+    )
 
 
 def _shaped(
     problem: Problem, fitted: Smooth | SmoothSum, curves: Curves, shift: Array | None
 ) -> Curves:
     eta = fitted.grid.read(_values(curves)) + (0.0 if shift is None else shift)
-    weight = problem.w * problem.quasi.score(problem.y, eta)[2]
+    weight = problem.loss.scores(eta).curvature
     grids = fitted.grid.parts if isinstance(fitted, SmoothSum) else (fitted.grid,)
     return tuple(
         constrain(own, _by_curve(own, np.maximum(grid.total(weight), 0.0)), shape) if shape else own
@@ -428,5 +439,4 @@ def held_out_deviance(rows: Problem, theta: Array, curve: Curve) -> Array:
     """Each row's deviance under a plain fit to other rows."""
     # The same short reach at every bandwidth keeps one far row from deciding a comparison.
     eta, shift = curve.at(rows.index(theta), reach=0.5), rows.shift(theta)
-    mu = rows.quasi.mean(eta if shift is None else eta + shift)
-    return rows.w * rows.quasi.unit_deviance(rows.y, mu)
+    return rows.loss.deviances(eta if shift is None else eta + shift)

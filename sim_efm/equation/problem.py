@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
 from sim_efm.equation.tether import Tether
+from sim_efm.loss.base import Family, Loss
 from sim_efm.smoothing.kernels import Kernel
-from sim_efm.smoothing.quasi import Quasi
 
 _LEVEL_ROWS = 100
 #: With more coordinates than this, their own algebra costs more than the rows do.
@@ -82,8 +82,8 @@ class Problem:
         The columns' means.
     basis : (D, p) array
         Block diagonal; the first ``index_size`` coordinates are the b.
-    w, count : (n,) arrays
-        Prior weights, and how many observations each row stands for.
+    count : (n,) array
+        How many observations each row stands for.
     discrete : (D,) bool array
         Which columns are dummies or contrasts.
     lots : (n,) array
@@ -96,8 +96,6 @@ class Problem:
         Which of the first index's ``levels`` curves each row is on.
     shapes : tuple of str
         Each index's shape, or "" for none. It may be empty.
-    whole : (mean response, null deviance) or None
-        For a problem whose rows only stand in for those of a Dask frame.
     """
 
     columns: Design
@@ -105,11 +103,9 @@ class Problem:
     basis: Array
     index_columns: int
     index_size: int
-    y: Array
-    w: Array
+    loss: Loss
     count: Array
     offset: Array | None
-    quasi: Quasi
     kernel: Kernel
     discrete: Array
     lots: Array
@@ -120,7 +116,6 @@ class Problem:
     level: Array | None = None
     levels: int = 1
     shapes: tuple[str, ...] = ()
-    whole: tuple[float, float] | None = None
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -191,29 +186,22 @@ class Problem:
     def observations(self) -> float:
         return float(self.count.sum())
 
-    @cached_property
-    def saturated(self) -> float:
-        return self.quasi.saturated(self.y, self.w)
+    @property
+    def rows(self) -> int:
+        return len(self.count)
 
-    @cached_property
-    def mean_response(self) -> float:
-        return self.whole[0] if self.whole else float(self.w @ self.y / self.w.sum())
+    @property
+    def w(self) -> Array:
+        return self.loss.w
 
-    @cached_property
-    def null_deviance(self) -> float:
-        """The deviance around the mean response, offsets aside."""
-        eta = self.quasi.link(np.array([self.mean_response]))
-        return self.whole[1] if self.whole else self.deviance(eta, self.quasi.mean(eta))
-
-    def deviance(self, eta: Array, mu: Array) -> float:
-        return max(self.quasi.misfit(self.y, self.w, eta, mu) + self.saturated, 0.0)
+    @property
+    def family(self) -> Family:
+        return self.loss.family
 
     def dispersion(self, deviance: float) -> float:
-        """A rough σ², which turns deviances and steps into standard units."""
-        if self.quasi.binomial:
-            return 1.0
+        """A rough σ². A nearly saturated fit keeps a tenth of its degrees of freedom."""
         left = max(self.observations - self.size - 1, 0.1 * self.observations)
-        return max(deviance, 1e-14 * self.null_deviance, 1e-300) / left
+        return self.loss.dispersion(deviance, left)
 
     def index(self, theta: Array, k: int = 0) -> Array:
         return self._combine(theta, self.parts[k])
@@ -255,7 +243,11 @@ class Problem:
         return replace(self, units=units, lots=lots)
 
     def weighted(self, precision: Array | None) -> Problem:
-        return self if precision is None else replace(self, w=self.w * precision)
+        return (
+            self
+            if precision is None
+            else replace(self, loss=replace(self.loss, w=self.w * precision))
+        )
 
     def with_kernel(self, kernel: Kernel) -> Problem:
         return replace(self, kernel=kernel)
@@ -293,8 +285,7 @@ class Problem:
         return replace(
             self,
             columns=self.columns[rows],
-            y=self.y[rows],
-            w=w,
+            loss=self.loss.take(rows, w),
             count=w if self.count is self.w else count,
             offset=None if self.offset is None else self.offset[rows],
             lots=self.lots[rows],
@@ -315,14 +306,14 @@ class Problem:
             and np.bincount(self.level[kept], minlength=self.levels).min() < 2
         ):
             return False
-        return bool(np.ptp(self.y[kept]) > 0)
+        return self.loss.varies(kept)
 
     def sample(self, size: int) -> Problem:
         """About ``size`` rows, drawn by lot. Weights are kept, so it is a smaller data set."""
-        if len(self.y) <= 1.25 * size:
+        if self.rows <= 1.25 * size:
             return self
         # The lots' later digits, so that the sample is spread over every fold.
-        share: Array | float = size / len(self.y)
+        share: Array | float = size / self.rows
         if self.level is not None:  # A small level keeps enough rows for its curve.
             share = np.maximum(share, _LEVEL_ROWS / np.bincount(self.level))[self.level]
         rows = np.flatnonzero(self.lots * 25 % 1 < share)

@@ -48,7 +48,9 @@ class RowFacts(NamedTuple):
     def of(cls, state: Evaluation, rows: Rows, ends: Array) -> RowFacts:
         mu, y = state.mu, rows.y
         overlap = Range(mu.min(where=y == 1, initial=np.inf), mu.max(where=y == 0, initial=-np.inf))
-        return cls(overlap, int(state.problem.quasi.is_capped(mu).sum()), _rows_at_ends(rows, ends))
+        return cls(
+            overlap, int(state.problem.family.is_capped(mu).sum()), _rows_at_ends(rows, ends)
+        )
 
 
 def column_ends(rows: Rows, discrete: Array) -> Array:
@@ -274,7 +276,7 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
         ]
     only_frequencies = rows.freq_weights is not None and rows.trials is rows.var_weights is None
     notes = []
-    if fitted.quasi.binomial and only_frequencies and not fit.statistics.binary:
+    if fitted.family.counts_trials and only_frequencies and not fit.statistics.binary:
         text = (
             "freq_weights repeat each proportion as an observation of its own. If they are numbers "
             "of trials, give them as var_weights, or write 'successes + failures ~ ...'."

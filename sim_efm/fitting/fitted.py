@@ -18,9 +18,9 @@ from sim_efm.equation.problem import Problem, Units
 from sim_efm.fitting.prepare import prepare
 from sim_efm.fitting.records import Estimates, LinkScale
 from sim_efm.fitting.scaling import Scaling
+from sim_efm.loss.base import Family
 from sim_efm.smoothing.additive import curves_at
 from sim_efm.smoothing.kernels import kernel_named
-from sim_efm.smoothing.quasi import Quasi, make_quasi
 
 T = TypeVar("T")
 _FEW_CLUSTERS = 10
@@ -153,9 +153,9 @@ class Fitted:
         return list(self.spec.layout.names)
 
     @property
-    def quasi(self) -> Quasi:
+    def family(self) -> Family:
         bounds = self.fit.mean_bounds
-        return self.remembered("quasi", lambda: make_quasi(self.spec.family, *bounds, None))
+        return self.remembered("family", lambda: self.spec.kind.within(*bounds))
 
     @property
     def caveats(self) -> list[Note]:
@@ -221,7 +221,7 @@ class Fitted:
 
     @property
     def mean(self) -> Array:
-        return self.remembered("mean", lambda: self.quasi.mean(self.linear_predictor(self.rows)))
+        return self.remembered("mean", lambda: self.family.mean(self.linear_predictor(self.rows)))
 
     @property
     def state(self) -> Evaluation:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from statsmodels.genmod.families import Binomial
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Note
@@ -51,15 +50,6 @@ class FitOptions:
     signs: Array | None = None
 
 
-def is_binary(options: FitOptions) -> bool:
-    """Whether each row is one binomial trial, whose variance cannot be other than the family's."""
-    rows = options.rows
-    single = (rows.weights(options.spec.family)[0] == rows.frequencies).all()
-    return isinstance(options.spec.family, Binomial) and bool(
-        single and np.isin(rows.y, (0, 1)).all()
-    )
-
-
 def _examine(
     leverage: Leverage, rows: Rows, level: float, ends: Array, count: float, checked: bool
 ) -> tuple[RowSums, RowFacts, list[Range], Tally | None]:
@@ -98,7 +88,8 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
     """The statistics, the covariance and the notes, from sums over the rows."""
     state, rows = solution.found.solution.state, options.rows.weighted(solution.precision)
     leverage, asked = Leverage(state), options.dependence.cov_type
-    checked = asked in ("auto", "nonrobust") and not (is_binary(options) or solution.penalised)
+    binary = options.rows.single_trials(options.spec.kind)
+    checked = asked in ("auto", "nonrobust") and not (binary or solution.penalised)
     ends = findings.column_ends(rows, prepared.problem.discrete)
     sums, facts, ranges, squares = state.total(
         _examine, leverage, rows, solution.level, ends, state.problem.observations, checked
@@ -178,7 +169,7 @@ def _estimates(
     """The parts of a fit that do not depend on a covariance."""
     found, controls, selection = solution.found, options.controls, solution.selection
     state, steps = found.solution.state, found.solution.history
-    quasi = state.problem.quasi
+    family = state.problem.family
     path = np.array([step.theta for step in steps]) @ solution.basis.T
     linear = np.arange(path.shape[1]) >= options.spec.layout.index_columns
     rules = (rule for k in range(len(found.parts)) if isinstance(rule := controls.rule(k), str))
@@ -193,12 +184,12 @@ def _estimates(
             _index(state, k, tuned, statistics.scale, ranges[k])
             for k, tuned in enumerate(found.parts)
         ),
-        mean_bounds=(quasi.low, quasi.high),
+        mean_bounds=(family.low, family.high),
         settings=Settings(
             kernel=options.kernel,
             rule=next(rules, "fixed"),
             method=selection.penalty if selection and solution.penalised else controls.method,
-            estimate_scale=estimates_scale(quasi.family, options.scale),
+            estimate_scale=estimates_scale(family, options.scale),
             cov_type="nonrobust",
             adaptive=options.adaptive,
             auto=options.dependence.cov_type == "auto",

@@ -16,7 +16,6 @@ from sim_efm.design.layout import Layout
 from sim_efm.equation.coordinates import Moments, make_problem, moments, trusted, whiten
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning
-from sim_efm.smoothing.quasi import quasi_for
 
 #: A numeric column with no more distinct values than this behaves like a dummy.
 _FEW_VALUES = 3
@@ -38,7 +37,7 @@ class CheckedDesign:
 
 def is_wide(spec: Specification, rows: Rows) -> bool:
     """Whether there are too many columns to leave any residual degrees of freedom."""
-    return bool(rows.columns.shape[1] + 3 > rows.weights(spec.family)[1].sum())
+    return bool(rows.columns.shape[1] + 3 > rows.weights(spec.kind)[1].sum())
 
 
 def prepare(
@@ -53,7 +52,7 @@ def prepare(
     If the rows are a sample, the coordinates are those of the ``whole``.
     """
     layout, columns, split = spec.layout, rows.columns, spec.layout.index_columns
-    w, count = rows.weights(spec.family)
+    w, count = rows.weights(spec.kind)
     discrete = discrete_columns(layout, columns)
     wide = by_term and is_wide(spec, rows)
     for term in layout.terms if wide else ():
@@ -97,18 +96,18 @@ def prepare(
         blocks.append(block(range(split, len(usable))))
         _check_linear_part(layout, columns, count, stats, usable)
     _check_parts(layout, rows, stats, usable)
-    quasi, y = quasi_for(spec.family, rows.y, w), rows.y
+    loss = spec.kind.loss(rows.y, w)
     notes = _column_notes(layout, stats, usable, discrete) if selected is None else []
-    if quasi.anchor is not None:
+    if loss.family.prior_mean is not None:
         found = separation.groupings(layout, rows, discrete)
         tallies = [grouping.tally(rows, w, count) for grouping in found]
-        softening = separation.Softening.of(found, tallies, y, quasi.binomial)
-        y, notes = softening.response(rows), notes + softening.notes
+        softening = separation.Softening.of(found, tallies, rows.y, loss.family.counts_trials)
+        loss, notes = replace(loss, y=softening.response(rows)), notes + softening.notes
     basis = linalg.block_diag(*blocks)
     blocks.clear()
     units = Units(rows.frequencies)
     problem = make_problem(
-        columns, layout.spans, stats, basis, y, w, count, rows.offset, quasi, discrete, units
+        columns, layout.spans, stats, basis, loss, count, rows.offset, discrete, units
     )
     problem = replace(problem, level=rows.level, levels=max(len(layout.levels), 1))
     return CheckedDesign(problem, stats, usable, group, tuple(notes))

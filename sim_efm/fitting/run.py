@@ -18,7 +18,7 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, Step
 from sim_efm.exceptions import IdentificationWarning
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import FitOptions, Solution, conclude, is_binary
+from sim_efm.fitting.freezing import FitOptions, Solution, conclude
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.records import Selection
 from sim_efm.fitting.statistics import flat_level
@@ -73,7 +73,7 @@ def _unpenalised(
     )
     found = estimate(problem, options.controls, starting_point(problem, start), options.tick)
     notes, precision, variance = list(prepared.notes), None, None
-    if options.variance == "estimated" and is_binary(options):
+    if options.variance == "estimated" and options.rows.single_trials(options.spec.kind):
         text = 'The mean of a 0/1 response fixes its variance, so variance="estimated" is not used.'
         notes.append(Note(Kind.OTHER, text))
     elif options.variance == "estimated":
@@ -86,7 +86,7 @@ def _unpenalised(
         )
         notes.append(Note(Kind.OTHER, text))
     prepared, before = replace(prepared, notes=tuple(notes)), found.solution.state
-    level = flat_level(before.problem, options.rows.y)
+    level = flat_level(before.problem)
     solution = Solution(found, level, problem.basis, problem.size, precision, variance, selection)
     if options.signs is None:
         return conclude(options, prepared, solution)
@@ -114,7 +114,7 @@ def _reweighted(
     problem: Problem, options: FitOptions, found: TunedRoot
 ) -> tuple[TunedRoot, Array, Curve]:
     """Weight by the variance along the fitted index, and fit again."""
-    precision = np.ones(len(problem.y))
+    precision = np.ones(problem.rows)
     for _ in range(REWEIGHTINGS):
         state = found.solution.state
         curve = log_variance(Leverage(state), precision)
@@ -182,6 +182,6 @@ def run_penalised(
         "A penalised fit has no standard errors or p-values (NaN): they would ignore the selection."
     )
     prepared = replace(prepared, notes=(*prepared.notes, Note(Kind.SELECTION, text)))
-    level = flat_level(problem, options.rows.y)
+    level = flat_level(problem)
     solution = Solution(found, level, problem.basis, int(free.sum()), None, None, selection, True)
     return conclude(options, prepared, solution)

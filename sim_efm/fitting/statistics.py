@@ -1,11 +1,9 @@
 """Deviances, the dispersion and the likelihood, as statsmodels' GLM defines them."""
 
-import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows
@@ -13,42 +11,42 @@ from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.records import LEAST_DF, Statistics
-from sim_efm.smoothing.quasi import Quasi, has_fixed_scale
+from sim_efm.loss.base import Family, Loss
+
+_MOST_STEPS = 100
 
 
-def pearson(quasi: Quasi, y: Array, w: Array, mu: Array) -> float:
-    return float(w @ ((y - mu) ** 2 / quasi.variance(mu)))
+def pearson(score: Array, variance: Array) -> float:
+    """Σ score² / variance, which for a GLM is Σ w (y − μ)² / V."""
+    return float(score @ (score / (variance + 1e-300)))
 
 
-def estimates_scale(family: Any, scale: str | float | None) -> bool:
-    return scale == "X2" or (scale is None and not has_fixed_scale(family))
-
-
-def flat_level(problem: Problem, y: Array) -> float:
-    """The height of a flat curve, beside any offset."""
-    quasi, w = problem.quasi, problem.w
-    level = float(quasi.link(np.array([w @ y / w.sum()]))[0])
-    if problem.offset is None:
-        return level
-    limit = np.inf if quasi.linear else 2 * np.mean(quasi.unit(np.array([level])))
-    level -= w @ problem.offset / w.sum()
-    for _ in range(100):
-        score, information, _ = _flat_sums(problem, y, level)
-        level += np.clip(score / information, -limit, limit)
-        if score**2 / information < 1e-14 * problem.null_deviance:
-            break
-    return level
+def estimates_scale(family: Family, scale: str | float | None) -> bool:
+    """Whether σ² is Pearson's estimate, given the user's ``scale``."""
+    return scale == "X2" or (scale is None and not family.fixed_scale)
 
 
 def _flat_curve(problem: Problem, level: float) -> Array:
-    return level + (np.zeros(1) if problem.offset is None else problem.offset)
+    return np.full(problem.rows, level) + (0.0 if problem.offset is None else problem.offset)
 
 
-def _flat_sums(problem: Problem, y: Array, level: float) -> Array:
-    quasi, w, eta = problem.quasi, problem.w, _flat_curve(problem, level)
-    mu, score, information = quasi.score(y, eta)
-    deviance = quasi.misfit(y, w, eta, mu) + quasi.saturated(y, w)
-    return np.array([w @ score, np.sum(w * information), deviance])
+def _flat_sums(loss: Loss, eta: Array) -> Array:
+    mu, score, curvature, _ = loss.scores(eta)
+    return np.array([score.sum(), curvature.sum(), loss.deviance(eta, mu)])
+
+
+def flat_level(problem: Problem) -> float:
+    """The height of the best flat curve, beside any offset, by Fisher scoring."""
+    loss, level = problem.loss, float(problem.loss.flat[0])
+    if problem.offset is not None:
+        level -= np.average(problem.offset, weights=loss.w)
+    limit = np.inf if loss.family.quadratic else 2 * loss.unit
+    for _ in range(0 if problem.offset is None and loss.family.binnable else _MOST_STEPS):
+        score, information, _ = _flat_sums(loss, _flat_curve(problem, level))
+        level += np.clip(score / information, -limit, limit)
+        if score**2 / information < 1e-14 * loss.null_deviance:
+            break
+    return level
 
 
 class RowSums(NamedTuple):
@@ -67,18 +65,19 @@ class RowSums(NamedTuple):
 
 def row_sums(state: Evaluation, rows: Rows, level: float) -> RowSums:
     """The sums for some rows. ``level`` is about the height of the best flat curve."""
-    problem, quasi, y = state.problem, state.problem.quasi, rows.y
-    deviance = state.deviance
-    if problem.y is not y:  # Separated levels were softened for the fit, but not for the report.
-        deviance = float(problem.w @ quasi.unit_deviance(y, state.mu))
-    single = quasi.binomial and (rows.trials is None or rows.trials.max() == 1)
+    loss, deviance, score = state.problem.loss, state.deviance, state.residual
+    if loss.y is not rows.y:  # Separated levels were softened for the fit, but not for the report.
+        loss = replace(loss, y=rows.y)
+        deviance, score = loss.deviance(state.eta, state.mu), loss.scores(state.eta).score
+    trials = np.ones(1) if rows.trials is None else rows.trials
+    binary = replace(loss, w=trials).single_trials(np.ones(1))
     return RowSums(
-        len(y),
+        len(score),
         float(rows.frequencies.sum()),
         deviance,
-        pearson(quasi, y, problem.w, state.mu),
-        int(np.count_nonzero((y != 0) & (y != 1))) if single else len(y),
-        _flat_sums(problem, y, level),
+        pearson(score, state.variance),
+        0 if binary else len(score),
+        _flat_sums(loss, _flat_curve(state.problem, level)),
     )
 
 
@@ -88,17 +87,17 @@ def describe(
     """The fit's statistics. Of the ``parameters``, each unit norm fixes one."""
     problem, (score, information, flat) = state.problem, sums.flat
     df_model = parameters - len(problem.parts) - 1 + state.edf
-    if estimates_scale(problem.quasi.family, scale):
+    if estimated := estimates_scale(problem.family, scale):
         # An exact fit would give 0, and 0/0 in every test.
         left = max(sums.observations - df_model - 1, LEAST_DF)
-        dispersion = max(sums.pearson, 1e-24 * problem.null_deviance) / left
+        dispersion = max(sums.pearson, 1e-24 * problem.loss.null_deviance) / left
     else:
         dispersion = 1.0 if scale is None else float(scale)
     llf, concentrated = -sums.deviance / 2, dispersion
-    if problem.quasi.linear and estimates_scale(problem.quasi.family, scale):
+    if problem.family.quadratic and estimated:
         concentrated = max(sums.deviance / sums.observations, 1e-3 * dispersion)
     if sums.fractions:
-        llf = state.total(_fitted_log_likelihood, state, rows, concentrated)
+        llf = state.total(_log_likelihood, state, rows, concentrated, None)
     return Statistics(
         nobs=sums.rows,
         wnobs=sums.observations,
@@ -113,27 +112,10 @@ def describe(
     )
 
 
-def _fitted_log_likelihood(state: Evaluation, rows: Rows, dispersion: float) -> float:
-    return _log_likelihood(state.problem.quasi, rows, state.mu, dispersion)
-
-
-def _flat_log_likelihood(state: Evaluation, rows: Rows, level: float, dispersion: float) -> float:
-    mu = state.problem.quasi.mean(_flat_curve(state.problem, level)) + np.zeros(len(rows.y))
-    return _log_likelihood(state.problem.quasi, rows, mu, dispersion)
-
-
-def _log_likelihood(quasi: Quasi, rows: Rows, mu: Array, dispersion: float) -> float:
-    family, y = copy.copy(quasi.family), rows.y
-    weights = np.ones(len(y)) if rows.var_weights is None else rows.var_weights
-    if rows.sampling_weights is not None:  # A pseudo-likelihood, as survey packages report.
-        rows = replace(rows, freq_weights=rows.sampling_weights)
-    if rows.trials is not None:
-        family.n = rows.trials
-    if has_fixed_scale(family) or isinstance(family, families.NegativeBinomial):
-        dispersion = 1.0  # These distributions have no scale parameter.
-    with np.errstate(all="ignore"):  # Tweedie's series can overflow; the summary then says so.
-        value = float(family.loglike(y, mu, weights, rows.frequencies, dispersion))
-    return value if np.isfinite(value) else np.nan
+def _log_likelihood(state: Evaluation, rows: Rows, scale: float, level: float | None) -> float:
+    family = state.problem.family
+    mu = state.mu if level is None else family.mean(_flat_curve(state.problem, level))
+    return family.log_likelihood(rows, mu, scale)
 
 
 def null_log_likelihood(fitted: Fitted) -> float:
@@ -146,22 +128,17 @@ def null_log_likelihood(fitted: Fitted) -> float:
     if fitted.partitions is not None:
         rows, level = fitted.partitions.digest, fitted.partitions.flat_level
     else:
-        rows, level = (
-            fitted.rows.weighted(fitted.precision),
-            flat_level(fitted.problem, fitted.rows.y),
-        )
-    return fitted.total(_flat_log_likelihood, fitted.state, rows, level, statistics.scale)
+        rows, level = fitted.rows.weighted(fitted.precision), flat_level(fitted.problem)
+    return fitted.total(_log_likelihood, fitted.state, rows, statistics.scale, level)
 
 
 def residuals(fitted: Fitted, kind: str) -> Array:
     """Residuals of one observation in each row: frequency weights do not scale them."""
-    rows, quasi, mu = fitted.rows, fitted.quasi, fitted.mean
-    raw = rows.y - mu
+    rows, eta = fitted.rows.weighted(fitted.precision), fitted.linear_predictor(fitted.rows)
+    raw = rows.y - fitted.mean
     if kind == "response":
         return raw if rows.trials is None else raw * rows.trials
-    w = rows.weights(quasi.family)[0] / rows.frequencies
-    w = w if rows.sampling_weights is None else w / rows.sampling_weights
-    w = w if fitted.precision is None else w * fitted.precision
-    if kind == "pearson":
-        return raw * np.sqrt(w / quasi.variance(mu))
-    return np.sign(raw) * np.sqrt(w * quasi.unit_deviance(rows.y, mu))
+    w = replace(rows, freq_weights=None, sampling_weights=None).weights(fitted.family)[0]
+    loss = Loss(fitted.family, rows.y, w)
+    _, score, _, variance = loss.scores(eta)
+    return np.sign(raw) * np.sqrt(score**2 / variance if kind == "pearson" else loss.deviances(eta))

@@ -101,7 +101,7 @@ def _statistic(
     if restricted is None or full is None:
         return None
     if left is not None:
-        scale = pearson(problem.quasi, problem.y, problem.w, full.mu) / left + 1e-300
+        scale = pearson(full.residual, full.variance) / left + 1e-300
     return (restricted.deviance - full.deviance) / scale
 
 
@@ -133,8 +133,8 @@ def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
     """A whole fit to a draw, at the same bandwidths, on the same scale and the same way round."""
     fit, settings, rows, units = fitted.fit, fitted.fit.settings, fitted.rows, fitted.units
     if draw.times is None:
-        assert draw.y is not None
-        rows = replace(rows, y=draw.y)
+        assert draw.loss is not None
+        rows = replace(rows, y=draw.loss.y)
     else:
         rows = rows.resampled(draw.times)
         units = units and replace(units.take(draw.times > 0, None), copies=rows.frequencies)

@@ -59,7 +59,7 @@ def linearity_test(fitted: Fitted) -> HypothesisTest:
         f"Linearity test ({found.route}; p-value adjusted for two tests)",
         f"{'the link curve' if fitted.plain else 'every curve'} is a straight line, so a GLM with "
         "the "
-        f"{type(fitted.spec.family.link).__name__} link is enough",
+        f"{fitted.family.link_name} link is enough",
         found.statistic,
         found.df,
         found.pvalue,
@@ -72,13 +72,11 @@ def _with_shifts(problem: Problem) -> Problem:
     """One curve for all levels, and a dummy for each in the linear part."""
     assert problem.level is not None
     dummies = 1.0 * (problem.level[:, None] == np.arange(1, problem.levels))
-    unit = np.mean(problem.quasi.unit(problem.quasi.link(np.array([problem.mean_response]))))
-    unit = problem.y.std() if problem.quasi.linear else unit
     wider = replace(
         problem,
         columns=np.hstack((problem.columns, dummies)),
         centre=np.append(problem.centre, dummies.mean(axis=0)),
-        basis=linalg.block_diag(problem.basis, np.diag(unit / dummies.std(axis=0))),
+        basis=linalg.block_diag(problem.basis, np.diag(problem.loss.unit / dummies.std(axis=0))),
         discrete=np.append(problem.discrete, np.ones(problem.levels - 1, dtype=bool)),
         level=None,
         levels=1,
@@ -188,7 +186,7 @@ def _signed_scores(leverage: Leverage, positions: list[Array]) -> Array:
     units, weight = problem.units, state.weight[:, None] + 1e-300
     if units.clusters is None:  # Signs go by lot, so that the rows' order does not matter.
         unit, scores = (
-            np.argsort(np.lexsort((problem.y, problem.lots.round(7)))),
+            np.argsort(np.lexsort((problem.loss.start(), problem.lots.round(7)))),
             np.sqrt(leverage.row_squares(0.5)),
         )
     else:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind
@@ -14,7 +13,7 @@ from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.smoothing.quasi import has_fixed_scale
+from sim_efm.loss.base import Loss
 
 #: Webb's six weights: with two signs, a few clusters would allow only a few draws.
 _WEBB = [sign * (k / 2) ** 0.5 for sign in (-1, 1) for k in (1, 2, 3)]
@@ -24,13 +23,13 @@ _WEBB = [sign * (k / 2) ** 0.5 for sign in (-1, 1) for k in (1, 2, 3)]
 class Draw:
     """New responses for the same rows, or how many ``times`` each row is taken."""
 
-    y: Array | None = None
+    loss: Loss | None = None
     times: Array | None = None
 
     def of(self, problem: Problem) -> Problem:
         if self.times is None:
-            assert self.y is not None
-            return replace(problem, y=self.y)
+            assert self.loss is not None
+            return replace(problem, loss=self.loss)
         return problem.take(self.times > 0, self.times[self.times > 0])
 
 
@@ -55,12 +54,8 @@ class Resampler:
         Clusters take their residuals from the fit that is drawn ``around``. Under a null, those
         of the full fit would lack whatever the tested columns have absorbed of a cluster's error.
         """
-        state, rows, family = fitted.state, fitted.rows, fitted.spec.family
+        state, rows = fitted.state, fitted.rows
         problem, units, spread = state.problem, state.problem.units, np.zeros(0)
-        counts = problem.w * rows.y
-        whole = np.allclose(counts, counts.round()) and (
-            isinstance(family, families.Poisson) or np.allclose(problem.w, problem.w.round())
-        )
         trusted = (
             not fitted.robust
             and fitted.fit.statistics.scale == 1
@@ -75,9 +70,9 @@ class Resampler:
         )
         if units.strata is not None or units.second is not None:
             scheme = "two-way" if units.strata is None else "survey"
-        elif has_fixed_scale(family) and whole and trusted:
+        elif trusted and problem.family.can_simulate(rows.y, problem.w):
             scheme = "parametric"
-        elif problem.quasi.linear and rows.freq_weights is None:
+        elif problem.family.quadratic and rows.freq_weights is None:
             scheme = f"wild {unit}".strip()
             scores = (
                 Leverage(around).bias_reduced
@@ -92,28 +87,29 @@ class Resampler:
 
     @property
     def resamples_rows(self) -> bool:
-        return self.scheme != "parametric" and not self.scheme.startswith("wild")
+        """Whether a draw takes rows again, and not new responses."""
+        return self.scheme != "parametric" and not len(self.spread)
 
     def draw(self, seed: Any) -> Draw | None:
         """None if the response, or a dummy, does not vary in the draw, or a curve has no rows."""
         rng, problem = np.random.default_rng(seed), self.problem
         if not self.resamples_rows:
-            y = self._responses(rng)
-            return Draw(y=y) if y.min() < y.max() else None
+            loss = self._responses(rng)
+            return Draw(loss) if loss.varies() else None
         times = self._times(rng)
         dummies = problem.columns[np.ix_(times > 0, problem.discrete & problem.basis.any(axis=1))]
         usable = times.any() and problem.can_spare(times > 0) and np.ptp(dummies, axis=0).all()
         return Draw(times=times) if usable else None
 
-    def _responses(self, rng: np.random.Generator) -> Array:
-        w, clusters = self.problem.w, self.problem.units.clusters
-        if self.scheme == "parametric" and self.problem.quasi.binomial:
-            return rng.binomial(w.round().astype(np.int64), self.mean) / w
+    def _responses(self, rng: np.random.Generator) -> Loss:
+        loss, clusters = self.problem.loss, self.problem.units.clusters
         if self.scheme == "parametric":
-            return rng.poisson(w * self.mean) / w
+            return loss.simulated(self.mean, rng)
         if clusters is None:
-            return self.mean + self.spread * rng.choice([-1.0, 1.0], len(w))
-        return self.mean + self.spread * rng.choice(_WEBB, clusters.max() + 1)[clusters]
+            signs = rng.choice([-1.0, 1.0], len(self.mean))
+        else:
+            signs = rng.choice(_WEBB, clusters.max() + 1)[clusters]
+        return replace(loss, y=self.mean + self.spread * signs)
 
     def _times(self, rng: np.random.Generator) -> Array:
         units = self.problem.units

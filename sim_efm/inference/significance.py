@@ -37,8 +37,8 @@ def _fit_notes(fitted: Fitted, restriction: Restriction, asymptotic: bool = True
 def _without_law(statistic: float, law: FLaw) -> list[Note]:
     if law.denominator == 0:
         text = (
-            "This test has no degrees of freedom, so no power: H0 is about effects of the "
-            "clusters, which look just like their own errors. Test them without clusters."
+            "This test has no degrees of freedom, so little power: H0 is about effects of "
+            "the clusters, which look just like their own errors. Test them without clusters."
         )
     elif np.isnan(statistic) or np.isnan(law.factor):
         text = (

@@ -25,6 +25,7 @@ from sim_efm.inference.significance import (
     wald,
 )
 from sim_efm.inference.wald import Coefficients
+from sim_efm.loss.glm import are_alike
 from sim_efm.prediction.slopes import link_scale
 
 _TESTS = {"qlr": qlr, "wald": wald, "score": score}
@@ -118,7 +119,7 @@ def check_same_glm(glm: Any, fitted: Fitted) -> None:
     weights = getattr(model, "iweights", getattr(model, "weights", 1.0)) * getattr(
         model, "n_trials", 1.0
     )
-    ratio = weights / rows.weights(fitted.spec.family)[0]
+    ratio = weights / rows.weights(fitted.spec.kind)[0]
     if not np.allclose(offset, 0.0 if rows.offset is None else rows.offset) or not np.allclose(
         ratio, ratio[0]
     ):
@@ -139,15 +140,7 @@ def check_same_glm(glm: Any, fitted: Fitted) -> None:
 
 
 def _check_same_family(one: Any, two: Any) -> None:
-    probe = np.array([0.25, 0.5])
-    same = type(one) is type(two) and np.allclose(one.link(probe), two.link(probe))
-    if not (
-        same
-        and (
-            isinstance(one, families.Binomial)
-            or np.allclose(one.variance(probe), two.variance(probe))
-        )
-    ):
+    if not are_alike(one, two):
         raise ValueError("The fits have different families or links, so they are not nested.")
 
 
@@ -158,11 +151,10 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
             f"The fits use different rows ({len(first.y):,} and {len(second.y):,}), perhaps "
             "through missing values, or in another order. Fit both to the same complete rows."
         )
-    one, two = small.spec.family, large.spec.family
-    _check_same_family(one, two)
+    _check_same_family(small.spec.family, large.spec.family)
     pairs = {
         "responses": (first.y, second.y),
-        "weights": (first.weights(one)[0], second.weights(two)[0]),
+        "weights": (first.weights(small.family)[0], second.weights(large.family)[0]),
         "offsets": tuple(0.0 if rows.offset is None else rows.offset for rows in (first, second)),
     }
     for name, (a, b) in pairs.items():

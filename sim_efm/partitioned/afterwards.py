@@ -49,7 +49,7 @@ def _answers(
     own = np.arange(len(rows.y)) < len(frame)
     fitted, total = (
         replace(fitted, kept_rows=rows, memory={}),
-        rows.importance(fitted.spec.family) @ own,
+        rows.importance(fitted.spec.kind) @ own,
     )
     found, last = [], None
     for fixed, method, arguments in questions:

@@ -24,6 +24,7 @@ from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.run import starting_point
 from sim_efm.fitting.statistics import flat_level
 from sim_efm.inference.nulls import Null
+from sim_efm.loss.base import Loss
 from sim_efm.partitioned.passes import Partitions, merged, task
 from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.survey import Survey, drawn, sample_share
@@ -39,7 +40,7 @@ class Equation:
     """All that turns a partition into a `Problem`. ``shape`` is one without any rows.
 
     ``origin`` is taken from the columns, where they would otherwise lose digits. ``step`` spaces
-    the offset's cells. ``size`` and ``known`` describe the whole problem, and ``null`` confines it.
+    the offset's cells. ``size`` counts all the rows, and ``null`` confines it.
     """
 
     reader: Reader
@@ -49,20 +50,18 @@ class Equation:
     groups: str | None
     step: float
     size: int
-    known: tuple[float, float]
     null: Null | None = None
 
     def confined(self, problem: Problem) -> Problem:
         return problem if self.null is None else self.null.restrict(problem)
 
     def problem(self, rows: Rows, clusters: Array | None = None) -> Problem:
-        w, count = rows.weights(self.reader.spec.family)
+        w, count = rows.weights(self.reader.spec.kind)
         return self.confined(
             replace(
                 self.shape,
                 columns=moved(rows.columns, self.origin)[0] if self.origin.any() else rows.columns,
-                y=self.softening.response(rows),
-                w=w,
+                loss=Loss(self.shape.family, self.softening.response(rows), w),
                 count=count,
                 offset=rows.offset,
                 units=Units(rows.frequencies, clusters),
@@ -96,7 +95,7 @@ def _column_sums(survey: Survey, frame: pd.DataFrame) -> Any:
     if not len(frame):
         return None
     rows = survey.reader.rows(frame)
-    columns, (w, count) = rows.columns, rows.weights(survey.reader.spec.family)
+    columns, (w, count) = rows.columns, rows.weights(survey.reader.spec.kind)
     weights, wild = coordinates.trusted(columns, count, survey.bulk)
     return (
         Range(columns.min(axis=0), columns.max(axis=0)),
@@ -163,10 +162,12 @@ def _search(
     if isinstance(controls.rule(0), str) and search.stop is Stop.INSIDE:
         search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
     softening = Softening()
-    if problem.quasi.anchor is not None:
-        softening = Softening.of(survey.groupings, tallies, rows.y, problem.quasi.binomial)
+    if problem.family.prior_mean is not None:
+        softening = Softening.of(survey.groupings, tallies, rows.y, problem.family.counts_trials)
     shape = replace(problem, units=Units(problem.units.copies)).take(np.arange(0))
-    step = offset_spacing(problem.quasi, response / weight, survey.size)
+    known = (response / weight, ratio * problem.loss.null_deviance)
+    shape = replace(shape, loss=replace(shape.loss, whole=known))
+    step = offset_spacing(shape.loss, survey.size)
     notes = [note for note in prepared.notes if note.kind is not Kind.SEPARATION] + softening.notes
     return Plan(
         Equation(
@@ -177,13 +178,12 @@ def _search(
             groups,
             step,
             survey.size,
-            (response / weight, ratio * problem.null_deviance),
         ),
         replace(prepared, problem=shape, moments=whole, notes=tuple(notes)),
         replace(found.parts[0], theta=state.theta, search=search),
         state.curve,
         sampled,
-        flat_level(problem, rows.y),
+        flat_level(problem),
     )
 
 

@@ -21,6 +21,7 @@ from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation, Totals, under_curves
 from sim_efm.equation.problem import Units
 from sim_efm.fitting.fitted import Fitted
+from sim_efm.loss.glm import Quasi
 from sim_efm.partitioned.passes import Partitions
 from sim_efm.partitioned.planning import Equation, cluster_codes
 from sim_efm.smoothing.binning import Bins, Cells, Grid, make_grid
@@ -121,8 +122,8 @@ def _bin(equation: Equation, theta: Array, spacing: float, frame: pd.DataFrame) 
     if not len(frame):
         return None
     problem = equation.problem(equation.reader.rows(frame))
-    grid, data = make_grid(problem.index(theta), spacing), (problem.y, problem.w, problem.count)
-    bins = bin_rows(grid, *data, problem.shift(theta), problem.quasi, equation.step)
+    grid = make_grid(problem.index(theta), spacing)
+    bins = bin_rows(grid, problem.loss, problem.count, problem.shift(theta), equation.step)
     plain, cells = _Table.of(grid.nodes, bins.cells, bins.mass), bins.shifted
     if cells is None or cells.offset is None:
         return plain, None
@@ -200,7 +201,8 @@ class Pooled(Evaluation):
         plain, shifted = partitions.total(_bin, equation, theta, spacing)
         grid = Grid(plain.keys[:, 0], np.zeros(0, dtype=np.intp), np.zeros(0), spacing)
         bins = _bins(plain, shifted, bool(equation.step))
-        smooth = smooth_bins(grid, bins, shape.quasi, shape.kernel, warm.bandwidth, warm, 1e-5)
+        assert isinstance(shape.family, Quasi)
+        smooth = smooth_bins(grid, bins, shape.family, shape.kernel, warm.bandwidth, warm, 1e-5)
         return cls._under(partitions, equation, theta, smooth)
 
     @classmethod
@@ -216,15 +218,14 @@ class Pooled(Evaluation):
         grid = replace(smooth.grid, left=np.tile(np.arange(len(mean)), 2), share=share.ravel())
         count, weight = np.tile(count, 2) / 2, np.tile(weight, 2) / 2
         problem = replace(equation.confined(equation.shape), count=count, units=Units(count))
-        problem = replace(problem, whole=equation.known)
         smooth, unknown = Smooth(smooth.curve, grid, smooth.windows), np.full(len(count), np.nan)
-        fields = (((smooth.curve,),), unknown, unknown, weight, sums.deviance)
+        fields = (((smooth.curve,),), unknown, unknown, unknown, weight, weight, sums.deviance)
         return cls(problem, theta, smooth, *fields, partitions, equation, sums)
 
     @classmethod
     def _line(cls, partitions: Partitions, equation: Equation, theta: Array, line: Curve) -> Pooled:
         """Fisher scoring for the line's two ends, with a pass for each step."""
-        quasi, width = equation.shape.quasi, line.nodes[1] - line.nodes[0]
+        family, width = equation.shape.family, line.nodes[1] - line.nodes[0]
         grid = Grid(line.nodes, np.zeros(0, dtype=np.intp), np.zeros(0), width)
         for _ in range(_MOST_STEPS):
             state = cls._under(partitions, equation, theta, Smooth(line, grid, None))
@@ -232,8 +233,8 @@ class Pooled(Evaluation):
             gain = float(step @ state.residual_sums)
             if gain < _LINE_TOLERANCE * state.dispersion:
                 break
-            if not quasi.linear:
-                step /= max(np.max(np.abs(step) / quasi.unit(line.value)) / _LONGEST_STEP, 1.0)
+            if not family.quadratic:
+                step /= max(np.max(np.abs(step) / family.unit(line.value)) / _LONGEST_STEP, 1.0)
             value = line.value + step
             line = replace(line, value=value, slope=np.full(2, (value[1] - value[0]) / width))
         return replace(state, deviance=state.deviance - gain)
@@ -280,5 +281,13 @@ class Pooled(Evaluation):
 
     def detached(self) -> Evaluation:
         """A copy that a worker can take: it makes no passes."""
-        fields = (self.curves, self.mu, self.residual, self.weight, self.deviance)
+        fields = (
+            self.curves,
+            self.eta,
+            self.mu,
+            self.residual,
+            self.weight,
+            self.weight,
+            self.deviance,
+        )
         return Evaluation(self.problem, self.theta, self.smooth, *fields, totals=self._known)

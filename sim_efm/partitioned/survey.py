@@ -239,7 +239,7 @@ def _learn(
     reader = reader.knowing_outcomes(frame, rows.y)
     few = frame.iloc[:: max(len(frame) // _DIGEST_ROWS, 1)]
     discrete = discrete_columns(spec.layout, rows.columns)
-    stats = moments(rows.columns, rows.weights(spec.family)[1], discrete, correlate=False)
+    stats = moments(rows.columns, rows.weights(spec.kind)[1], discrete, correlate=False)
     return Survey(
         reader,
         (*notes, *more),

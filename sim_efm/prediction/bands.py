@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.smoothing.quasi import Quasi
+from sim_efm.loss.base import Family
 
 #: Up to this many of the link's units from the estimate, the likelihood is near enough quadratic.
 _QUADRATIC = 2.0
@@ -20,7 +20,7 @@ class Band:
     offset and linear part lie from the average row's.
     """
 
-    quasi: Quasi
+    family: Family
     eta: Array
     error: Array
     support: Array | None = None
@@ -33,20 +33,22 @@ class Band:
         with it. The score interval for the mean, as in Wilson's for a proportion, does not.
         """
         half = np.outer(self.error * critical, [1.0, 1.0])
-        near = _QUADRATIC * self.quasi.unit(self.eta) * np.ones(len(self.eta))
+        near = _QUADRATIC * self.family.unit(self.eta) * np.ones(len(self.eta))
         wide = half[:, 0] > near
         if self.support is not None and wide.any():
             eta, support = (self.eta - self.shift)[wide, None], self.support[wide, None]
-            low, high, mean = near[wide, None], half[wide], self.quasi.mean(eta)
+            low, high, mean = near[wide, None], half[wide], self.family.mean(eta)
             bound = np.broadcast_to(critical, wide.shape)[wide, None] ** 2
             for _ in range(_BISECTIONS):
                 middle = np.sqrt(low * high)
-                other = self.quasi.mean(eta + middle * [-1, 1])
-                variance = self.quasi.variance(other.ravel()).reshape(other.shape)
-                rejected = (other - mean) ** 2 * support > bound * variance
+                other = eta + middle * [-1, 1]
+                _, score, information = self.family.score(mean.repeat(2), other.ravel())
+                rejected = score.reshape(other.shape) ** 2 * support > bound * information.reshape(
+                    other.shape
+                )
                 low, high = np.where(rejected, low, middle), np.where(rejected, middle, high)
             half[wide] = high
         return self.eta[:, None] + half * [-1, 1]
 
     def on_mean(self, critical: Array | float) -> Array:
-        return np.sort(self.quasi.mean(self.on_link(critical)), axis=1)
+        return np.sort(self.family.mean(self.on_link(critical)), axis=1)

@@ -101,7 +101,7 @@ def _compare(
     check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
     one, two = (
-        _on_scale(scenario.average(scenario.set(setting)), scale, fitted.quasi.binomial)
+        _on_scale(scenario.average(scenario.set(setting)), scale, fitted.family.counts_trials)
         for setting in (first, second)
     )
     law = scenario.law([one - two])

@@ -97,7 +97,9 @@ class MarginalEffects(Displayed):
 def averaged(fitted: Fitted) -> str:
     """A binomial row counts once for each of its trials."""
     rows = fitted.rows
-    counts = fitted.quasi.binomial and (rows.trials is not None or rows.var_weights is not None)
+    counts = fitted.family.counts_trials and (
+        rows.trials is not None or rows.var_weights is not None
+    )
     return f"averaged over the {'trials' if counts else 'rows'}"
 
 
@@ -255,8 +257,8 @@ def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None)
     else:
         labels, _, values = map(list, zip(*scenario.levels(name), strict=True))
     law = scenario.law([scenario.average(scenario.set({name: value})) for value in values])
-    eta = fitted.quasi.link(law.estimate)
-    band = Band(fitted.quasi, eta, law.error / np.abs(fitted.quasi.mean_slope(eta)))
+    eta = fitted.family.link(law.estimate)
+    band = Band(fitted.family, eta, law.error / np.abs(fitted.family.mean_slope(eta)))
     limits = band.on_mean(critical_value(alpha, law.df))
     return pd.DataFrame(
         {"mean": law.estimate, "lower": limits[:, 0], "upper": limits[:, 1]}, labels

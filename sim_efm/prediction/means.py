@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, listing, rows_phrase
@@ -18,9 +17,9 @@ from sim_efm.design.tables import Table
 from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.findings import capped_text
 from sim_efm.fitting.fitted import Fitted
+from sim_efm.loss.base import Family
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.uncertainty import Uncertainty
-from sim_efm.smoothing.quasi import Quasi
 
 
 @dataclass(frozen=True)
@@ -107,13 +106,13 @@ def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
                 f"curve {beyond}.",
                 ExtrapolationWarning,
             )
-    eta = fitted.quasi.clip(fitted.linear_predictor(new))
-    _warn_if_capped(fitted.quasi, fitted.quasi.mean(eta), "the prediction")
+    eta = fitted.family.clip(fitted.linear_predictor(new))
+    _warn_if_capped(fitted.family, fitted.family.mean(eta), "the prediction")
     return eta
 
 
-def _warn_if_capped(quasi: Quasi, mean: Array, what: str) -> None:
-    if count := np.count_nonzero(quasi.is_capped(mean)):
+def _warn_if_capped(family: Family, mean: Array, what: str) -> None:
+    if count := np.count_nonzero(family.is_capped(mean)):
         warn(capped_text(f"{what} for {rows_phrase(count)}"), ExtrapolationWarning)
 
 
@@ -124,7 +123,7 @@ def predict(fitted: Fitted, data: NewData, which: str) -> pd.Series:
         values = shown_index(fitted, fitted.position(new.columns))
     else:
         eta = _linear_predictor(fitted, new)
-        values = fitted.quasi.mean(eta) if which == "mean" else eta
+        values = fitted.family.mean(eta) if which == "mean" else eta
     return pd.Series(new.spread(values), new.labels)
 
 
@@ -155,8 +154,8 @@ class Prediction:
             linear,
         )
         self.row_labels = labels
-        self.predicted_mean = band.quasi.mean(band.eta)
-        self.se_mean = np.abs(band.quasi.mean_slope(band.eta)) * band.error
+        self.predicted_mean = band.family.mean(band.eta)
+        self.se_mean = np.abs(band.family.mean_slope(band.eta)) * band.error
         self.predicted, self.se = (
             (band.eta.copy(), band.error.copy()) if linear else (self.predicted_mean, self.se_mean)
         )
@@ -179,7 +178,7 @@ class Prediction:
             return self._band.on_link(critical_value(alpha, self._df))
         if not obs:
             limits = self._band.on_mean(critical_value(alpha, self._df))
-            _warn_if_capped(self._band.quasi, limits[:, 1], "the upper limit")
+            _warn_if_capped(self._band.family, limits[:, 1], "the upper limit")
             return limits
         if self._noise is None:
             raise ValueError("Prediction intervals are given for the Gaussian family only.")
@@ -231,13 +230,13 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
         fitted.shift(new) - mean_shift(fitted),
     )
     band = Band(
-        fitted.quasi,
+        fitted.family,
         eta,
         error,
         None if support is None else new.spread(support),
         new.spread(shift),
     )
-    if isinstance(fitted.spec.family, families.Gaussian):
+    if fitted.family.normal_errors:
         weights = fitted.rows.var_weights if data.data is None else None
         if var_weights is not None:
             table = Table(pd.DataFrame(index=new.labels))

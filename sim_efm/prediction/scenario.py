@@ -45,7 +45,7 @@ class Scenario:
     ) -> None:
         self.fitted, self.layout, rows = fitted, fitted.spec.layout, fitted.rows
         self._inputs, self.observed = rows.inputs(), rows.values()
-        self.share = rows.shares(fitted.spec.family) * (1.0 if among is None else among)
+        self.share = rows.shares(fitted.spec.kind) * (1.0 if among is None else among)
         self.share /= self.share.sum()
         self._uncertainty = None if fitted.fit.covariance is None else Uncertainty.of(fitted)
         self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
@@ -216,10 +216,10 @@ class Scenario:
         times = np.ones(len(share)) if times is None else times
         if self._pooled:
             points, share, times = self._pool(points, times)
-        quasi, eta = self.fitted.quasi, self.fitted.linear_predictor(points)
+        family, eta = self.fitted.family, self.fitted.linear_predictor(points)
         self._check_range(points, share)
-        mean, slope = quasi.mean(eta), quasi.mean_slope(eta)
-        capped = bool(quasi.is_capped(mean[share > 0]).any())
+        mean, slope = family.mean(eta), family.mean_slope(eta)
+        capped = bool(family.is_capped(mean[share > 0]).any())
         self.capped |= capped
         if log:
             if (mean[share > 0] <= 0).any():

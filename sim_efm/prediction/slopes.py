@@ -50,7 +50,7 @@ def _differences(fitted: Fitted, k: int) -> tuple[tuple[Array, Array], Array]:
 def _slope_sums(fitted: Fitted) -> tuple[Array, float]:
     """For each index, sums over the rows: of the curve's slope, its size and its gradient."""
     rows, found = fitted.rows, []
-    weights = rows.importance(fitted.spec.family)
+    weights = rows.importance(fitted.spec.kind)
     for k in range(len(fitted.spans)):
         ends, slopes = _differences(fitted, k)
         sums = np.array([weights @ slopes, weights @ np.abs(slopes)])
@@ -85,7 +85,7 @@ def _covariance(fitted: Fitted, standardised: Sequence[bool]) -> Array:
     covariance = Uncertainty.of(fitted).in_place_of_indices(link_gradients(fitted, standardised))
     if fitted.kept_rows is not None and fitted.rows.sampling_weights is not None:
         slopes = np.column_stack([_differences(fitted, k)[1] for k in range(len(standardised))])
-        share, owner = fitted.rows.shares(fitted.spec.family), fitted.problem.owner[: fitted.split]
+        share, owner = fitted.rows.shares(fitted.spec.kind), fitted.problem.owner[: fitted.split]
         parts = share[:, None] * (slopes - share @ slopes) * ~np.array(standardised)
         drawn, b = variance_of_totals(fitted.problem.units, parts), fitted.fit.coefficients
         covariance[: len(owner), : len(owner)] += (

@@ -227,7 +227,7 @@ class Uncertainty:
     def support(self, t: Array) -> Array | None:
         """The effective number of observations at each t, over σ². None if none can separate."""
         state, statistics = self.fitted.state, self.fitted.fit.statistics
-        if state.problem.quasi.anchor is None or self.fitted.straight or not self.fitted.plain:
+        if state.problem.family.prior_mean is None or self.fitted.straight or not self.fitted.plain:
             return None
         smooth: Any = state.smooth
         scale = max(statistics.pearson_chi2 / statistics.divisor, statistics.scale)

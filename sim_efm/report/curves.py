@@ -16,7 +16,6 @@ from sim_efm.prediction.means import curve_level, mean_shift, shown_index
 from sim_efm.prediction.uncertainty import Uncertainty, undersmoothed
 from sim_efm.report import drawing
 from sim_efm.report.drawing import ACCENT, COLOURS, GREY
-from sim_efm.smoothing.quasi import has_log_link
 
 _POINTS, _DRAWS = 200, 4000
 
@@ -85,7 +84,7 @@ def curve_band(
             each.fit.indices[k].curves[level].at(t) + lift,
             Uncertainty.of(each).support(t),
         )
-        around = Band(each.quasi, eta, np.sqrt(np.diag(errors)), support, lift - mean_shift(each))
+        around = Band(each.family, eta, np.sqrt(np.diag(errors)), support, lift - mean_shift(each))
         found.append(around.on_mean(critical) if scale == "response" else around.on_link(critical))
     return np.column_stack((np.min(found, axis=0)[:, 0], np.max(found, axis=0)[:, 1]))
 
@@ -100,7 +99,7 @@ def link(
 ) -> Any:
     check_choice("scale", scale, ("link", "response"))
     check_choice("band", band, ("pointwise", "simultaneous"))
-    layout, quasi, rows = fitted.spec.layout, fitted.quasi, fitted.rows
+    layout, family, rows = fitted.spec.layout, fitted.family, fitted.rows
     if name is not None and name not in layout.indices:
         raise ValueError(f"{name!r} is not an index of the model. {closest(name, layout.indices)}")
     k = 0 if name is None else layout.indices.index(name)
@@ -116,7 +115,7 @@ def link(
         own = np.full(len(t), True) if len(curves) == 1 else rows.level == j
         grid, colour = np.linspace(*drawing.view(t[own]), _POINTS), COLOURS[j % len(COLOURS)]
         x, eta = shown_index(fitted, grid, k), curve.at(grid) + lift
-        y = quasi.mean(eta) if scale == "response" else eta
+        y = family.mean(eta) if scale == "response" else eta
         label = "fitted curve" if len(curves) == 1 else drawing.text(layout.levels[j])
         ax.plot(x, y, color=colour, lw=2, label=label, zorder=3)
         if fitted.fit.covariance is not None:
@@ -125,7 +124,9 @@ def link(
             drawing.band(ax, x, y, limits, colour, words if j == len(curves) - 1 else None)
         if scale == "response":
             own &= (t >= grid[0]) & (t <= grid[-1])
-            adjusted = _adjusted(fitted, quasi.mean(curve.at(t) + lift)) if np.ptp(rest) else rows.y
+            adjusted = (
+                _adjusted(fitted, family.mean(curve.at(t) + lift)) if np.ptp(rest) else rows.y
+            )
             prefix = "adjusted " * bool(np.ptp(rest)) if len(curves) == 1 else None
             _observations(
                 ax,
@@ -138,7 +139,7 @@ def link(
             )
         seen += [x.min(), x.max()]
     drawing.density(ax, shown_index(fitted, t, k), count, (min(seen), max(seen)))
-    axis, family_link = drawing.text(layout.indices[k]), type(quasi.family.link).__name__.lower()
+    axis, family_link = drawing.text(layout.indices[k]), family.link_name.lower()
     ax.set(
         xlabel=axis,
         ylabel=drawing.outcome(fitted)
@@ -152,11 +153,7 @@ def link(
 def _adjusted(fitted: Fitted, on_curve: Array) -> Array:
     """Residuals put back on the curve, which takes the model's other parts out of y."""
     y = fitted.rows.y
-    return (
-        on_curve * y / fitted.mean
-        if has_log_link(fitted.quasi.family)
-        else on_curve + y - fitted.mean
-    )
+    return on_curve * y / fitted.mean if fitted.family.log_link else on_curve + y - fitted.mean
 
 
 def _observations(
@@ -165,7 +162,7 @@ def _observations(
     """``prefix`` None is for one level among several, which has its colour and no label."""
     if fitted.fit.statistics.binary or len(x) > drawing.MOST_POINTS:
         _, x, y = drawing.bins(x, w, y)
-        label = "binned proportions" if fitted.quasi.binomial else "binned means"
+        label = "binned proportions" if fitted.family.counts_trials else "binned means"
         style: dict[str, Any] = {"color": ACCENT, "ms": 4, "zorder": 4}
     else:
         label, style = "data", {"color": GREY, "ms": 3, "alpha": 0.5, "mew": 0, "zorder": 1}

@@ -21,7 +21,6 @@ from sim_efm.report import drawing
 from sim_efm.report.curves import link
 from sim_efm.report.drawing import ACCENT, COLOURS, GREY, LINE
 from sim_efm.search.bandwidth import Stop
-from sim_efm.smoothing.quasi import has_identity_link
 
 _MOST_COEFFICIENTS = 80
 #: Residuals beyond this many times the central 98% range are drawn at the edge.
@@ -233,7 +232,7 @@ def overview(fitted: Fitted, fig: Any) -> Any:
         )
         for name in names
     }
-    if len(names) == 1 and not has_identity_link(fitted.spec.family):  # Else it is the same curve.
+    if len(names) == 1 and not fitted.family.identity_link:  # Else it is the same curve.
         panels["Link curve"] = partial(link, scale="link", alpha=0.05)
     panels["Residuals"] = partial(residual_plot, against=None)
     if len(fitted.fit.indices[0].search.tried):

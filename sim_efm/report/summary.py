@@ -129,7 +129,7 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     left = {
         "Dep. Variable": spec.response,
         "Family": type(spec.family).__name__,
-        "Family link": type(spec.family.link).__name__,
+        "Family link": fitted.family.link_name,
         "Method": f"EFM, {settings.method}",
         "Kernel": settings.kernel,
         "Bandwidth": f"{width} ({rule})",
@@ -197,7 +197,7 @@ def _outcome(fitted: Fitted) -> str:
     parts += [
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
-    link, total = type(fitted.spec.family.link).__name__, " + ".join(parts)
+    link, total = fitted.family.link_name, " + ".join(parts)
     text = f"The model is for {fitted.spec.outcome}, which on the {link} scale is {total}."
     if all(index.search.stop is Stop.STRAIGHT for index in fitted.fit.indices):
         text += " The data shows no bend, so g is a straight line, as in a GLM."

@@ -87,14 +87,14 @@ def _ladder(problem: Problem, start: Start) -> tuple[Array, Array, float]:
     """
     ladder = _LADDER / problem.kernel.spread
     pilot = start.pilot
-    if pilot is None or pilot.problem.y is not problem.y or any(pilot.problem.shapes):
+    if pilot is None or pilot.problem.loss is not problem.loss or any(pilot.problem.shapes):
         pilot = evaluate(problem, start.theta, PILOT / problem.kernel.spread, rough=True)
     margin = (60 + 6 * problem.size) * pilot.dispersion
     if start.from_glm and Guard(problem).dominated(start.theta):
         return ladder, start.line, np.inf
     if start.from_glm and _leads_there(problem, start, pilot):
         return ladder, start.line, pilot.deviance + margin
-    limit = pilot.deviance + min(margin, 0.4 * (problem.null_deviance - pilot.deviance))
+    limit = pilot.deviance + min(margin, 0.4 * (problem.loss.null_deviance - pilot.deviance))
     first = 3  # The next narrower rung is the first below the pilot's own bandwidth.
     while first and evaluate(problem, start.theta, ladder[first], rough=True).deviance < limit:
         first -= 1
@@ -127,7 +127,7 @@ def _walk(
 
 
 def _is_large(problem: Problem) -> bool:
-    return len(problem.y) > max(_MANY_ROWS, 50 * problem.size)
+    return problem.rows > max(_MANY_ROWS, 50 * problem.size)
 
 
 def reach(

@@ -71,8 +71,7 @@ class Candidates:
         """AIC, or BIC with Chen and Chen's (2008) charge for searching many columns."""
         problem, total = self.problem, len(self.group)
         n = problem.observations
-        floor = max(deviance, 1e-14 * problem.null_deviance)
-        misfit = deviance if problem.quasi.binomial else n * np.log(floor)
+        misfit = problem.loss.profiled(deviance, n)
         crowding = n / max(n - columns - 2, 1)  # As in AICc: a near-saturated fit must not win.
         if rule == "aic":
             return float(misfit + 2 * columns * crowding)
@@ -89,7 +88,7 @@ def forward_search(candidates: Candidates) -> Array:
     # Rounded, so that rounding error cannot break ties.
     gains = screen(problem.columns[:, :size], residual, share)
     gains = (gains / gains.max()).round(9) if gains.any() else gains
-    empty = candidates.criterion(problem.null_deviance, 0)
+    empty = candidates.criterion(problem.loss.null_deviance, 0)
     found: list[tuple[float, Array]] = []
     for column in np.argsort(-gains, kind="stable")[:_MOST_STARTS]:
         theta = np.append(np.arange(size) == column, linear[first.index_size :])

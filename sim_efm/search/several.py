@@ -15,9 +15,9 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import descend
+from sim_efm.loss.glm import least_squares
 from sim_efm.search.bandwidth import Search
 from sim_efm.smoothing.local import STRAIGHT
-from sim_efm.smoothing.quasi import least_squares
 
 #: Indices that share columns trade directions for a few rounds. Others settle in two.
 _ROUNDS, _ROUNDS_IF_SHARED = 2, 4
@@ -48,10 +48,8 @@ def alone(problem: Problem, k: int, response: Array, weight: Array) -> Problem:
         index_columns=len(basis),
         index_size=basis.shape[1],
         cuts=(),
-        y=response,
-        w=weight,
+        loss=least_squares(response, weight),
         offset=None,
-        quasi=least_squares(),
         discrete=problem.discrete[part.columns],
         tether=problem.tether.of_part(k, part.coordinates),
         units=replace(problem.units, trials=False),
@@ -66,15 +64,15 @@ def _first_pass(problem: Problem) -> tuple[Array, list[Array], Array, Array]:
 
     What two indices could both explain goes to the earlier one.
     """
-    design, quasi = problem.whitened(), problem.quasi
-    offset = np.zeros(len(problem.y)) if problem.offset is None else problem.offset
-    eta = quasi.link((problem.y + problem.mean_response) / 2)
+    design, family = problem.whitened(), problem.family
+    offset = np.zeros(problem.rows) if problem.offset is None else problem.offset
+    eta = problem.loss.start()
     ridge = np.full(problem.size, 1e-12)
     for k, part in enumerate(problem.parts):
         ridge[part.coordinates] = 1e-10 * 30.0 ** min(k, 4)
-    for _ in range(1 if quasi.linear else 4):
-        _, residual, weight = quasi.score(problem.y, eta)
-        response, weight = quasi.clip(eta) + residual / weight - offset, problem.w * weight
+    for _ in range(1 if family.quadratic else 4):
+        _, residual, weight, _ = problem.loss.scores(eta)
+        response, weight = family.clip(eta) + residual / weight - offset, weight
         centred = design - weight @ design / weight.sum()
         gram = (centred.T * weight) @ centred
         theta = np.linalg.solve(
@@ -119,7 +117,7 @@ def search(
             )
             theta[part.coordinates] = tuned.theta
             fit = evaluate(own, tuned.theta, tuned.search.bandwidth)
-            parts[k], residual = fit.mu, own.y - fit.mu
+            parts[k], residual = fit.mu, parts[k] + residual - fit.mu
         if turn < rounds - 1:
             widths = tuple(tuned.search.bandwidth for tuned in found)
             state = evaluate(problem, theta, widths, state.curves if state else None, rough=True)

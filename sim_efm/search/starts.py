@@ -41,17 +41,17 @@ class Start:
 
 def glm_start(problem: Problem) -> Array:
     """One least-squares step towards the ordinary GLM."""
-    quasi, y = problem.quasi, problem.y
+    family, y = problem.family, problem.loss.y
     if problem.coded:  # The solver's first step will place the levels.
         theta = np.zeros(problem.size)
         theta[: problem.index_size] = glm_start(problem.given_linear(theta))
         return theta
-    if not quasi.linear:
-        ends = quasi.link((np.array([0.0, 1.0]) + problem.mean_response) / 2)
-        halfway = (y + problem.mean_response) / 2
-        y = ends[0] + (ends[1] - ends[0]) * y if quasi.binomial else quasi.link(halfway)
+    if not family.quadratic:
+        ends = family.link((np.array([0.0, 1.0]) + problem.loss.mean_response) / 2)
+        halfway = (y + problem.loss.mean_response) / 2
+        y = ends[0] + (ends[1] - ends[0]) * y if family.counts_trials else family.link(halfway)
     if problem.offset is not None:
-        y = y - problem.offset * (1.0 if quasi.linear else 0.5)
+        y = y - problem.offset * (1.0 if family.quadratic else 0.5)
     share, basis = problem.w / problem.w.sum(), problem.basis
     gram = basis.T @ scatter(problem.columns, share @ problem.columns, share) @ basis
     gram += np.diag(1e-8 * np.diag(gram) + 1e-12 * np.diag(gram).max() + 1e-300)
@@ -74,14 +74,14 @@ def screen(indices: Array, residual: Array, share: Array) -> Array:
 
 def plain_residual(problem: Problem, theta: Array) -> tuple[Array, Array]:
     """The centred response, less what the offset and the linear part explain, and row shares."""
-    quasi, shift = problem.quasi, problem.shift(theta)
+    family, shift = problem.family, problem.shift(theta)
     share = problem.w / problem.w.sum()
-    residual = problem.y - problem.mean_response
+    residual = problem.loss.y - problem.loss.mean_response
     if shift is not None:
-        level = quasi.link(np.array([problem.mean_response])) + shift - share @ shift
-        residual = problem.y - quasi.mean(level)
+        level = family.link(np.array([problem.loss.mean_response])) + shift - share @ shift
+        residual = problem.loss.y - family.mean(level)
         residual -= share @ residual
-    if not quasi.binomial:
+    if not family.counts_trials:
         limit = 3 * np.sqrt(share @ residual**2)
         residual = np.clip(residual, -limit, limit)
     return residual - share @ residual, share
@@ -118,7 +118,7 @@ def _start_by_level(problem: Problem) -> Start:
         k for k in np.argsort(-sizes, kind="stable")[:_LEVEL_STARTS] if sizes[k] > 5 * problem.size
     ]
     parts = [pooled.take(problem.level == k) for k in largest]
-    starts = [find_start(part) for part in (pooled, *parts) if np.ptp(part.y) > 0]
+    starts = [find_start(part) for part in (pooled, *parts) if part.loss.varies()]
     best = min(
         (_refine(problem, start.theta) for start in starts), key=lambda state: state.deviance
     )
@@ -174,7 +174,7 @@ def _settled(problem: Problem, found: list[tuple[str, Evaluation]]) -> bool:
     """Whether two starts reached the best direction, and it explains more than chance."""
     best = min((state for _, state in found), key=lambda state: state.deviance)
     agreeing = sum(abs(problem.cosine(state.theta, best.theta)) > AGREE for _, state in found)
-    explained = (problem.null_deviance - best.deviance) / best.dispersion
+    explained = (problem.loss.null_deviance - best.deviance) / best.dispersion
     return agreeing > 1 and explained > 6 * problem.size + 20
 
 
@@ -192,7 +192,7 @@ def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluatio
         )
         for name, state in found
     )
-    loss, gain = line.deviance - best.deviance, problem.null_deviance - best.deviance
+    loss, gain = line.deviance - best.deviance, problem.loss.null_deviance - best.deviance
     # A rival that the dummies dominate may owe its fit to having pulled their groups apart.
     close = loss < 0.5 * gain and (best is glm or Guard(problem).dominated(best.theta))
     by_luck = loss / best.dispersion < 1.5 * problem.size + 10

@@ -29,19 +29,19 @@ def fit_glm(
     tol: float = TOLERANCE,
 ) -> Root:
     """The ordinary GLM: the fit whose curves are straight lines."""
-    if theta is None or (problem.quasi.linear and problem.plain and not problem.coded):
+    if theta is None or (problem.family.quadratic and problem.plain and not problem.coded):
         theta = glm_start(search_sample(problem))
     return solve(problem, theta, STRAIGHT, maxiter, tol)
 
 
 def with_trials(problem: Problem, theta: Array) -> Problem:
     """Take binomial trials as independent, unless the rows vary more than that allows."""
-    if not problem.quasi.binomial or problem.units.clusters is not None:
+    loss, units = problem.loss, problem.units
+    if units.clusters is not None or not loss.whole_trials(units.copies):
         return problem
-    single = (problem.w == problem.units.copies).all() and np.isin(problem.y, (0, 1)).all()
-    if not single:
+    if not loss.single_trials(units.copies):
         pilot = evaluate(problem, theta, PILOT / problem.kernel.spread, rough=True)
-        if (wrong_dispersion(pilot, 1.0) or 1.0) > 1 or (problem.w < problem.units.copies).any():
+        if (wrong_dispersion(pilot, 1.0) or 1.0) > 1:
             return problem
     return replace(problem, units=Units(problem.w, None, True))
 

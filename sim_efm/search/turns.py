@@ -33,8 +33,7 @@ def runs(values: Array, slack: Array) -> list[int]:
 
 def link_direction(state: Evaluation) -> int:
     """+1 if the mean rises with the linear predictor, and −1 for a link such as the inverse."""
-    quasi = state.problem.quasi
-    return int(np.sign(quasi.mean_slope(quasi.link(np.array([state.problem.mean_response])))[0]))
+    return int(np.sign(state.problem.family.mean_slope(state.problem.loss.flat)[0]))
 
 
 def mean_runs(state: Evaluation, k: int, scale: float) -> list[int]:

@@ -16,11 +16,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sim_efm.common.arrays import Array
+from sim_efm.loss.base import Loss
 from sim_efm.smoothing.binning import Grid, Grids, gram
 from sim_efm.smoothing.kernels import Kernel
-from sim_efm.smoothing.local import PRIOR_WEIGHT, Curve, frame
+from sim_efm.smoothing.local import Curve, frame
 from sim_efm.smoothing.projection import projection_of
-from sim_efm.smoothing.quasi import Quasi
 from sim_efm.smoothing.windows import Windows
 
 #: For each index, its curves: one, or one for each level.
@@ -184,11 +184,9 @@ def smooth_sum(
     positions: Sequence[Array],
     level: Array | None,
     levels: int,
-    y: Array,
-    w: Array,
+    loss: Loss,
     count: Array,
     offset: Array | None,
-    quasi: Quasi,
     kernel: Kernel,
     bandwidths: Sequence[float],
     warm: Curves | None,
@@ -200,30 +198,28 @@ def smooth_sum(
         for k, (t, width) in enumerate(zip(positions, bandwidths, strict=True))
     ]
     grids, shift = Grids(tuple(axis.grid for axis in axes)), 0.0 if offset is None else offset
-    if quasi.anchor is not None:
-        fewest = np.minimum.reduce([axis.grid.read(axis.observations) for axis in axes])
-        y = y + (quasi.anchor - y) * PRIOR_WEIGHT / (fewest + PRIOR_WEIGHT)
-    eta = quasi.link(np.array([w @ y / w.sum()])) + shift - np.mean(shift) + np.zeros(len(y))
-    if warm is not None and not quasi.linear:
+    family = loss.family
+    if family.prior_mean is not None:
+        loss = loss.tempered(np.minimum.reduce([a.grid.read(a.observations) for a in axes]))
+    eta = loss.flat + shift - np.mean(shift) + np.zeros(len(count))
+    if warm is not None and not family.quadratic:
         eta = shift + np.sum(
             [curves_at(c, t, level) for c, t in zip(warm, positions, strict=True)], axis=0
         )
     limit, last = _LONGEST_STEP, np.inf
     for _ in range(_MOST_STEPS):
-        eta = quasi.clip(eta)
-        _, residual, weight = quasi.score(y, eta)
-        system = System(axes, grids, w * weight)
-        level_of_eta = float(
-            np.mean(eta - shift)
-        )  # Keeps a response far from 0 from costing digits.
-        sums = grids.total(w * (weight * (eta - shift - level_of_eta) + residual))
+        eta = family.clip(eta)
+        _, score, weight, _ = loss.scores(eta)
+        system = System(axes, grids, weight)
+        level_of_eta = float(np.mean(eta - shift))  # A response far from 0 would cost digits.
+        sums = grids.total(weight * (eta - shift - level_of_eta) + score)
         values = system.applied(sums)
-        step = quasi.clip(grids.read(values) + level_of_eta + shift) - eta
-        size = (w * weight) @ step**2 / np.mean(w * residual**2 / weight + 1e-300)
-        if quasi.linear or size < (10 * tol) ** 2:
+        step = family.clip(grids.read(values) + level_of_eta + shift) - eta
+        size = weight @ step**2 / np.mean(score**2 / weight + 1e-300)
+        if family.quadratic or size < (10 * tol) ** 2:
             break
         limit, last = limit / 2 if size > last else limit, size
-        eta = eta + np.clip(step, -limit * quasi.unit(eta), limit * quasi.unit(eta))
+        eta = eta + np.clip(step, -limit * family.unit(eta), limit * family.unit(eta))
     slopes = system.slopes(sums, values)
     values[grids.spans[0]] += level_of_eta
     curves = tuple(

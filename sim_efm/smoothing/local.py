@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_efm.common.arrays import Array
+from sim_efm.loss.base import PRIOR_WEIGHT, Loss
+from sim_efm.loss.glm import Quasi
 from sim_efm.smoothing.binning import (
     Bins,
     Cells,
@@ -23,7 +25,6 @@ from sim_efm.smoothing.projection import (
     projection_of,
     weighted_projection,
 )
-from sim_efm.smoothing.quasi import Quasi
 from sim_efm.smoothing.windows import (
     Windows,
     make_windows,
@@ -31,8 +32,6 @@ from sim_efm.smoothing.windows import (
     window_moments,
 )
 
-#: The weight of the pseudo-observation that keeps a separated window finite.
-PRIOR_WEIGHT = 0.05
 _NODES_PER_BANDWIDTH = 7
 _OFFSET_SPACING = 0.125
 _MANY_ROWS = 20_000
@@ -112,34 +111,36 @@ def spacing_for(bandwidth: float, kernel: Kernel) -> float:
 
 def smooth(
     t: Array,
-    y: Array,
-    w: Array,
+    loss: Loss,
     count: Array,
     offset: Array | None,
-    quasi: Quasi,
     kernel: Kernel,
     bandwidth: float,
     warm: Curve | None = None,
     tol: float = 1e-5,
 ) -> Smooth:
-    """Fit ĝ and ĝ′ to rows with index ``t``, each standing for ``count`` observations."""
+    """Fit ĝ and ĝ′ to rows with index ``t``, each standing for ``count`` observations.
+
+    The loss must be `Family.binnable`.
+    """
+    y, w, family = loss.y, loss.w, loss.family
+    assert isinstance(family, Quasi)
     if bandwidth >= STRAIGHT:
-        if offset is not None and quasi.linear:
+        if offset is not None and family.quadratic:
             y, offset = y - offset, None
         rows = Cells(t, y, w, offset, np.array([0, len(t)]))
-        return _line(rows, count.sum(), quasi, bandwidth, warm, tol)
+        return _line(rows, count.sum(), family, bandwidth, warm, tol)
     grid = make_grid(t, spacing_for(bandwidth, kernel))
-    step = 0.0 if offset is None else offset_spacing(quasi, w @ y / w.sum(), len(y))
+    step = 0.0 if offset is None else offset_spacing(loss, len(t))
     step /= 4 if _one_window(grid, bandwidth) else 1  # That saving is spent on finer cells.
-    bins = bin_rows(grid, y, w, count, offset, quasi, step)
-    return smooth_bins(grid, bins, quasi, kernel, bandwidth, warm, tol)
+    bins = bin_rows(grid, loss, count, offset, step)
+    return smooth_bins(grid, bins, family, kernel, bandwidth, warm, tol)
 
 
-def bin_rows(
-    grid: Grid, y: Array, w: Array, count: Array, offset: Array | None, quasi: Quasi, step: float
-) -> Bins:
+def bin_rows(grid: Grid, loss: Loss, count: Array, offset: Array | None, step: float) -> Bins:
     """Sum the rows at the nodes. ``step`` spaces an offset that needs an axis of its own."""
-    if offset is not None and quasi.linear:
+    y, w = loss.y, loss.w
+    if offset is not None and loss.family.quadratic:
         y, offset = y - offset, None
     cells = cells_by_node(grid, y, w)
     mass = cells.w if count is w else grid.total(count)
@@ -158,7 +159,7 @@ def _one_window(grid: Grid, bandwidth: float) -> bool:
 def smooth_bins(
     grid: Grid,
     bins: Bins,
-    quasi: Quasi,
+    family: Quasi,
     kernel: Kernel,
     bandwidth: float,
     warm: Curve | None,
@@ -166,7 +167,7 @@ def smooth_bins(
 ) -> Smooth:
     cells, mass = bins.cells, bins.mass
     windows, radius = widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
-    if quasi.linear:
+    if family.quadratic:
         projection = weighted_projection(windows, cells.w, grid.spacing)
         curve = Curve(grid.nodes, *_solve_linear(projection, cells), bandwidth)
         return Smooth(curve, grid, windows, projection)
@@ -178,31 +179,31 @@ def smooth_bins(
             nodes, radius, observations = nodes[one], radius[one], observations[one]
         pairs, cells = make_windows(nodes, cells.t, bins.shifted, radius, kernel), bins.shifted
     start = None if warm is None else (warm.at(nodes), warm.slope_at(nodes))
-    value, slope = _solve_local(pairs, cells, observations, quasi, grid.spacing, start, tol)
+    value, slope = _solve_local(pairs, cells, observations, family, grid.spacing, start, tol)
     value, slope = value + slope * (grid.nodes - nodes), slope + np.zeros(len(grid.nodes))
     return Smooth(Curve(grid.nodes, value, slope, bandwidth), grid, windows)
 
 
 def _line(
-    rows: Cells, count: float, quasi: Quasi, bandwidth: float, warm: Curve | None, tol: float
+    rows: Cells, count: float, family: Quasi, bandwidth: float, warm: Curve | None, tol: float
 ) -> Smooth:
     """One window that holds every row, with equal weight."""
     t, zero, grid = rows.t, np.zeros(1), _two_nodes(rows.t)
     ends, first = grid.nodes, grid.left
     window = Windows(first, np.arange(len(t)), np.ones(len(t)), t, first[:1])
-    if quasi.linear:
+    if family.quadratic:
         value, slope = _solve_linear(weighted_projection(window, rows.w, 1.0), rows)
     else:
         start = None if warm is None else (warm.at(zero), warm.slope_at(zero))
-        value, slope = _solve_local(window, rows, np.array([count]), quasi, 1.0, start, tol)
+        value, slope = _solve_local(window, rows, np.array([count]), family, 1.0, start, tol)
     return Smooth(Curve(ends, value + slope * ends, slope.repeat(2), bandwidth), grid, None)
 
 
-def offset_spacing(quasi: Quasi, mean_response: float, rows: int) -> float:
+def offset_spacing(loss: Loss, rows: int) -> float:
     """0 if an offset needs no axis of its own. Few rows get one anyway: it keeps them apart."""
-    if quasi.sums_exposure and rows > _MANY_ROWS:
+    if loss.family.sums_exposure and rows > _MANY_ROWS:
         return 0.0
-    return _OFFSET_SPACING * float(np.mean(quasi.unit(quasi.link(np.array([mean_response])))))
+    return _OFFSET_SPACING * loss.unit
 
 
 def _solve_linear(projection: Projection, cells: Cells) -> tuple[Array, Array]:
@@ -216,7 +217,7 @@ def _solve_local(
     pairs: Windows,
     cells: Cells,
     observations: Array,
-    quasi: Quasi,
+    family: Quasi,
     spacing: float,
     start: tuple[Array, Array] | None,
     tol: float,
@@ -231,11 +232,11 @@ def _solve_local(
     u = centred / spread.take(node)
     weight = pairs.kernel * cells.w.take(pairs.member) / total.take(node)
     y = cells.y.take(pairs.member)
-    if quasi.anchor is not None:
-        y += (quasi.anchor - y) * (PRIOR_WEIGHT / (observations + PRIOR_WEIGHT)).take(node)
+    if family.prior_mean is not None:
+        y += (family.prior_mean - y) * (PRIOR_WEIGHT / (observations + PRIOR_WEIGHT)).take(node)
     offset = None if cells.offset is None else cells.offset.take(pairs.member)
-    flat = quasi.link(pairs.sum(weight * y))
-    unit = quasi.unit(flat)
+    flat = family.link(pairs.sum(weight * y))
+    unit = family.unit(flat)
     if start is not None:
         a, b = start[0] + start[1] * centre, start[1] * spread
     else:
@@ -251,7 +252,7 @@ def _solve_local(
     last_a = last_b = np.zeros(len(a))
     for iteration in range(60):
         eta = a.take(node) + b.take(node) * u
-        score, curvature = quasi.newton(y, eta if offset is None else eta + offset)
+        score, curvature = family.newton(y, eta if offset is None else eta + offset)
         s0, s1 = np.add.reduceat(powers[:2] * score, pairs.starts, axis=1)
         h0, h1, h2 = np.add.reduceat(powers * curvature, pairs.starts, axis=1)
         h0 = np.maximum(h0, 1e-300)

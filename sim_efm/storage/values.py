@@ -19,6 +19,7 @@ from statsmodels.genmod.families import links
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded
+from sim_efm.loss.base import Family
 
 #: Modules and functions from these libraries are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math", "statsmodels", "datetime")
@@ -125,6 +126,8 @@ class Encoder:
             return "array", len(self.arrays) - 1
         if isinstance(value, Coded):
             return "coded", self.encode([value.dense, value.codes, value.values, value.is_coded])
+        if isinstance(value, Family):
+            return "supplied", "family"
         if isinstance(value, (families.Family, links.Link)):
             return self._family(value)
         return self._pandas(value)

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from sim_efm import SIM, Poisson, efm
-from sim_efm.smoothing.quasi import has_fixed_scale, quasi_for
+from sim_efm.loss.glm import as_family
 from tests.data import PAIRS, family_data
 from tests.reference import Reference
 
@@ -15,7 +15,7 @@ COLUMNS = ["x1", "x2", "x3"]
 
 
 def assert_matches(results, reference):
-    params, cov = reference.solve(results.params, not has_fixed_scale(reference.family))
+    params, cov = reference.solve(results.params, not as_family(reference.family).fixed_scale)
     bse = np.sqrt(np.diag(cov))
     assert results.converged
     assert np.abs((results.params - params) / bse).max() < 0.1
@@ -50,7 +50,7 @@ def test_weights_offset_and_linear_part_match_the_plain_equations(name):
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_very_wide_bandwidth_gives_the_glm(name):
     df, family = family_data(name), PAIRS[name]
-    scale = None if has_fixed_scale(family) else "X2"
+    scale = None if as_family(family).fixed_scale else "X2"
     ours = efm(FORMULA + " + z", df, family).fit(bandwidth=1e4)
     start = np.append(family.link(df.y.mean()), np.zeros(4))
     glm = smf.glm(FORMULA + " + z", df, family=family).fit(scale=scale, start_params=start)
@@ -93,7 +93,7 @@ def test_a_dominant_column_gets_the_least_squares_t(df):
 @pytest.mark.parametrize("name", PAIRS)
 def test_the_score_is_the_slope_of_the_deviance(name):
     y = family_data(name).y.to_numpy(dtype=float)
-    quasi = quasi_for(PAIRS[name], y, np.ones(len(y)))
+    quasi = as_family(PAIRS[name]).loss(y, np.ones(len(y))).family
     eta = quasi.link(np.full(len(y), y.mean()))
     step = 1e-5 * quasi.unit(eta)
     up, down = (quasi.unit_deviance(y, quasi.mean(eta + sign * step)) for sign in (1, -1))

@@ -1,0 +1,231 @@
+"""A loss, as the rest of the package sees it.
+
+The estimator minimises a deviance in the linear predictor η. All that it needs of a response is
+that deviance, its score −½ ∂/∂η, a positive curvature, and the score's variance. A `Family` has
+them for one observation, and a `Loss` binds a family to the rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sim_efm.common.arrays import Array
+
+#: The weight of the pseudo-observation that keeps a window of zeros finite.
+PRIOR_WEIGHT = 0.05
+
+
+class Family:
+    """A kind of response. A new one overrides `score` and `unit_deviance`, and what else differs.
+
+    The defaults are for an identity link. Every array has an entry for each row.
+    """
+
+    #: Whether the score is linear in y, so that a bin's mean can stand in for its rows.
+    binnable = False
+    #: Whether it is linear in η too, so that one step solves the equations.
+    quadratic = False
+    #: Whether the score sees an offset only through the sum of the rows' exposures.
+    sums_exposure = False
+    #: Whether y is a share of trials, which the variance weights count.
+    counts_trials = False
+    #: Whether σ² is 1 unless the user says otherwise.
+    fixed_scale = False
+    #: Whether a new observation is its mean plus a normal error.
+    normal_errors = False
+    #: Whether the mean is η itself, and whether it is exp η.
+    identity_link, log_link = True, False
+    link_name = "Identity"
+    #: The bounds on the mean, and the value of any pseudo-observation.
+    low, high = -1e300, 1e300
+    prior_mean: float | None = None
+
+    def score(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """The mean, the score and the curvature. If a loss has none, smooth it or take its mean."""
+        raise NotImplementedError
+
+    def unit_deviance(self, y: Array, mu: Array) -> Array:
+        """Twice the loss, less its least value."""
+        raise NotImplementedError
+
+    def score_variance(self, mu: Array, curvature: Array) -> Array:
+        """Var(score) / σ². For a likelihood it is the curvature."""
+        return curvature
+
+    def loss(self, y: Array, w: Array) -> Loss:
+        """The loss for some rows. A family fixes its bounds, or an extra parameter, here."""
+        return Loss(self, y, w)
+
+    def within(self, low: float, high: float) -> Family:
+        """The family of a finished fit, whose mean had these bounds."""
+        return self
+
+    def link(self, mu: Array) -> Array:
+        """η for a mean."""
+        return mu
+
+    def mean(self, eta: Array) -> Array:
+        """μ(η)."""
+        return eta
+
+    def mean_slope(self, eta: Array) -> Array:
+        """μ′(η)."""
+        return np.ones(np.shape(eta))
+
+    def clip(self, eta: Array) -> Array:
+        """η, held within the range where the loss is finite."""
+        return eta
+
+    def unit(self, eta: Array) -> Array | float:
+        """A change in η, near ``eta``, over which the loss bends noticeably."""
+        return 1.0
+
+    def is_capped(self, mu: Array) -> Array:
+        """Where the mean is only the upper bound, standing in for one without limit."""
+        return (mu >= self.high * (1 - 1e-9)) & (not self.counts_trials)
+
+    def misfit(self, y: Array, w: Array, eta: Array, mu: Array) -> float:
+        """The deviance, less any part that `saturated` has."""
+        return float(w @ self.unit_deviance(y, mu))
+
+    def saturated(self, y: Array, w: Array) -> float:
+        """A part of the deviance that does not depend on η, and so is computed once."""
+        return 0.0
+
+    def log_likelihood(self, rows: Any, mu: Array, scale: float) -> float:
+        """That of the design's `Rows`. NaN if the loss is no likelihood."""
+        return np.nan
+
+    def can_simulate(self, y: Array, w: Array) -> bool:
+        """Whether the mean alone fixes the law of such responses."""
+        return False
+
+    def simulate(self, w: Array, mu: Array, rng: np.random.Generator) -> Array:
+        """Responses drawn from that law."""
+        raise NotImplementedError
+
+
+class Scores(NamedTuple):
+    """The loss at one η. All but the mean include the prior weights."""
+
+    mean: Array
+    score: Array
+    curvature: Array
+    variance: Array
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A family with its responses ``y`` and prior weights ``w``.
+
+    A loss that couples rows overrides `scores`, `deviances`, `coupling` and `take`. If the rows
+    only stand in for a Dask frame's, ``whole`` has that frame's mean response and null deviance.
+    """
+
+    family: Family
+    y: Array
+    w: Array
+    whole: tuple[float, float] | None = None
+
+    def scores(self, eta: Array) -> Scores:
+        """Each row's mean, score, diagonal curvature and score variance."""
+        mu, score, curvature = self.family.score(self.y, eta)
+        variance, weighted = self.family.score_variance(mu, curvature), self.w * curvature
+        same = variance is curvature
+        return Scores(mu, self.w * score, weighted, weighted if same else self.w * variance)
+
+    def coupling(self, eta: Array) -> Any:
+        """A matrix C for which the whole curvature is diag(curvature) − CᵀC. None if it is 0."""
+        return None
+
+    def deviances(self, eta: Array) -> Array:
+        """Each row's part in the deviance."""
+        return self.w * self.family.unit_deviance(self.y, self.family.mean(eta))
+
+    def deviance(self, eta: Array, mu: Array) -> float:
+        """Their sum, given the mean too."""
+        if type(self).deviances is not Loss.deviances:
+            return float(self.deviances(eta).sum())
+        return max(self.family.misfit(self.y, self.w, eta, mu) + self._saturated, 0.0)
+
+    @cached_property
+    def _saturated(self) -> float:
+        return self.family.saturated(self.y, self.w)
+
+    @cached_property
+    def mean_response(self) -> float:
+        return self.whole[0] if self.whole else float(self.w @ self.y / self.w.sum())
+
+    @cached_property
+    def flat(self) -> Array:
+        """The η of the mean response, shaped (1,)."""
+        return self.family.link(np.array([self.mean_response]))
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance at `flat`, offsets aside."""
+        if self.whole:
+            return self.whole[1]
+        eta = np.broadcast_to(self.flat, self.w.shape)
+        return self.deviance(eta, self.family.mean(self.flat))
+
+    @property
+    def unit(self) -> float:
+        """A typical change in η. Steps, and the linear part, are measured in it."""
+        if self.family.quadratic:
+            return float(np.sqrt(self.null_deviance / (self.w.sum() or 1.0)))
+        return float(np.mean(self.family.unit(self.flat)))
+
+    def start(self) -> Array:
+        """An η from which to begin scoring: halfway from each response to their mean."""
+        return self.family.link((self.y + self.mean_response) / 2)
+
+    def dispersion(self, deviance: float, residual_df: float) -> float:
+        """A rough σ², which turns deviances and steps into standard units."""
+        if self.family.counts_trials:
+            return 1.0
+        return max(deviance, 1e-14 * self.null_deviance, 1e-300) / residual_df
+
+    def profiled(self, deviance: float, observations: float) -> float:
+        """−2 log-likelihood, up to a constant, with σ² at its best unless that is fixed."""
+        return (
+            deviance
+            if self.family.counts_trials
+            else observations * np.log(self.dispersion(deviance, 1))
+        )
+
+    def take(self, rows: Array, w: Array) -> Loss:
+        """Some of the rows, with the weights ``w``."""
+        return replace(self, y=self.y[rows], w=w)
+
+    def varies(self, rows: Array | slice = slice(None)) -> bool:
+        """Whether some rows have anything to fit."""
+        return bool(np.ptp(self.y[rows]) > 0)
+
+    def tempered(self, observations: Array) -> Loss:
+        """With the pseudo-observation added to windows that hold so many observations."""
+        if self.family.prior_mean is None:
+            return self
+        share = PRIOR_WEIGHT / (observations + PRIOR_WEIGHT)
+        return replace(self, y=self.y + (self.family.prior_mean - self.y) * share)
+
+    def whole_trials(self, copies: Array) -> bool:
+        """Whether each of a row's ``copies`` is at least one binomial trial."""
+        return self.family.counts_trials and bool((self.w >= copies).all())
+
+    def single_trials(self, copies: Array) -> bool:
+        """Whether each is exactly one, whose variance cannot be other than the family's."""
+        single = self.family.counts_trials and (self.w == copies).all()
+        return bool(single and np.isin(self.y, (0, 1)).all())
+
+    def within_rows(self, mu: Array) -> Array:
+        """The variance among a row's own trials, over that which the family gives them."""
+        return self.y * (1 - self.y) / (mu * (1 - mu))
+
+    def simulated(self, mu: Array, rng: np.random.Generator) -> Loss:
+        """With responses that are drawn from the family."""
+        return replace(self, y=self.family.simulate(self.w, mu, rng))
