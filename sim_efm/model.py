@@ -31,7 +31,7 @@ from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
 from sim_efm.fitting.freezing import FitOptions, announced
 from sim_efm.fitting.run import run, run_penalised
 from sim_efm.partitioned import fitting as partitioned
-from sim_efm.partitioned import survey
+from sim_efm.partitioned import scanning
 from sim_efm.results import SIMResults
 from sim_efm.search.estimate import Controls
 from sim_efm.smoothing.kernels import KERNELS
@@ -63,7 +63,7 @@ def efm(
         no intercept, because the link curve holds that. Binomial counts are written
         ``"successes + failures ~ ..."``.
     data : DataFrame, pyarrow Table or dict
-        A pandas, polars or Dask frame, or columns by name. A Dask frame is surveyed here, and
+        A pandas, polars or Dask frame, or columns by name. A Dask frame is scanned here, and
         its rows stay on the workers.
     family : statsmodels family, optional
         Gaussian by default. It is copied, not changed.
@@ -103,9 +103,9 @@ def efm(
     extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights)
     parsed = formulas.parse(formula, linear, table, indices, by)
     if is_dask(data):
-        source = survey.read(parsed, data, environment, own_family(family), extras)
-        spec = replace(source.survey.reader.spec, formula=formula, linear=linear)
-        return SIM.__new__(SIM)._hold(spec, None, list(source.survey.notes), None, source)
+        source = scanning.read(parsed, data, environment, own_family(family), extras)
+        spec = replace(source.scan.reader.spec, formula=formula, linear=linear)
+        return SIM.__new__(SIM)._hold(spec, None, list(source.scan.notes), None, source)
     spec, rows, notes = read_data(parsed, table, environment, own_family(family), extras)
     return SIM.__new__(SIM)._hold(replace(spec, formula=formula, linear=linear), rows, notes, table)
 
@@ -165,7 +165,7 @@ class SIM:
         rows: Rows | None,
         notes: list[Note],
         table: Table | None,
-        source: survey.Source | None = None,
+        source: scanning.Source | None = None,
     ) -> SIM:
         # The user's table is kept only so that groups can name a column.
         self._spec, self._kept_rows, self._notes, self._table = spec, rows, tuple(notes), table
@@ -398,7 +398,7 @@ class SIM:
         check_choice("kernel", kernel, list(KERNELS))
         if scale is not None:
             check_positive("scale", scale, ("X2",))
-        rows = self._rows if self._source is None else self._source.survey.digest
+        rows = self._rows if self._source is None else self._source.scan.excerpt
         progress = progress and self._source is None  # That fit counts its passes itself.
         with few_threads(rows.columns.size), progress_bar(progress, "Fitting") as tick:
             chosen = any(

@@ -17,7 +17,7 @@ from statsmodels.genmod.families import links
 
 import sim_efm
 from sim_efm import efm
-from sim_efm.partitioned import passes, survey
+from sim_efm.partitioned import passes, scanning
 
 RIGHT = " ~ x1 + x2 + x3 + g"
 
@@ -126,7 +126,7 @@ def test_effects_and_predictions_are_those_in_memory(df, case):
 def test_a_search_on_a_sample_leads_to_the_same_root(monkeypatch, case):
     response, family, model, options = CASES[case]
     df = make(30_000, 1)
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(scanning, "SAMPLE_ROWS", 3000)
     ours = efm(response + RIGHT, spread(df), family, **model).fit(**options)
     fixed = {"bandwidth": ours.bandwidth, "adaptive": True}
     assert_same(ours, efm(response + RIGHT, df, family, **model).fit(**options, **fixed))
@@ -296,7 +296,7 @@ def test_the_partitions_do_not_choose_the_reference_or_the_outcome(df):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_what_a_sample_cannot_see(monkeypatch):
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 400)
+    monkeypatch.setattr(scanning, "SAMPLE_ROWS", 400)
     df = make(20_000, 3)
     df["bow"] = df.line + 0.04 * (0.8 * df.x1 + 0.6 * df.x2) ** 2
     fit = efm("bow" + RIGHT, spread(df)).fit()

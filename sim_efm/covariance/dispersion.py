@@ -88,7 +88,7 @@ def _against(moments: Array, sums: Array) -> tuple[Array, Array]:
     ) * spread
 
 
-class Tally(NamedTuple):
+class SquareSums(NamedTuple):
     """Sums of squared Pearson residuals, in units of the fit's rough σ². They add up over rows.
 
     ``plain`` and ``unbiased`` are moments. The others are weighted by each row's part in all the
@@ -105,13 +105,13 @@ class Tally(NamedTuple):
 def _plain_sums(state: Evaluation, count: float) -> Array:
     """The moments, and what the family adds to a normal square's variance."""
     copies, weight = state.problem.units.copies, state.variance + 1e-300
-    squares = np.minimum(state.residual**2 / (copies * weight * state.dispersion), 1e100)
+    squares = np.minimum(state.scores**2 / (copies * weight * state.dispersion), 1e100)
     return np.append(
         _moments(squares, copies), [np.minimum(copies / weight, count).sum(), len(copies)]
     )
 
 
-def tally(leverage: Leverage, count: float) -> Tally:
+def square_sums(leverage: Leverage, count: float) -> SquareSums:
     """The sums for some rows, among ``count`` observations in all."""
     state, copies = leverage.state, leverage.state.problem.units.copies
     squares = np.minimum(
@@ -128,7 +128,7 @@ def tally(leverage: Leverage, count: float) -> Tally:
         t /= np.sqrt(np.average(t**2, weights=copies)) + 1e-300
     rank = special.ndtr(t)
     ends = copies * np.array([rank, 1 - rank, rank * (1 - rank)]) ** 2
-    return Tally(
+    return SquareSums(
         _plain_sums(state, count),
         _moments(squares, copies),
         _weighted_sums(leverage.through_coefficients, squares, copies),
@@ -148,7 +148,7 @@ def wrong_dispersion(state: Evaluation, scale: float, sums: Array | None = None)
     return ratio if over or (ratio < 1 / _MATERIAL and 1 - tail < _DISPERSION / 2) else None
 
 
-def disagreement(state: Evaluation, found: Tally, scale: float | None) -> Disagreement | None:
+def disagreement(state: Evaluation, found: SquareSums, scale: float | None) -> Disagreement | None:
     """Check the family's variance, with σ² = ``scale`` or estimated, where tests rely on it.
 
     A robust variance over the sandwich-free one is a mean of the squared residuals, weighted by
@@ -181,8 +181,8 @@ def _without_bias(leverage: Leverage) -> Array:
             replace(state, problem=replace(problem, units=Units(problem.w, None, True)))
         )
         return state.weight + leverage.squares - trials.squares
-    missed = grid.read(state.projection.applied(state.residual_sums))
-    scores = state.residual - state.weight * missed
+    missed = grid.read(state.projection.applied(state.score_sums))
+    scores = state.scores - state.weight * missed
     return scores**2 / (state.problem.units.copies * (1 - leverage.of_rows))
 
 

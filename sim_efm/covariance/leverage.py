@@ -46,7 +46,7 @@ class Leverage:
             return np.broadcast_to(0.0, len(state.weight))
         if len(state.own) == 1 and state.problem.index_columns == len(state.bread):
             return self._turning[0] * state.slopes[0] ** 2
-        return state.weight * state.reach(state.bread)
+        return state.weight * state.quadratic_forms(state.bread)
 
     @cached_property
     def _turning(self) -> list[Array]:
@@ -54,12 +54,12 @@ class Leverage:
         state = self.state
         found = [np.empty(len(state.weight)) for _ in state.own]
         for rows, block in state.departures():
-            for reach, part in zip(found, state.problem.parts, strict=True):
+            for forms, part in zip(found, state.problem.parts, strict=True):
                 own = block[:, part.columns]
-                reach[rows] = np.einsum(
+                forms[rows] = np.einsum(
                     "ij,ij->i", own @ state.bread[part.columns, part.columns], own
                 )
-        return [state.weight * reach for reach in found]
+        return [state.weight * forms for forms in found]
 
     def turning_sums(self, k: int) -> Array:
         """`_turning`, summed at an index's nodes."""
@@ -85,7 +85,7 @@ class Leverage:
     def squares(self) -> Array:
         """The sum of the squared scores of each row's copies."""
         state, problem = self.state, self.state.problem
-        squares = state.residual**2 / problem.units.copies
+        squares = state.scores**2 / problem.units.copies
         if problem.units.trials:
             squares += state.weight * problem.loss.within_rows(state.mu)
         return squares
@@ -115,8 +115,8 @@ class Leverage:
         state, clusters = self.state, self.state.problem.units.clusters
         assert clusters is not None
         root = np.sqrt(state.weight + 1e-300)
-        length = np.sqrt(np.bincount(clusters, (state.residual / root) ** 2))
-        vectors = [state.residual / root / (length + 1e-300)[clusters]]
+        length = np.sqrt(np.bincount(clusters, (state.scores / root) ** 2))
+        vectors = [state.scores / root / (length + 1e-300)[clusters]]
         band = np.zeros((len(length), steps + 1, steps + 1))
         closing, left = np.zeros(len(length)), np.ones(len(length))
         for k in range(steps):
@@ -168,7 +168,7 @@ class Leverage:
             rise *= self.squares
             rise *= state.problem.units.copies
         else:
-            rise = self.held_out_scores**2 - state.residual**2
+            rise = self.held_out_scores**2 - state.scores**2
         return rise / (state.weight + 1e-300)
 
     @cached_property
@@ -187,7 +187,7 @@ class Leverage:
         if scale is not None or clusters is None:
             variances = self.row_squares(0.5) if scale is None else scale * state.weight
             return state.projection.variance(grid, variances, slope=True)
-        sums = sum_by(clusters, (state.residual + self.held_out_scores) / 2) @ grid.matrix()
+        sums = sum_by(clusters, (state.scores + self.held_out_scores) / 2) @ grid.matrix()
         tilt = dense(state.projection.matrix(slope=True))
         return ((tilt @ (sums.T @ sums)) * tilt).sum(axis=1)
 

@@ -30,8 +30,8 @@ def unit_scores(leverage: Leverage, cov_type: str) -> Array:
     """The rows' scores as a type corrects them. Without clusters, one's square sums its copies'."""
     state, power = leverage.state, _LEVERAGE_POWERS.get(cov_type, 0.0)
     if state.problem.units.clusters is not None:
-        return leverage.bias_reduced if power else state.residual
-    scores = state.residual / np.sqrt(state.problem.units.copies)
+        return leverage.bias_reduced if power else state.scores
+    scores = state.scores / np.sqrt(state.problem.units.copies)
     return scores / (1 - leverage.hat) ** power if power else scores
 
 

@@ -87,7 +87,7 @@ def _unit_moments(
     for rows, block in influence(state, at_nodes, steps):
         parts = (
             (leverage.bias_reduced, block),
-            (state.residual, block),
+            (state.scores, block),
             (state.variance, block**2),
         )
         for totals, clusters in zip(sums, units.groupings, strict=True):

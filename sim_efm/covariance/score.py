@@ -30,7 +30,7 @@ class Score:
 
     @cached_property
     def value(self) -> Array:
-        return self.leverage.state.residual @ self.gradients
+        return self.leverage.state.scores @ self.gradients
 
     @property
     def drop(self) -> float:
@@ -47,7 +47,7 @@ class Score:
         if units.clusters is None:
             variances = [(self.gradients.T * self.leverage.squares) @ self.gradients]
         else:
-            parts = [(s, sums @ self.gradients) for s, sums in design_sums(units, state.residual)]
+            parts = [(s, sums @ self.gradients) for s, sums in design_sums(units, state.scores)]
             variances = [sum(sign * sums.T @ sums for sign, sums in parts)]
             if units.second is not None:  # Their sum may be no variance. Each is a lower bound.
                 variances += [sums.T @ sums for _, sums in parts[:2]]

@@ -118,10 +118,10 @@ def _survey(
     _, first, cluster = np.unique(
         stratum * (cluster.max() + 1) + cluster, return_index=True, return_inverse=True
     )
-    if (lonely := np.bincount(stratum[first]) < 2).any():
+    if (singleton := np.bincount(stratum[first]) < 2).any():
         raise ValueError(
-            f"{lonely.sum()} of the strata have a single cluster among the rows used, such as that "
-            f"of row {listing(rows.labels[lonely[stratum]][:1])}. Merge each with a similar "
-            "stratum."
+            f"{singleton.sum()} of the strata have a single cluster among the rows used, such as "
+            f"that of row {listing(rows.labels[singleton[stratum]][:1])}. Merge each with a "
+            "similar stratum."
         )
     return Dependence("survey", Units(rows.frequencies, cluster, strata=stratum))

@@ -121,12 +121,10 @@ class Layout:
     indices: tuple[str, ...] = (MAIN,)
     by: str | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         # The namespace may hold modules and lambdas, which plain pickle refuses.
-        return {**vars(self), "namespace": cloudpickle.dumps(self.namespace)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, namespace=cloudpickle.loads(state["namespace"]))
+        rest = (self.factors, self.terms, self.names, self.types, self.indices, self.by)
+        return _unpickled, (cloudpickle.dumps(self.namespace), *rest)
 
     @property
     def index_columns(self) -> int:
@@ -264,3 +262,7 @@ class Layout:
                     column[:] = column * piece if i else piece
                 position += 1
         return out
+
+
+def _unpickled(namespace: bytes, factors: Any, terms: Any, names: Any, *rest: Any) -> Layout:
+    return Layout(factors, terms, names, cloudpickle.loads(namespace), *rest)

@@ -11,28 +11,28 @@ from sim_efm.common.algebra import inverse_root
 from sim_efm.common.arrays import SMALL_DESIGN, Array, row_blocks
 from sim_efm.common.coded import Coded, Design, moved
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.equation.tether import find_tether, slack
+from sim_efm.equation.rare_levels import level_penalty, no_penalty
 from sim_efm.loss.base import Loss
 from sim_efm.smoothing.kernels import KERNELS
 
 #: A column is collinear if earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-11
-#: A value is wild if it lies this many times the central 98% range beyond that range.
-_WILD = 10.0
+#: A value is an outlier if it lies this many times the central 98% range beyond that range.
+_OUTLYING = 10.0
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The columns' means and spreads, with wild rows weighted down.
+    """The columns' means and spreads, with outlying rows weighted down.
 
-    ``sd`` is 0 for a constant column. ``wild`` counts each column's wild values, and ``bulk``
-    has the central range of each column that has any.
+    ``sd`` is 0 for a constant column. ``outliers`` counts each column's outlying values, and
+    ``bulk`` has the central range of each column that has any.
     """
 
     centre: Array
     sd: Array
     weights: Array
-    wild: Array
+    outliers: Array
     correlation: Array | None
     bulk: dict[int, tuple[float, float]]
 
@@ -41,16 +41,16 @@ def moments(columns: Design, count: Array, discrete: Array, correlate: bool = Tr
     low, high = columns.min(axis=0), columns.max(axis=0)
     constant, weights, bulk = is_constant(low, high), count, {}
     centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
-    # One wild value among n lies about √n standard deviations out, however wild it is.
+    # One outlying value among n lies about √n standard deviations out, however far it is.
     far = min(6.0, 0.6 * np.sqrt(len(columns)))
     tame = discrete | constant | (columns.is_coded if isinstance(columns, Coded) else False)
     for j in np.flatnonzero((np.maximum(high - centre, centre - low) > far * sd) & ~tame):
         if (ends := _bulk(columns[:, j], count)) is not None:
             bulk[int(j)] = ends
-    weights, wild = trusted(columns, count, bulk)
+    weights, outliers = downweighted(columns, count, bulk)
     if bulk:
         centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
-    return Moments(centre, sd, weights, wild, correlation, bulk)
+    return Moments(centre, sd, weights, outliers, correlation, bulk)
 
 
 def is_constant(low: Array, high: Array) -> Array:
@@ -107,24 +107,24 @@ def _weighted_moments(
     return centre, *standardised(scatter(columns, centre, share, correlate), constant)
 
 
-def trusted(
+def downweighted(
     columns: Array, count: Array, bulk: dict[int, tuple[float, float]]
 ) -> tuple[Array, Array]:
-    """The rows' weights, which bring each wild value to the bulk's edge, and the wild counts."""
+    """Weights that bring each outlying value to the bulk's edge, and each column's outliers."""
     weights, found = count, np.zeros(columns.shape[1], dtype=int)
     for j, (low, high) in bulk.items():
         beyond = np.maximum(low - columns[:, j], columns[:, j] - high)
-        wild, trust = beyond > _WILD * (high - low), np.ones(len(count))
-        trust[wild] = (0.5 * (high - low) / beyond[wild]) ** 2
-        weights, found[j] = np.minimum(weights, count * trust), np.count_nonzero(wild)
+        outliers, trust = beyond > _OUTLYING * (high - low), np.ones(len(count))
+        trust[outliers] = (0.5 * (high - low) / beyond[outliers]) ** 2
+        weights, found[j] = np.minimum(weights, count * trust), np.count_nonzero(outliers)
     return weights, found
 
 
 def _bulk(values: Array, count: Array) -> tuple[float, float] | None:
-    """The central 98% range, if any value is wild."""
+    """The central 98% range, if any value is an outlier."""
     if len(values) > 20_000:  # Most skewed columns can be cleared without a full sort.
         low, high = np.quantile(values[:: len(values) // 5000], [0.03, 0.97])
-        if count.min() == count.max() and np.ptp(values) < _WILD * (high - low):
+        if count.min() == count.max() and np.ptp(values) < _OUTLYING * (high - low):
             return None
     order = np.argsort(values)
     running = count[order].cumsum()
@@ -132,7 +132,7 @@ def _bulk(values: Array, count: Array) -> tuple[float, float] | None:
     ends = np.minimum(running.searchsorted([tail, running[-1] - tail + 1]), len(values) - 1)
     low, high = values[order[ends]]
     beyond = max(low - values[order[0]], values[order[-1]] - high)
-    return (float(low), float(high)) if beyond > _WILD * (high - low) > 0 else None
+    return (float(low), float(high)) if beyond > _OUTLYING * (high - low) > 0 else None
 
 
 def whiten(correlation: Array) -> tuple[Array, Array]:
@@ -193,26 +193,26 @@ def make_problem(
         offset=offset,
         kernel=KERNELS["epanechnikov"],
         discrete=discrete,
-        lots=_lots(columns, centre, basis, index_size, stats.weights / count * flat),
-        wild=stats.weights < count,
-        tether=find_tether(columns, centre, basis, coordinates, count, discrete)
+        hashes=_hashes(columns, centre, basis, index_size, stats.weights / count * flat),
+        outliers=stats.weights < count,
+        level_penalty=level_penalty(columns, centre, basis, coordinates, count, discrete)
         if stats.correlation is not None
-        else slack(basis.shape[1]),
+        else no_penalty(basis.shape[1]),
         units=units,
         cuts=tuple(ends[:-1]),
     )
 
 
-def _lots(columns: Array, centre: Array, basis: Array, size: int, values: Array) -> Array:
-    """Draw each row's lot from the low digits of its least-squares fitted value.
+def _hashes(columns: Array, centre: Array, basis: Array, size: int, values: Array) -> Array:
+    """Draw each row's hash from the low digits of its least-squares fitted value.
 
     That value does not depend on row order, units or coding, so neither do the folds.
-    Rows with the same predictors draw the same lot: no fold sees a copy of another's row.
+    Rows with the same predictors draw the same hash: no fold sees a copy of another's row.
     """
-    pull = (values @ columns - centre * values.sum()) @ basis[:, :size]
-    if not np.linalg.norm(pull) > 1e-10 * np.abs(values).sum():
-        pull = np.sqrt(np.arange(2.0, size + 2))
-    direction = basis[:, :size] @ (pull / np.linalg.norm(pull))
+    score = (values @ columns - centre * values.sum()) @ basis[:, :size]
+    if not np.linalg.norm(score) > 1e-10 * np.abs(values).sum():
+        score = np.sqrt(np.arange(2.0, size + 2))
+    direction = basis[:, :size] @ (score / np.linalg.norm(score))
     digits = np.abs(columns @ direction - centre @ direction) * (100 * np.e) + 1 / np.pi
     return digits - np.floor(digits)
 

@@ -63,12 +63,12 @@ class CodedGradients:
         place = self.columns.places[1]
         return list(zip(place[self.columns.codes], self.columns.values, strict=True))
 
-    def reach(self, matrix: Array) -> Array:
+    def quadratic_forms(self, matrix: Array) -> Array:
         plain, coded = self.columns.places
         explained = self.columns.joined(np.zeros((len(self.explained), len(plain))), self.explained)
         at_nodes, entries, corners = explained @ matrix, self._entries(), self.grid.corners()
         both = at_nodes @ explained.T
-        total = self.dense.reach(matrix[np.ix_(plain, plain)])
+        total = self.dense.quadratic_forms(matrix[np.ix_(plain, plain)])
         total += sum(u * v * matrix[i, j] for i, u in entries for j, v in entries)
         total += sum(u * v * both[i, j] for i, u in corners for j, v in corners)
         total -= 2 * sum(u * v * at_nodes[i, j] for i, u in corners for j, v in entries)

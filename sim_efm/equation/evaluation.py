@@ -37,7 +37,7 @@ class Totals(NamedTuple):
 
     projection: Smoother | None = None
     column_sums: list[Array] | None = None
-    residual_sums: Array | None = None
+    score_sums: Array | None = None
     dispersion: float | None = None
     information: Array | None = None
     bread: Array | None = None
@@ -53,7 +53,7 @@ class Evaluation:
     curves: Curves
     eta: Array
     mu: Array
-    residual: Array
+    scores: Array
     weight: Array
     variance: Array
     deviance: float
@@ -138,17 +138,17 @@ class Evaluation:
         return [grid.read(self.at_nodes(k, slope=True)) for k, grid in enumerate(self.grids)]
 
     @cached_property
-    def column_score(self) -> Array:
+    def estimating_function(self) -> Array:
         """F, one entry for each column."""
-        problem, residual = self.problem, self.residual
+        problem, scores = self.problem, self.scores
         if len(self.own) > 1:
-            residual = self._off(self.grid, self.projection, residual)
+            scores = self._off(self.grid, self.projection, scores)
         score = np.empty(len(problem.centre))
         for part, own, slope in zip(problem.parts, self.own, self.slopes, strict=True):
-            score[part.columns] = problem.correlate(self._off(*own, slope * residual), part.columns)
+            score[part.columns] = problem.correlate(self._off(*own, slope * scores), part.columns)
         if problem.index_columns < len(score):
             linear = slice(problem.index_columns, None)
-            score[linear] = problem.correlate(self._off(*self.own[0], residual), linear)
+            score[linear] = problem.correlate(self._off(*self.own[0], scores), linear)
         return score
 
     def _off(self, grid: Grid | Grids, smoother: Smoother, values: Array) -> Array:
@@ -157,20 +157,23 @@ class Evaluation:
         return np.subtract(values, along, out=along)
 
     @cached_property
-    def tension(self) -> tuple[float, Array, Array] | None:
-        if not len(self.problem.tether.leverage):
+    def penalty_terms(self) -> tuple[float, Array, Array] | None:
+        if not len(self.problem.level_penalty.leverage):
             return None
         widths = np.array(self.bandwidths) * self.problem.kernel.spread
-        return self.problem.tether.terms(self.theta, widths)
+        return self.problem.level_penalty.terms(self.theta, widths)
 
     @property
     def objective(self) -> float:
-        return self.deviance + (self.dispersion * self.tension[0] if self.tension else 0.0)
+        return self.deviance + (
+            self.dispersion * self.penalty_terms[0] if self.penalty_terms else 0.0
+        )
 
     @cached_property
-    def score(self) -> Array:
-        score = self.column_score @ self.problem.basis
-        return score - self.dispersion * self.tension[1] if self.tension else score
+    def equation(self) -> Array:
+        """The left side of (2.6) in the coordinates θ, less the gradient of any `LevelPenalty`."""
+        score = self.estimating_function @ self.problem.basis
+        return score - self.dispersion * self.penalty_terms[1] if self.penalty_terms else score
 
     @cached_property
     def column_sums(self) -> list[Array]:
@@ -190,10 +193,10 @@ class Evaluation:
         )
 
     @cached_property
-    def residual_sums(self) -> Array:
+    def score_sums(self) -> Array:
         """R, the scores summed at the nodes."""
-        known = self.totals.residual_sums
-        return self.grid.total(self.residual) if known is None else known
+        known = self.totals.score_sums
+        return self.grid.total(self.scores) if known is None else known
 
     @cached_property
     def column_means(self) -> Array:
@@ -259,7 +262,7 @@ class Evaluation:
         """Σ times² D Dᵀ."""
         return np.asarray(sum(block.T @ block for _, block in self.gradients(times)))
 
-    def reach(self, matrix: Array) -> Array:
+    def quadratic_forms(self, matrix: Array) -> Array:
         """DᵀMD for each row."""
         blocks = (np.einsum("ij,ij->i", block @ matrix, block) for _, block in self.gradients())
         return np.concatenate(list(blocks))
@@ -292,7 +295,11 @@ class Evaluation:
     @property
     def information(self) -> Array:
         information = self.problem.basis.T @ self.column_information @ self.problem.basis
-        return information + self.dispersion * self.tension[2] if self.tension else information
+        return (
+            information + self.dispersion * self.penalty_terms[2]
+            if self.penalty_terms
+            else information
+        )
 
     @cached_property
     def bread(self) -> Array:
@@ -319,7 +326,7 @@ class Evaluation:
 
     def on_columns(self, problem: Problem) -> Evaluation:
         """The same fitted values, for a problem with other columns."""
-        rows = (self.eta, self.mu, self.residual, self.weight, self.variance)
+        rows = (self.eta, self.mu, self.scores, self.weight, self.variance)
         kind = CodedEvaluation if problem.coded else Evaluation
         return kind(problem, self.theta, self.smooth, self.curves, *rows, self.deviance)
 
@@ -364,8 +371,8 @@ class CodedEvaluation(Evaluation):
     def cross(self, times: Array) -> Array:
         return self._gradients.cross(times)
 
-    def reach(self, matrix: Array) -> Array:
-        return self._gradients.reach(matrix)
+    def quadratic_forms(self, matrix: Array) -> Array:
+        return self._gradients.quadratic_forms(matrix)
 
     def summed(self, sums: Any) -> Array:
         return self._gradients.summed(sums)
@@ -437,6 +444,6 @@ def _shaped(
 
 def held_out_deviance(rows: Problem, theta: Array, curve: Curve) -> Array:
     """Each row's deviance under a plain fit to other rows."""
-    # The same short reach at every bandwidth keeps one far row from deciding a comparison.
-    eta, shift = curve.at(rows.index(theta), reach=0.5), rows.shift(theta)
+    # The same short extrapolation at every bandwidth keeps one far row from deciding a comparison.
+    eta, shift = curve.at(rows.index(theta), limit=0.5), rows.shift(theta)
     return rows.loss.deviances(eta if shift is None else eta + shift)

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
-from sim_efm.equation.tether import Tether
+from sim_efm.equation.rare_levels import LevelPenalty
 from sim_efm.loss.base import Family, Loss
 from sim_efm.smoothing.kernels import Kernel
 
@@ -86,10 +86,10 @@ class Problem:
         How many observations each row stands for.
     discrete : (D,) bool array
         Which columns are dummies or contrasts.
-    lots : (n,) array
+    hashes : (n,) array
         A number in [0, 1) for each row, which draws folds and subsamples.
-    wild : (n,) bool array
-        Rows with a wild value.
+    outliers : (n,) bool array
+        Rows with an outlying value.
     cuts : tuple of (column, coordinate)
         Where each index after the first begins.
     level : (n,) int array or None
@@ -108,9 +108,9 @@ class Problem:
     offset: Array | None
     kernel: Kernel
     discrete: Array
-    lots: Array
-    wild: Array
-    tether: Tether
+    hashes: Array
+    outliers: Array
+    level_penalty: LevelPenalty
     units: Units
     cuts: tuple[tuple[int, int], ...] = ()
     level: Array | None = None
@@ -141,7 +141,9 @@ class Problem:
             basis=self.basis[columns, coordinates],
             offset=self.shift(theta),
             discrete=self.discrete[columns],
-            tether=replace(self.tether, centres=self.tether.centres[:, coordinates]),
+            level_penalty=replace(
+                self.level_penalty, centres=self.level_penalty.centres[:, coordinates]
+            ),
         )
 
     @property
@@ -178,9 +180,9 @@ class Problem:
         return self.basis.shape[1]
 
     @cached_property
-    def stiffness(self) -> Array:
+    def step_metric(self) -> Array:
         """The metric in which a solver's step is kept short."""
-        return self.tether.stiffness()
+        return self.level_penalty.step_metric()
 
     @cached_property
     def observations(self) -> float:
@@ -236,11 +238,11 @@ class Problem:
         return linalg.lstsq(*scaled, cond=1e-15, lapack_driver="gelsy")[0]
 
     def with_units(self, units: Units | None) -> Problem:
-        """Make clusters the independent units. A cluster's rows then share one lot."""
+        """Make clusters the independent units. A cluster's rows then share one hash."""
         if units is None or units.clusters is None:
             return self
-        lots = (np.bincount(units.clusters, self.lots) % 1)[units.clusters]
-        return replace(self, units=units, lots=lots)
+        hashes = (np.bincount(units.clusters, self.hashes) % 1)[units.clusters]
+        return replace(self, units=units, hashes=hashes)
 
     def weighted(self, precision: Array | None) -> Problem:
         return (
@@ -288,16 +290,16 @@ class Problem:
             loss=self.loss.take(rows, w),
             count=w if self.count is self.w else count,
             offset=None if self.offset is None else self.offset[rows],
-            lots=self.lots[rows],
-            wild=self.wild[rows],
+            hashes=self.hashes[rows],
+            outliers=self.outliers[rows],
             units=self.units.take(rows, times),
             level=None if self.level is None else self.level[rows],
         )
 
-    def bulk(self) -> Problem:
-        """Without the wild rows, any one of which could steer a search to ignore its column."""
-        few = 0 < np.count_nonzero(self.wild) < 0.25 * len(self.wild)
-        return self.take(~self.wild) if few and self.can_spare(~self.wild) else self
+    def without_outliers(self) -> Problem:
+        """Without the outlying rows, any one of which could steer a search to ignore its column."""
+        few = 0 < np.count_nonzero(self.outliers) < 0.25 * len(self.outliers)
+        return self.take(~self.outliers) if few and self.can_spare(~self.outliers) else self
 
     def can_spare(self, kept: Array) -> bool:
         """Whether these rows alone still have a response that varies, and every level."""
@@ -309,24 +311,24 @@ class Problem:
         return self.loss.varies(kept)
 
     def sample(self, size: int) -> Problem:
-        """About ``size`` rows, drawn by lot. Weights are kept, so it is a smaller data set."""
+        """About ``size`` rows, drawn by their hashes, with their weights: a smaller data set."""
         if self.rows <= 1.25 * size:
             return self
-        # The lots' later digits, so that the sample is spread over every fold.
+        # The hashes' later digits, so that the sample is spread over every fold.
         share: Array | float = size / self.rows
         if self.level is not None:  # A small level keeps enough rows for its curve.
             share = np.maximum(share, _LEVEL_ROWS / np.bincount(self.level))[self.level]
-        rows = np.flatnonzero(self.lots * 25 % 1 < share)
+        rows = np.flatnonzero(self.hashes * 25 % 1 < share)
         return (
             self.take(rows) if 0.5 * size < len(rows) < 2 * size and self.can_spare(rows) else self
         )
 
     def folds(self, count: int) -> Array:
-        """A fold for each row. Rows with the same lot share one."""
-        if len(self.lots) > 20_000 and self.lots.std() > 0.27:
-            return (self.lots * count).astype(np.intp)
-        order = self.lots.argsort()
-        rank = np.append(0, (np.diff(self.lots[order]) > 1e-7).cumsum())
+        """A fold for each row. Rows with the same hash share one."""
+        if len(self.hashes) > 20_000 and self.hashes.std() > 0.27:
+            return (self.hashes * count).astype(np.intp)
+        order = self.hashes.argsort()
+        rank = np.append(0, (np.diff(self.hashes[order]) > 1e-7).cumsum())
         folds = np.empty(len(order), dtype=np.intp)
         folds[order] = rank * count // (rank[-1] + 1)
         return folds
@@ -358,6 +360,6 @@ class Problem:
             basis=basis,
             index_size=starts[-1],
             cuts=tuple((cut[0], start) for cut, start in zip(self.cuts, starts, strict=False)),
-            tether=self.tether.restricted(subspace),
+            level_penalty=self.level_penalty.restricted(subspace),
             offset=self.offset if fixed is None or not fixed.any() else self.shift(fixed),
         )

@@ -40,10 +40,10 @@ class Root:
 
 
 @dataclass(frozen=True)
-class Chart:
-    """Tangent axes at ``origin`` of unit stiffness, on which the information is diagonal.
+class TangentBasis:
+    """Axes at ``origin`` of unit length in the step metric, on which the information is diagonal.
 
-    One chart serves many steps, folds and bandwidths, which spares their n·d² cost.
+    One basis serves many steps, folds and bandwidths, which spares their n·d² cost.
     """
 
     origin: Array
@@ -51,38 +51,38 @@ class Chart:
     information: Array
 
     @classmethod
-    def at(cls, state: Evaluation) -> Chart:
+    def at(cls, state: Evaluation) -> TangentBasis:
         problem = state.problem
-        tangent = problem.tangent_basis(state.theta)
-        if not tangent.shape[1]:
-            return cls(state.theta, tangent, np.zeros(0))
+        basis = problem.tangent_basis(state.theta)
+        if not basis.shape[1]:
+            return cls(state.theta, basis, np.zeros(0))
         if (
             problem.size > MANY_COORDINATES
-            and (chart := cls._triangular(state, tangent)) is not None
+            and (tangent := cls._triangular(state, basis)) is not None
         ):
-            return chart
-        rigid = len(problem.tether.leverage)
+            return tangent
+        rigid = len(problem.level_penalty.leverage)
         values, vectors = eigen(
-            tangent.T @ state.information @ tangent,
-            tangent.T @ problem.stiffness @ tangent if rigid else None,
+            basis.T @ state.information @ basis,
+            basis.T @ problem.step_metric @ basis if rigid else None,
         )
-        return cls(state.theta, tangent @ vectors, np.maximum(values, 0.0))
+        return cls(state.theta, basis @ vectors, np.maximum(values, 0.0))
 
     @classmethod
-    def _triangular(cls, state: Evaluation, tangent: Any) -> Chart | None:
+    def _triangular(cls, state: Evaluation, basis: Any) -> TangentBasis | None:
         """Cholesky's axes, at a twentieth of the cost. They are not at right angles."""
-        information, least = tangent.T @ state.information @ tangent, 1e-3 * state.dispersion
+        information, least = basis.T @ state.information @ basis, 1e-3 * state.dispersion
         np.einsum("ii->i", information)[:] += least
         if (root := inverse_root(information)) is None:
             return None
         del information
-        axes, tether = tangent @ root, state.problem.tether
+        axes, penalty = basis @ root, state.problem.level_penalty
         squares = np.einsum("ij,ij->j", axes, axes)
-        lengths = squares + 0.25 * tether.leverage @ (tether.centres @ axes) ** 2
+        lengths = squares + 0.25 * penalty.leverage @ (penalty.centres @ axes) ** 2
         axes /= np.sqrt(lengths)
         return cls(state.theta, axes, np.maximum(1 - least * squares, 0.0) / lengths)
 
-    def scaled(self, factor: float) -> Chart:
+    def scaled(self, factor: float) -> TangentBasis:
         return replace(self, information=self.information * factor)
 
     def errors(self, dispersion: float) -> Array:
@@ -91,14 +91,14 @@ class Chart:
 
     def remaining(self, state: Evaluation) -> float:
         """The length of the scoring step, in standard errors."""
-        pull = state.score @ self.axes * self.errors(state.dispersion) / state.dispersion
-        return float(np.sqrt(pull @ pull))
+        score = state.equation @ self.axes * self.errors(state.dispersion) / state.dispersion
+        return float(np.sqrt(score @ score))
 
     def step(self, state: Evaluation) -> Array:
         """The scoring step, damped as Levenberg and Marquardt do until it is short."""
-        pull, damping = state.score @ self.axes, state.dispersion
+        score, damping = state.equation @ self.axes, state.dispersion
         while True:
-            step = pull / (self.information + damping)
+            step = score / (self.information + damping)
             if not step @ step > _LONGEST_STEP**2:
                 return self.axes @ step
             damping *= 4
@@ -108,22 +108,22 @@ def descend(
     state: Evaluation,
     steps: int,
     enough: float = 0.5,
-    chart: Chart | None = None,
+    tangent: TangentBasis | None = None,
     history: list[Step] | None = None,
     rough: bool = True,
     until: Callable[[Evaluation], bool] = lambda _: False,
-) -> tuple[Evaluation, Chart | None]:
+) -> tuple[Evaluation, TangentBasis | None]:
     """Take scoring steps while they lower the deviance and exceed ``enough`` errors."""
     problem = state.problem
     for _ in range(steps):
         if until(state):
             break
-        if chart is None or problem.cosine(chart.origin, state.theta) < 0.98:
-            chart = Chart.at(state)
-        remaining = chart.remaining(state)
+        if tangent is None or problem.cosine(tangent.origin, state.theta) < 0.98:
+            tangent = TangentBasis.at(state)
+        remaining = tangent.remaining(state)
         if remaining < enough:
             break
-        step = chart.step(state)
+        step = tangent.step(state)
         for fraction in (1.0, 0.4, 0.1):
             theta = problem.normalised(state.theta + fraction * step)
             trial = state.moved(theta, rough)
@@ -135,10 +135,10 @@ def descend(
             history.append(Step("scoring", state.theta, state.deviance, remaining))
         gain, state = (state.objective - trial.objective) / trial.dispersion, trial
         if fraction < 1:
-            chart = None
+            tangent = None
         if gain < 0.5 * enough**2:
             break
-    return state, chart
+    return state, tangent
 
 
 def solve(
@@ -147,23 +147,25 @@ def solve(
     bandwidth: Bandwidth,
     maxiter: int = MAX_ITERATIONS,
     tol: float = TOLERANCE,
-    chart: Chart | None = None,
+    tangent: TangentBasis | None = None,
 ) -> Root:
     """Find the root near ``theta``: converged when under ``tol`` standard errors remain."""
-    return solve_from(evaluate(problem, theta, bandwidth), maxiter, tol, chart)
+    return solve_from(evaluate(problem, theta, bandwidth), maxiter, tol, tangent)
 
 
-def solve_from(state: Evaluation, maxiter: int, tol: float, chart: Chart | None) -> Root:
+def solve_from(state: Evaluation, maxiter: int, tol: float, tangent: TangentBasis | None) -> Root:
     history: list[Step] = []
-    state, chart = descend(state, min(maxiter, 30), 2.0, chart, history, rough=False)
-    chart, attempt = chart or Chart.at(state), 0
+    state, tangent = descend(state, min(maxiter, 30), 2.0, tangent, history, rough=False)
+    tangent, attempt = tangent or TangentBasis.at(state), 0
     while True:
         budget = maxiter - len(history)
-        if budget > 0 and chart.remaining(state) >= tol:
-            state = _finish(state, chart, min(budget, 40), tol, history, symmetric=attempt % 2 == 0)
-        if chart.origin is not state.theta:
-            chart = Chart.at(state)
-        remaining = chart.remaining(state)
+        if budget > 0 and tangent.remaining(state) >= tol:
+            state = _finish(
+                state, tangent, min(budget, 40), tol, history, symmetric=attempt % 2 == 0
+            )
+        if tangent.origin is not state.theta:
+            tangent = TangentBasis.at(state)
+        remaining = tangent.remaining(state)
         if remaining < tol or len(history) >= maxiter or not np.isfinite(remaining):
             history.append(Step("scoring", state.theta, state.deviance, remaining))
             return Root(state, bool(remaining < tol), tuple(history))
@@ -171,7 +173,12 @@ def solve_from(state: Evaluation, maxiter: int, tol: float, chart: Chart | None)
 
 
 def _finish(
-    state: Evaluation, chart: Chart, steps: int, tol: float, history: list[Step], symmetric: bool
+    state: Evaluation,
+    tangent: TangentBasis,
+    steps: int,
+    tol: float,
+    history: list[Step],
+    symmetric: bool,
 ) -> Evaluation:
     """Quasi-Newton steps on the equation, in units of standard errors.
 
@@ -180,31 +187,31 @@ def _finish(
     update (``symmetric=False``) takes over where F turns too much for that.
     """
     problem, dispersion, origin = state.problem, state.dispersion, state.theta
-    errors = chart.errors(dispersion)
-    axes = chart.axes
-    inverse = np.diag(1.0 / (errors**2 * (chart.information / dispersion + 1.0)))
-    position, pull = np.zeros(len(errors)), state.score @ axes * errors / dispersion
+    errors = tangent.errors(dispersion)
+    axes = tangent.axes
+    inverse = np.diag(1.0 / (errors**2 * (tangent.information / dispersion + 1.0)))
+    position, score = np.zeros(len(errors)), state.equation @ axes * errors / dispersion
     for _ in range(steps):
-        remaining = float(np.sqrt(pull @ pull))
+        remaining = float(np.sqrt(score @ score))
         if remaining < 0.5 * tol:
             break
         history.append(Step("scoring", state.theta, state.deviance, remaining))
-        step = inverse @ pull
+        step = inverse @ score
         step *= min(1.0, 0.5 * _LONGEST_STEP / np.linalg.norm(step * errors))
         for retries_left in range(4, -1, -1):
             theta = problem.normalised(origin + axes @ (errors * (position + step)))
             trial = state.moved(theta)
-            new_pull = trial.score @ axes * errors / dispersion
-            before, after = pull @ step, new_pull @ step
+            new_score = trial.equation @ axes * errors / dispersion
+            before, after = score @ step, new_score @ step
             if symmetric:
                 shrink = 1.0 if after > -0.7 * before else max(before / (before - after), 0.1)
             else:
-                shrink = 1.0 if new_pull @ new_pull < 4 * remaining**2 else 0.3
+                shrink = 1.0 if new_score @ new_score < 4 * remaining**2 else 0.3
             if shrink == 1.0 or not retries_left:
                 break
             step *= shrink
-        inverse = (_bfgs if symmetric else _broyden)(inverse, step, pull - new_pull)
-        state, position, pull = trial, position + step, new_pull
+        inverse = (_bfgs if symmetric else _broyden)(inverse, step, score - new_score)
+        state, position, score = trial, position + step, new_score
         if problem.cosine(origin, state.theta) < 0.9:
             break
     return state

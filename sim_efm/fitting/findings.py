@@ -18,7 +18,7 @@ from sim_efm.covariance.dispersion import Disagreement
 from sim_efm.design.dataset import Rows
 from sim_efm.design.layout import Layout
 from sim_efm.equation.evaluation import Evaluation
-from sim_efm.equation.solver import Chart
+from sim_efm.equation.solver import TangentBasis
 from sim_efm.exceptions import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -81,7 +81,7 @@ def fit_notes(
         _traded_parts(fitted, correlation),
         _against_signs(fitted),
         _complete_separation(fitted, facts),
-        _tether(fitted, state),
+        _held_levels(fitted, state),
         _identification(fitted),
         _too_narrow(fitted),
         _capped(facts.capped),
@@ -226,13 +226,15 @@ def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
     )
 
 
-def _tether(fitted: Fitted, state: Evaluation) -> Note | None:
-    """Name the columns whose estimate the tether moves by a tenth of a standard error."""
+def _held_levels(fitted: Fitted, state: Evaluation) -> Note | None:
+    """Name the columns that the penalty on rare levels moves by a tenth of a standard error."""
     covariance = fitted.fit.covariance
-    if state.tension is None or covariance is None:
+    if state.penalty_terms is None or covariance is None:
         return None
-    problem, chart = state.problem, Chart.at(state)
-    moved = chart.axes @ (state.tension[1] @ chart.axes * chart.errors(state.dispersion) ** 2)
+    problem, tangent = state.problem, TangentBasis.at(state)
+    moved = tangent.axes @ (
+        state.penalty_terms[1] @ tangent.axes * tangent.errors(state.dispersion) ** 2
+    )
     held = np.abs(problem.basis @ moved) > 0.1 * np.sqrt(np.diag(covariance))
     held &= problem.discrete
     if not held.any():

@@ -8,9 +8,9 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Note
 from sim_efm.common.sums import Range
 from sim_efm.covariance.dispersion import (
-    Tally,
+    SquareSums,
     disagreement,
-    tally,
+    square_sums,
 )
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.sandwich import Sampling
@@ -52,7 +52,7 @@ class FitOptions:
 
 def _examine(
     leverage: Leverage, rows: Rows, level: float, ends: Array, count: float, checked: bool
-) -> tuple[RowSums, RowFacts, list[Range], Tally | None]:
+) -> tuple[RowSums, RowFacts, list[Range], SquareSums | None]:
     """What the statistics, the notes and the choice of a covariance need of some rows."""
     state = leverage.state
     positions = (grid.read(grid.nodes) for grid in state.grids)
@@ -60,7 +60,7 @@ def _examine(
         row_sums(state, rows, level),
         RowFacts.of(state, rows, ends),
         [Range(t.min(), t.max()) for t in positions],
-        tally(leverage, count) if checked else None,
+        square_sums(leverage, count) if checked else None,
     )
 
 

@@ -13,7 +13,7 @@ from sim_efm.common.notes import Kind, Note
 from sim_efm.design import separation
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Layout
-from sim_efm.equation.coordinates import Moments, make_problem, moments, trusted, whiten
+from sim_efm.equation.coordinates import Moments, downweighted, make_problem, moments, whiten
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning
 
@@ -64,7 +64,7 @@ def prepare(
     if whole is None:
         stats = moments(columns, count, discrete, correlate=not wide)
     else:
-        stats = replace(whole, weights=trusted(columns, count, whole.bulk)[0])
+        stats = replace(whole, weights=downweighted(columns, count, whole.bulk)[0])
     usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
     for span in layout.spans:
         if not usable[span].any():
@@ -133,10 +133,10 @@ def discrete_columns(layout: Layout, columns: Array) -> Array:
 
 def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array) -> list[Note]:
     names, split, notes = np.array(layout.names, dtype=object), layout.index_columns, []
-    for j in np.flatnonzero(stats.wild)[:3]:
+    for j in np.flatnonzero(stats.outliers)[:3]:
         text = (
-            f"{names[j]} has wild values in {rows_phrase(stats.wild[j])}. They are left out of the "
-            "search for a start and a bandwidth, but are fitted, and can sway its coefficient. "
+            f"{names[j]} has wild values in {rows_phrase(stats.outliers[j])}. They are left out of "
+            "the search for a start and a bandwidth, but are fitted, and can sway its coefficient. "
             "Correct them, or transform the column."
         )
         notes.append(Note(Kind.DATA, text, DataWarning))

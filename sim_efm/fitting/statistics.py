@@ -65,7 +65,7 @@ class RowSums(NamedTuple):
 
 def row_sums(state: Evaluation, rows: Rows, level: float) -> RowSums:
     """The sums for some rows. ``level`` is about the height of the best flat curve."""
-    loss, deviance, score = state.problem.loss, state.deviance, state.residual
+    loss, deviance, score = state.problem.loss, state.deviance, state.scores
     if loss.y is not rows.y:  # Separated levels were softened for the fit, but not for the report.
         loss = replace(loss, y=rows.y)
         deviance, score = loss.deviance(state.eta, state.mu), loss.scores(state.eta).score
@@ -126,7 +126,7 @@ def null_log_likelihood(fitted: Fitted) -> float:
     if statistics.binary:
         return -statistics.null_deviance / 2
     if fitted.partitions is not None:
-        rows, level = fitted.partitions.digest, fitted.partitions.flat_level
+        rows, level = fitted.partitions.excerpt, fitted.partitions.flat_level
     else:
         rows, level = fitted.rows.weighted(fitted.precision), flat_level(fitted.problem)
     return fitted.total(_log_likelihood, fitted.state, rows, statistics.scale, level)

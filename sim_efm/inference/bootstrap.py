@@ -101,7 +101,7 @@ def _statistic(
     if restricted is None or full is None:
         return None
     if left is not None:
-        scale = pearson(full.residual, full.variance) / left + 1e-300
+        scale = pearson(full.scores, full.variance) / left + 1e-300
     return (restricted.deviance - full.deviance) / scale
 
 

@@ -36,7 +36,7 @@ class Influence:
         """Pearson residuals over their own standard deviations."""
         state, scale = self._state, self._fitted.fit.statistics.scale
         variance = scale * state.weight * state.problem.units.copies * (1 - self.hat_matrix_diag)
-        return state.residual / np.sqrt(variance + 1e-300)
+        return state.scores / np.sqrt(variance + 1e-300)
 
     @property
     def cooks_distance(self) -> tuple[Array, Array]:
@@ -59,7 +59,7 @@ class Influence:
             moves = np.vstack([block for _, block in state.times(step)])
         return (
             moves
-            * (state.residual / (state.problem.units.copies * (1 - self.hat_matrix_diag)))[:, None]
+            * (state.scores / (state.problem.units.copies * (1 - self.hat_matrix_diag)))[:, None]
         )
 
     @property

@@ -81,7 +81,9 @@ def _with_shifts(problem: Problem) -> Problem:
         level=None,
         levels=1,
     )
-    return replace(wider, tether=problem.tether.restricted(np.eye(problem.size, wider.size)))
+    return replace(
+        wider, level_penalty=problem.level_penalty.restricted(np.eye(problem.size, wider.size))
+    )
 
 
 def curve_test(fitted: Fitted) -> HypothesisTest:
@@ -184,16 +186,16 @@ def _signed_scores(leverage: Leverage, positions: list[Array]) -> Array:
     """
     state, problem = leverage.state, leverage.state.problem
     units, weight = problem.units, state.weight[:, None] + 1e-300
-    if units.clusters is None:  # Signs go by lot, so that the rows' order does not matter.
+    if units.clusters is None:  # Signs go by their hashes, so that the rows' order does not matter.
         unit, scores = (
-            np.argsort(np.lexsort((problem.loss.start(), problem.lots.round(7)))),
+            np.argsort(np.lexsort((problem.loss.start(), problem.hashes.round(7)))),
             np.sqrt(leverage.row_squares(0.5)),
         )
     else:
         unit, scores = units.clusters, leverage.bias_reduced
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (unit.max() + 1, _DRAWS))[unit]
     net = score.net_of_fit(
-        leverage, np.column_stack((state.residual, signs * scores[:, None])) / weight
+        leverage, np.column_stack((state.scores, signs * scores[:, None])) / weight
     )
     splines = [np.column_stack((t * t, linearity.bends(t, problem.count))) for t in positions]
     bends = score.for_terms(

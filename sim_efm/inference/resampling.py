@@ -77,7 +77,7 @@ class Resampler:
             scores = (
                 Leverage(around).bias_reduced
                 if unit
-                else state.residual / np.sqrt(1 - fitted.leverage.of_rows)
+                else state.scores / np.sqrt(1 - fitted.leverage.of_rows)
             )
             spread = scores / state.weight
         else:

@@ -6,7 +6,7 @@ from sim_efm.common.messages import listing
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.satterthwaite import design_effects
-from sim_efm.equation.tether import continuous_span
+from sim_efm.equation.rare_levels import continuous_span
 from sim_efm.exceptions import ConvergenceWarning, warn
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import bootstrap

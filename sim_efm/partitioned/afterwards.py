@@ -13,15 +13,17 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Totals
-from sim_efm.equation.solver import MAX_ITERATIONS, Chart, solve_from
+from sim_efm.equation.pooled import Pooled
+from sim_efm.equation.solver import MAX_ITERATIONS, TangentBasis, solve_from
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit, null_space
 from sim_efm.partitioned import planning
 from sim_efm.partitioned.passes import Partitions
-from sim_efm.partitioned.pooling import Pooled
+from sim_efm.partitioned.planning import Equation
+from sim_efm.partitioned.pooling import DaskProblem
 from sim_efm.partitioned.reading import Reader, stacked
-from sim_efm.partitioned.survey import Survey
+from sim_efm.partitioned.scanning import Scan
 from sim_efm.prediction import effects
 from sim_efm.prediction.scenario import Scenario
 from sim_efm.search.estimate import POOR_START
@@ -41,11 +43,11 @@ def _answers(
     rate: bool,
     frame: pd.DataFrame,
 ) -> Any:
-    """Sums over a partition. The witnesses stand beside it, without weight, for their levels."""
+    """Sums over a partition. The exemplars stand beside it, without weight, for their levels."""
     frame = reader.usable(frame)
     if not len(frame):
         return None
-    rows = reader.rows(stacked([frame[reader.witnesses.columns], reader.witnesses]))
+    rows = reader.rows(stacked([frame[reader.exemplars.columns], reader.exemplars]))
     own = np.arange(len(rows.y)) < len(frame)
     fitted, total = (
         replace(fitted, kept_rows=rows, memory={}),
@@ -60,7 +62,7 @@ def _answers(
 
 
 class _PooledScenario(Scenario):
-    """Plans on the digest's rows, but takes each average from ``ask``, if that has it."""
+    """Plans on the excerpt's rows, but takes each average from ``ask``, if that has it."""
 
     def __init__(
         self,
@@ -98,19 +100,19 @@ class _PooledScenario(Scenario):
 class DaskRows:
     """The rows of a fit to a Dask frame. ``flat_level`` is about the height of a flat curve."""
 
-    survey: Survey
+    scan: Scan
     partitions: Partitions
+    equation: Equation
     flat_level: float
 
     @property
-    def digest(self) -> Rows:
+    def excerpt(self) -> Rows:
         """A few rows, with every level and every extreme."""
-        return self.survey.digest
+        return self.scan.excerpt
 
     def null_fit(self, fitted: Fitted, restriction: Restriction) -> NullFit:
         """The fit under a restriction, over all the partitions."""
         state = fitted.state
-        assert isinstance(state, Pooled)
         null = null_space(state.problem, restriction)
         if null.emptied:
             raise ValueError(
@@ -118,27 +120,31 @@ class DaskRows:
                 "Dask frame. Test it on a sample in memory."
             )
         equation, theta, curve = (
-            replace(state.equation, null=null),
+            replace(self.equation, null=null),
             state.theta @ null.subspace,
             state.curve,
         )
         with self.partitions.working("Fitting the null"):
             if np.linalg.norm(theta[: null.sizes[0]]) < POOR_START:
                 theta, curve = planning.null_start(
-                    self.partitions, self.survey, equation, theta, curve.bandwidth
+                    self.partitions, self.scan, equation, theta, curve.bandwidth
                 )
             start = Pooled.at(
-                self.partitions, equation, null.restrict(state.problem).normalised(theta), curve
+                DaskProblem(self.partitions, equation),
+                null.restrict(state.problem).normalised(theta),
+                curve,
             )
             # The fit's own information will do for the first steps.
             guess = replace(start, totals=Totals(information=state.column_information))
-            chart = replace(Chart.at(guess), origin=start.theta.copy())
-            return NullFit(fitted, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, chart))
+            tangent = replace(TangentBasis.at(guess), origin=start.theta.copy())
+            return NullFit(
+                fitted, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, tangent)
+            )
 
     def marginal_effects(
         self, fitted: Fitted, at: Any, atexog: Any, dummy: bool, method: str, by: Any, rate: bool
     ) -> effects.MarginalEffects:
-        """A first run, on the digest alone, finds the averages that one pass is to take."""
+        """A first run, on the excerpt alone, finds the averages that one pass is to take."""
         if by is not None or (isinstance(at, str) and at in ("mean", "median")):
             raise ValueError(
                 "On a Dask frame, marginal effects are averaged over all the rows. In place of "
@@ -147,7 +153,7 @@ class DaskRows:
         questions: list[Question] = []
         run = partial(
             effects.marginal_effects,
-            replace(fitted, kept_rows=self.digest),
+            replace(fitted, kept_rows=self.excerpt),
             at,
             atexog,
             dummy,
@@ -171,5 +177,5 @@ class DaskRows:
     def _answers(self, fitted: Fitted, questions: list[Question], rate: bool) -> list[Array]:
         assert isinstance(fitted.state, Pooled)
         fitted = replace(fitted, solved=fitted.state.detached(), partitions=None, memory={})
-        sums, total = self.partitions.total(_answers, self.survey.reader, fitted, questions, rate)
+        sums, total = self.partitions.total(_answers, self.scan.reader, fitted, questions, rate)
         return [found / total for found in sums]

@@ -12,17 +12,18 @@ from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.sandwich import COV_TYPES
 from sim_efm.design.dependence import Dependence
 from sim_efm.design.tables import is_dask
+from sim_efm.equation.pooled import Pooled
 from sim_efm.equation.solver import solve_from
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.freezing import FitOptions, Solution, conclude
 from sim_efm.partitioned import planning
 from sim_efm.partitioned.afterwards import DaskRows
 from sim_efm.partitioned.passes import Partitions
-from sim_efm.partitioned.pooling import Pooled
-from sim_efm.partitioned.survey import Source, with_columns
+from sim_efm.partitioned.pooling import DaskProblem
+from sim_efm.partitioned.scanning import Source, with_columns
 from sim_efm.search.bandwidth import Stop, rounded
 from sim_efm.search.estimate import Controls, TunedRoot
-from sim_efm.search.overlap import Guard
+from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.starts import WIDEST
 from sim_efm.search.straight import BEND_LEVEL
 from sim_efm.smoothing.kernels import kernel_named
@@ -69,15 +70,15 @@ def fit(
         raise ValueError(
             f"A Dask frame cannot be fitted with {name}. Leave it out, or fit to data.compute()."
         )
-    variables = source.survey.reader.request.variables
+    variables = source.scan.reader.request.variables
     frame, named = with_columns(source.frame, variables, {**source.given, "groups": groups})
     partitions, controls, groups = Partitions(frame, progress), options.controls, named["groups"]
     options = replace(options, dependence=Dependence(cov_type))
     with partitions.working("Fitting"):
         kernel = kernel_named(options.kernel, options.adaptive)
-        plan = planning.plan(partitions, source.survey, controls, kernel, start, groups)
+        plan = planning.plan(partitions, source.scan, controls, kernel, start, groups)
         curve = replace(plan.curve, bandwidth=plan.tuned.search.bandwidth)
-        state = Pooled.at(partitions, plan.equation, plan.tuned.theta, curve)
+        state = Pooled.at(DaskProblem(partitions, plan.equation), plan.tuned.theta, curve)
         found = TunedRoot(solve_from(state, controls.maxiter, controls.tol, None), (plan.tuned,))
         if plan.sampled and groups is None and plan.tuned.search.stop is Stop.STRAIGHT:
             found = _bent_after_all(found, controls)
@@ -86,7 +87,7 @@ def fit(
             options, plan.prepared, Solution(found, plan.level, problem.basis, problem.size)
         )
     fit = replace(fitted.fit, settings=replace(fitted.fit.settings, partitioned=True))
-    rows = DaskRows(source.survey, partitions, plan.level)
+    rows = DaskRows(source.scan, partitions, plan.equation, plan.level)
     return replace(fitted, fit=fit, kept_rows=None, partitions=rows)
 
 
@@ -94,12 +95,10 @@ def _bent_after_all(found: TunedRoot, controls: Controls) -> TunedRoot:
     """A bend too mild for the sample may be clear in all the rows. A wide curve will hold it."""
     line, (tuned,) = found.solution.state, found.parts
     assert isinstance(line, Pooled)
-    if Guard(line.problem).all_discrete:
+    if OverlapCheck(line.problem).all_discrete:
         return found
     width = rounded(0.5 * WIDEST / line.problem.kernel.spread)
-    bent = Pooled.at(
-        line.partitions, line.equation, line.theta, replace(line.curve, bandwidth=width)
-    )
+    bent = Pooled.at(line.rows, line.theta, replace(line.curve, bandwidth=width))
     drop = (line.deviance - bent.deviance) / bent.dispersion
     if FLaw(2 * (bent.edf - 2)).tail(drop) >= BEND_LEVEL:
         return found

@@ -12,7 +12,7 @@ from sim_efm.common.messages import check_choice
 from sim_efm.design import rowwise
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.partitioned.reading import Reader
-from sim_efm.partitioned.survey import with_columns
+from sim_efm.partitioned.scanning import with_columns
 from sim_efm.prediction import means
 
 
@@ -36,7 +36,7 @@ def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
     if frame is None:
         if any(value is not None for value in (new.exog_linear, new.offset, new.exposure)):
             raise ValueError("offset and exposure describe new rows: pass data too.")
-        frame, reader = source.partitions.frame, source.survey.reader
+        frame, reader = source.partitions.frame, source.scan.reader
         new = replace(
             new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
         )
@@ -46,7 +46,7 @@ def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
     new = replace(new, data=None, **named)
     # Rows go to the workers only to check a function that could not be traced.
     opaque = any(f.dependence == rowwise.OPAQUE for f in fitted.spec.layout.factors.values())
-    rows = (fitted.kept_rows if source is None else source.digest) if opaque else None
+    rows = (fitted.kept_rows if source is None else source.excerpt) if opaque else None
     light = Fitted(fitted.spec, fitted.fit, fitted.scaling, (), rows, None)
     # What is wrong with the columns' names is said now, and not when the Series is computed.
     means.predict(light, replace(new, data=pd.DataFrame(columns=frame.columns, dtype=float)), which)

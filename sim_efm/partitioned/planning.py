@@ -27,7 +27,7 @@ from sim_efm.inference.nulls import Null
 from sim_efm.loss.base import Loss
 from sim_efm.partitioned.passes import Partitions, merged, task
 from sim_efm.partitioned.reading import Reader, stacked
-from sim_efm.partitioned.survey import Survey, drawn, sample_share
+from sim_efm.partitioned.scanning import Scan, drawn, sample_share
 from sim_efm.search.bandwidth import Stop, rounded
 from sim_efm.search.estimate import Controls, estimate, fit_null
 from sim_efm.search.several import Tuned
@@ -90,44 +90,44 @@ def cluster_codes(frame: pd.DataFrame, groups: str) -> Array:
     return levels.factorize(plain(frame[groups], "groups"))[0]
 
 
-def _column_sums(survey: Survey, frame: pd.DataFrame) -> Any:
-    frame = survey.reader.usable(frame)
+def _column_sums(scan: Scan, frame: pd.DataFrame) -> Any:
+    frame = scan.reader.usable(frame)
     if not len(frame):
         return None
-    rows = survey.reader.rows(frame)
-    columns, (w, count) = rows.columns, rows.weights(survey.reader.spec.kind)
-    weights, wild = coordinates.trusted(columns, count, survey.bulk)
+    rows = scan.reader.rows(frame)
+    columns, (w, count) = rows.columns, rows.weights(scan.reader.spec.kind)
+    weights, outliers = coordinates.downweighted(columns, count, scan.bulk)
     return (
         Range(columns.min(axis=0), columns.max(axis=0)),
         np.array([weights.sum(), w.sum(), w @ rows.y]),
         weights @ columns,
-        coordinates.scatter(columns, survey.centre, weights),
-        wild,
-        [grouping.tally(rows, w, count) for grouping in survey.groupings],
+        coordinates.scatter(columns, scan.centre, weights),
+        outliers,
+        [grouping.tally(rows, w, count) for grouping in scan.groupings],
     )
 
 
-def _sample(survey: Survey, frame: pd.DataFrame, number: int) -> pd.DataFrame:
-    dense = sum(len(t.columns) for t in survey.reader.spec.layout.terms if not t.is_coded)
-    return drawn(survey.reader.usable(frame), sample_share(survey.size, dense), number)
+def _sample(scan: Scan, frame: pd.DataFrame, number: int) -> pd.DataFrame:
+    dense = sum(len(t.columns) for t in scan.reader.spec.layout.terms if not t.is_coded)
+    return drawn(scan.reader.usable(frame), sample_share(scan.size, dense), number)
 
 
-def _sample_rows(survey: Survey, groups: str | None, parts: Any) -> tuple[Rows, Units | None]:
+def _sample_rows(scan: Scan, groups: str | None, parts: Any) -> tuple[Rows, Units | None]:
     frame = stacked(parts)
     clusters = None if groups is None else cluster_codes(frame, groups)
-    if len(frame) < survey.size:  # Each witness is taken as a cluster of its own.
-        extra = survey.reader.witnesses
+    if len(frame) < scan.size:  # Each exemplar is taken as a cluster of its own.
+        extra = scan.reader.exemplars
         frame = stacked([frame[extra.columns], extra])
         if clusters is not None:
             clusters = np.append(clusters, clusters.max(initial=-1) + 1 + np.arange(len(extra)))
-    rows = survey.reader.rows(frame)
+    rows = scan.reader.rows(frame)
     if clusters is not None and not clusters.any():
         raise ValueError("groups has a single cluster. Clustered errors need many.")
     return rows, None if clusters is None else Units(rows.frequencies, clusters)
 
 
 def _search(
-    survey: Survey,
+    scan: Scan,
     controls: Controls,
     kernel: Kernel,
     start: Array | None,
@@ -135,20 +135,20 @@ def _search(
     sums: Any,
     *parts: pd.DataFrame,
 ) -> Plan:
-    spec, (rows, units) = survey.reader.spec, _sample_rows(survey, groups, parts)
+    spec, (rows, units) = scan.reader.spec, _sample_rows(scan, groups, parts)
     if is_wide(spec, rows):
         raise ValueError("The model has about as many columns as rows. Use fewer terms.")
-    ends, (total, weight, response), first, second, wild, tallies = sums
+    ends, (total, weight, response), first, second, outliers, tallies = sums
     centre = first / total
-    covariance = second / total - np.outer(centre - survey.centre, centre - survey.centre)
+    covariance = second / total - np.outer(centre - scan.centre, centre - scan.centre)
     sd, correlation = coordinates.standardised(
         covariance, coordinates.is_constant(ends.low, ends.high)
     )
-    whole = Moments(centre, sd, np.zeros(0), wild, correlation, survey.bulk)
+    whole = Moments(centre, sd, np.zeros(0), outliers, correlation, scan.bulk)
     prepared = prepare(spec, rows, whole=whole)
     problem = prepared.problem.with_kernel(kernel).with_units(units)
     # The whole's coordinates may have directions in which a sample does not vary.
-    sampled = len(rows.y) != survey.size
+    sampled = len(rows.y) != scan.size
     own = (
         prepare(spec, rows, prepared.estimated).problem.with_kernel(kernel).with_units(units)
         if sampled
@@ -163,21 +163,21 @@ def _search(
         search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
     softening = Softening()
     if problem.family.prior_mean is not None:
-        softening = Softening.of(survey.groupings, tallies, rows.y, problem.family.counts_trials)
+        softening = Softening.of(scan.groupings, tallies, rows.y, problem.family.counts_trials)
     shape = replace(problem, units=Units(problem.units.copies)).take(np.arange(0))
     known = (response / weight, ratio * problem.loss.null_deviance)
     shape = replace(shape, loss=replace(shape.loss, whole=known))
-    step = offset_spacing(shape.loss, survey.size)
+    step = offset_spacing(shape.loss, scan.size)
     notes = [note for note in prepared.notes if note.kind is not Kind.SEPARATION] + softening.notes
     return Plan(
         Equation(
-            survey.reader,
+            scan.reader,
             shape,
             centre - problem.centre,
             softening,
             groups,
             step,
-            survey.size,
+            scan.size,
         ),
         replace(prepared, problem=shape, moments=whole, notes=tuple(notes)),
         replace(found.parts[0], theta=state.theta, search=search),
@@ -189,32 +189,32 @@ def _search(
 
 def plan(
     partitions: Partitions,
-    survey: Survey,
+    scan: Scan,
     controls: Controls,
     kernel: Kernel,
     start: Array | None,
     groups: str | None,
 ) -> Plan:
     sums, sample = (
-        merged(partitions.each(_column_sums, survey)),
-        partitions.numbered(_sample, survey),
+        merged(partitions.each(_column_sums, scan)),
+        partitions.numbered(_sample, scan),
     )
-    return partitions.compute(task(_search, survey, controls, kernel, start, groups)(sums, *sample))
+    return partitions.compute(task(_search, scan, controls, kernel, start, groups)(sums, *sample))
 
 
 def _search_null(
-    survey: Survey, equation: Equation, theta: Array, bandwidth: float, *parts: pd.DataFrame
+    scan: Scan, equation: Equation, theta: Array, bandwidth: float, *parts: pd.DataFrame
 ) -> tuple[Array, Curve]:
-    rows = _sample_rows(survey, None, parts)[0]
-    problem = replace(equation.problem(rows), wild=np.zeros(len(rows.y), dtype=bool))
-    problem = replace(problem, lots=np.random.default_rng(0).random(len(rows.y)))
+    rows = _sample_rows(scan, None, parts)[0]
+    problem = replace(equation.problem(rows), outliers=np.zeros(len(rows.y), dtype=bool))
+    problem = replace(problem, hashes=np.random.default_rng(0).random(len(rows.y)))
     state = fit_null(problem, theta, (bandwidth,)).state
     return state.theta, state.curve
 
 
 def null_start(
-    partitions: Partitions, survey: Survey, equation: Equation, theta: Array, bandwidth: float
+    partitions: Partitions, scan: Scan, equation: Equation, theta: Array, bandwidth: float
 ) -> tuple[Array, Curve]:
     """A start for a null that is too far from the fit to be reached from it."""
-    search = task(_search_null, survey, equation, theta, bandwidth)
-    return partitions.compute(search(*partitions.numbered(_sample, survey)))
+    search = task(_search_null, scan, equation, theta, bandwidth)
+    return partitions.compute(search(*partitions.numbered(_sample, scan)))

@@ -83,7 +83,7 @@ class Request:
 class Reader:
     """``outcomes`` has the 0 or 1 of each level of a response that has levels.
 
-    ``witnesses`` are a few rows with every level and every extreme. A function that cannot be
+    ``exemplars`` are a few rows with every level and every extreme. A function that cannot be
     traced is checked beside them, to see that it treats each row alone. ``carrier`` holds the
     names that the response uses, as a layout without terms, which can be pickled.
     """
@@ -92,7 +92,7 @@ class Reader:
     spec: Specification
     carrier: Any
     outcomes: dict[Any, float]
-    witnesses: pd.DataFrame
+    exemplars: pd.DataFrame
 
     def usable(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.request.usable(frame, self.carrier.namespace)[0]
@@ -102,7 +102,7 @@ class Reader:
         request, layout, table = self.request, self.spec.layout, Table(frame)
         everything, codes = np.ones(len(frame), dtype=bool), list(layout.factors)
         variables = request.values(frame, codes)
-        columns = layout.matrix(variables, len(frame), request.values(self.witnesses, codes))[0]
+        columns = layout.matrix(variables, len(frame), request.values(self.exemplars, codes))[0]
         given = {k: read_extra(k, v, table, everything) for k, v in request.extras.given().items()}
         y, trials = self._response(frame)
         offset, exposure = given.get("offset"), given.get("exposure")

@@ -88,7 +88,7 @@ class Uncertainty:
         slopes = np.concatenate([state.at_nodes(k, slope=True) for k in indices])
         entries, step = np.concatenate((*values, slopes[self._ends])), np.zeros(len(fitted.names))
         if fitted.fit.relaxed is not None:
-            step = -state.bread @ state.column_score
+            step = -state.bread @ state.estimating_function
         return np.append(bias_of(entries - bias_of(entries)), step)
 
     def in_scores(self, gradients: Array) -> Array:

@@ -22,13 +22,13 @@ from sim_efm.inference.outcome import HypothesisTest
 from sim_efm.inference.wald import Coefficients
 from sim_efm.report.diagnostics import Diagnosis, diagnose
 from sim_efm.report.summary import SIMSummary, as_summary2, summarise
-from sim_efm.results.habits import Habits
 from sim_efm.results.plots import Plots
 from sim_efm.results.predictions import Predictions
+from sim_efm.results.statsmodels_api import StatsmodelsMembers
 from sim_efm.results.tests import Tests
 
 
-class SIMResults(Predictions, Tests, Habits, Plots):
+class SIMResults(Predictions, Tests, StatsmodelsMembers, Plots):
     """A fitted single-index model. Get one from `SIM.fit` or `load`.
 
     Attributes

@@ -16,8 +16,8 @@ from sim_efm.common.arrays import Array
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.solver import Chart, descend, solve
-from sim_efm.search.overlap import Guard
+from sim_efm.equation.solver import TangentBasis, descend, solve
+from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.starts import PILOT, WIDEST, Start
 
 #: Bandwidths are for the Epanechnikov kernel; others are scaled to the same spread.
@@ -68,11 +68,11 @@ class Rung:
 
 @dataclass(frozen=True)
 class Choice:
-    """The outcome of a walk, with the nearest rung and its chart for the solver to start from."""
+    """The outcome of a search, with the nearest fit and its axes for the solver to start from."""
 
     search: Search
     rung: Rung
-    chart: Chart
+    tangent: TangentBasis
 
 
 def rounded(bandwidth: float) -> float:
@@ -90,7 +90,7 @@ def _ladder(problem: Problem, start: Start) -> tuple[Array, Array, float]:
     if pilot is None or pilot.problem.loss is not problem.loss or any(pilot.problem.shapes):
         pilot = evaluate(problem, start.theta, PILOT / problem.kernel.spread, rough=True)
     margin = (60 + 6 * problem.size) * pilot.dispersion
-    if start.from_glm and Guard(problem).dominated(start.theta):
+    if start.from_glm and OverlapCheck(problem).dominated(start.theta):
         return ladder, start.line, np.inf
     if start.from_glm and _leads_there(problem, start, pilot):
         return ladder, start.line, pilot.deviance + margin
@@ -110,20 +110,20 @@ def _leads_there(problem: Problem, start: Start, pilot: Evaluation) -> bool:
 
 
 def _walk(
-    problem: Problem, theta: Array, ladder: Array, chart: Chart | None, tick: Tick
-) -> Iterator[tuple[Evaluation, Chart, bool]]:
+    problem: Problem, theta: Array, ladder: Array, tangent: TangentBasis | None, tick: Tick
+) -> Iterator[tuple[Evaluation, TangentBasis, bool]]:
     """Refit roughly at each bandwidth, and say whether the guard has tripped."""
-    guard, curve = Guard(problem), None
+    guard, curve = OverlapCheck(problem), None
     for bandwidth in ladder:
         state = evaluate(problem, theta, bandwidth, curve, rough=True)
-        state, chart = descend(state, 6, 1.0, chart)
+        state, tangent = descend(state, 6, 1.0, tangent)
         if guard.dominated(state.theta):  # The guard must see the root itself.
-            state = solve(problem, state.theta, bandwidth, 20, 0.1, chart).state
+            state = solve(problem, state.theta, bandwidth, 20, 0.1, tangent).state
         theta, curve = state.theta, state.curves
         tick()
-        if chart is None or not (_is_large(problem) or chart.origin is state.theta):
-            chart = Chart.at(state)
-        yield state, chart, guard.trips(state)
+        if tangent is None or not (_is_large(problem) or tangent.origin is state.theta):
+            tangent = TangentBasis.at(state)
+        yield state, tangent, guard.trips(state)
 
 
 def _is_large(problem: Problem) -> bool:
@@ -132,7 +132,7 @@ def _is_large(problem: Problem) -> bool:
 
 def reach(
     problem: Problem, start: Start, bandwidth: float, obey_guard: bool, tick: Tick
-) -> tuple[Search, Array, Chart]:
+) -> tuple[Search, Array, TangentBasis]:
     """Walk down to a given bandwidth, or as far as the guard allows if it is obeyed."""
     ladder, theta, _ = _ladder(problem, start)
     ladder = np.append(ladder[ladder > 1.15 * bandwidth], bandwidth)
@@ -140,12 +140,12 @@ def reach(
         rivals = (start.line, start.theta)
         theta = min(rivals, key=lambda t: evaluate(problem, t, bandwidth, rough=True).deviance)
     stop, last = Stop.INSIDE, None
-    for state, chart, tripped in _walk(problem, theta, ladder, None, tick):
+    for state, tangent, tripped in _walk(problem, theta, ladder, None, tick):
         if tripped and state.bandwidth * problem.kernel.spread < WIDEST:
             stop = Stop.OVERLAP
         if stop is Stop.OVERLAP and obey_guard and last:
             break
-        last = state.bandwidth, state.theta, chart
+        last = state.bandwidth, state.theta, tangent
     assert last is not None
     return Search(float(last[0]), np.zeros(0), np.zeros(0), stop), last[1], last[2]
 
@@ -178,10 +178,10 @@ def choose(problem: Problem, start: Start, rule: str, tick: Tick) -> Choice:
 def refine(problem: Problem, choice: Choice, rule: str, tick: Tick) -> Choice:
     """Go on from a sample's choice, on more rows."""
     state = choice.rung.state
-    chart = choice.chart.scaled(problem.w.sum() / state.problem.w.sum())
+    tangent = choice.tangent.scaled(problem.w.sum() / state.problem.w.sum())
     ladder = _LADDER / problem.kernel.spread
     ladder = ladder[ladder < 1.2 * choice.search.bandwidth]
-    return _search(problem, state.theta, ladder, rule, np.inf, chart, tick)
+    return _search(problem, state.theta, ladder, rule, np.inf, tangent, tick)
 
 
 def _search(
@@ -190,14 +190,14 @@ def _search(
     ladder: Array,
     rule: str,
     hopeless: float,
-    chart: Chart | None,
+    tangent: TangentBasis | None,
     tick: Tick,
 ) -> Choice:
     """Walk until the cost has clearly turned upwards, or the guard trips."""
     widths: list[float] = []
     costs: list[float] = []
     best, last, luck, stop = None, None, 0.0, Stop.NARROWEST
-    for state, chart, tripped in _walk(problem, theta, ladder, chart, tick):  # noqa: B020
+    for state, tangent, tripped in _walk(problem, theta, ladder, tangent, tick):  # noqa: B020
         if state.deviance > hopeless and state.bandwidth > PILOT / problem.kernel.spread:
             continue
         rung = judge(state, rule)
@@ -213,7 +213,7 @@ def _search(
         widths.append(state.bandwidth)
         costs.append(rung.cost)
         if best is None or rung.cost < best[0].cost:
-            best = rung, chart
+            best = rung, tangent
         elif state.bandwidth * problem.kernel.spread < PILOT:
             stop = Stop.INSIDE
             break

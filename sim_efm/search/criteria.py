@@ -21,7 +21,7 @@ def rule_of_thumb(state: Evaluation) -> float:
     """Fan and Gijbels' (1996) rule, with a quartic standing in for the curve."""
     grid = state.grid
     weight = np.maximum(grid.total(state.weight), 1e-300)
-    working = state.at_nodes(0) + grid.total(state.residual) / weight
+    working = state.at_nodes(0) + grid.total(state.scores) / weight
     inner = np.abs(grid.nodes) < 3
     t, weight, working = grid.nodes[inner], weight[inner], working[inner]
     root = np.sqrt(weight)

@@ -9,10 +9,18 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Chart, Root, Step, descend, solve
+from sim_efm.equation.solver import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    Root,
+    Step,
+    TangentBasis,
+    descend,
+    solve,
+)
 from sim_efm.search import bandwidth, criteria, fixed_point, several
 from sim_efm.search.bandwidth import Search, Stop, Tick, rounded
-from sim_efm.search.overlap import Guard
+from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.several import Tuned
 from sim_efm.search.starts import (
     PILOT,
@@ -69,13 +77,13 @@ def estimate(
     """Fit from ``theta``, or from the best of several starts."""
     if problem.coded:
         return _estimate_coded(problem, controls, theta, tick)
-    bulk = problem.bulk()
+    bulk = problem.without_outliers()
     if len(problem.parts) > 1:
         return _estimate_sum(problem, bulk, controls, theta, tick)
-    tuned, chart = _tune(bulk, controls.rule(0), theta, tick)
+    tuned, tangent = _tune(bulk, controls.rule(0), theta, tick)
     if tuned.search.bandwidth >= STRAIGHT:
         return TunedRoot(fit_glm(problem, tuned.theta, controls.maxiter, controls.tol), (tuned,))
-    solution, search = _solve_or_widen(problem, tuned, chart, controls, tick)
+    solution, search = _solve_or_widen(problem, tuned, tangent, controls, tick)
     result = TunedRoot(solution, (replace(tuned, search=search),))
     if controls.method == "fixed-point" and problem.index_size > 1:
         return _by_fixed_point(problem, start_sample(bulk), controls, theta, result)
@@ -90,7 +98,7 @@ def _estimate_coded(
     It starts from the GLM's. So the first round's test for a bend is taken under that null.
     """
     size, start = problem.index_size, None if theta is None else theta[: problem.index_size]
-    state, chart = descend(
+    state, tangent = descend(
         evaluate(problem, glm_start(problem), STRAIGHT), _CODED_STEPS, problem.size**0.5
     )
     rough = replace(controls, tol=max(controls.tol, 0.1))
@@ -103,8 +111,8 @@ def _estimate_coded(
         if last or held.straight:
             break
         state = evaluate(problem, near, held.bandwidths, held.curves, rough=True)
-        state, chart = descend(state, _CODED_STEPS, 0.3 * problem.size**0.5)
-    solution = solve(problem, near, held.bandwidths, controls.maxiter, controls.tol, chart)
+        state, tangent = descend(state, _CODED_STEPS, 0.3 * problem.size**0.5)
+    solution = solve(problem, near, held.bandwidths, controls.maxiter, controls.tol, tangent)
     parts = zip(found.parts, tried, strict=True)
     return TunedRoot(solution, tuple(replace(part, starts=first.starts) for part, first in parts))
 
@@ -137,7 +145,7 @@ def _estimate_sum(
 
 def _tune(
     problem: Problem, rule: Rule, theta: Array | None, tick: Tick
-) -> tuple[Tuned, Chart | None]:
+) -> tuple[Tuned, TangentBasis | None]:
     """A direction and a bandwidth for a problem with one index."""
     sample = search_sample(problem)
     if not isinstance(rule, str) and rule >= STRAIGHT:
@@ -148,23 +156,23 @@ def _tune(
         return Tuned(theta, Search(float(rule), np.zeros(0), np.zeros(0), Stop.INSIDE), ()), None
     start = search_start(problem) if theta is None else Start(theta, theta, False)
     if rule in ("cv", "gcv"):
-        search, near, chart = _searched(problem, sample, start, str(rule), tick)
-        return Tuned(near, search, () if search.stop is Stop.STRAIGHT else start.tried), chart
+        search, near, tangent = _searched(problem, sample, start, str(rule), tick)
+        return Tuned(near, search, () if search.stop is Stop.STRAIGHT else start.tried), tangent
     spread = problem.kernel.spread
     if rule == "rot":
         thumb = criteria.rule_of_thumb(evaluate(problem, start.theta, PILOT / spread, rough=True))
         target = rounded(np.clip(thumb, 0.05, WIDEST) / spread)
     else:
         target = float(rule)
-    search, near, chart = bandwidth.reach(sample, start, target, rule == "rot", tick)
+    search, near, tangent = bandwidth.reach(sample, start, target, rule == "rot", tick)
     if rule != "rot" and not start.tried and problem.index_size > 1:
         return Tuned(start.theta, search, ()), None  # The user's own start and bandwidth.
-    return Tuned(near, search, start.tried), chart.scaled(problem.w.sum() / sample.w.sum())
+    return Tuned(near, search, start.tried), tangent.scaled(problem.w.sum() / sample.w.sum())
 
 
 def _searched(
     problem: Problem, sample: Problem, start: Start, rule: str, tick: Tick
-) -> tuple[Search, Array, Chart | None]:
+) -> tuple[Search, Array, TangentBasis | None]:
     """Search on the sample, and go on from there on all the rows if there are more."""
     many = problem.sample(_MOST_SEARCH_ROWS)
     # Leverage knows nothing of a shape, and would charge a curve for freedom that it lacks.
@@ -181,22 +189,22 @@ def _searched(
     ratio = problem.w.sum() / state.problem.w.sum()
     if search.stop is Stop.INSIDE:  # The best bandwidth falls as n^(−1/5).
         search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
-    return search, state.theta, choice.chart.scaled(ratio)
+    return search, state.theta, choice.tangent.scaled(ratio)
 
 
 def _solve_or_widen(
-    problem: Problem, tuned: Tuned, chart: Chart | None, controls: Controls, tick: Tick
+    problem: Problem, tuned: Tuned, tangent: TangentBasis | None, controls: Controls, tick: Tick
 ) -> tuple[Root, Search]:
     """Solve at the chosen bandwidth. If we chose it and it has no sound root, go wider."""
     theta, search = tuned.theta, tuned.search
 
     def fault(solution: Root) -> Stop:
         wide = solution.state.bandwidth * problem.kernel.spread >= 0.97 * WIDEST
-        if not wide and Guard(problem, theta).trips(solution.state):
+        if not wide and OverlapCheck(problem, theta).trips(solution.state):
             return Stop.OVERLAP
         return Stop.INSIDE if solution.converged else Stop.WIDENED
 
-    first = solve(problem, theta, search.bandwidth, controls.maxiter, controls.tol, chart)
+    first = solve(problem, theta, search.bandwidth, controls.maxiter, controls.tol, tangent)
     reason = fault(first)
     if reason is not Stop.INSIDE and isinstance(controls.rule(0), str):
         for factor in _WIDENINGS:

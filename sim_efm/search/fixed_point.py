@@ -9,7 +9,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate, held_out_deviance
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.solver import Chart, Step
+from sim_efm.equation.solver import Step, TangentBasis
 from sim_efm.search.criteria import FOLDS, splits
 
 _STOP = 1e-4
@@ -40,9 +40,9 @@ def iterate(
     state, moved = evaluate(problem, theta, bandwidth, rough=True), np.inf
     for steps_left in range(_MAX_STEPS, -1, -1):
         if history is not None:
-            remaining = Chart.at(state).remaining(state)
+            remaining = TangentBasis.at(state).remaining(state)
             history.append(Step("fixed-point", state.theta, state.deviance, remaining))
-        score = state.score[:size] @ back
+        score = state.equation[:size] @ back
         norm = np.linalg.norm(score)
         if moved <= _STOP or not steps_left or not norm > 0:
             break

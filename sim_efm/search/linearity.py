@@ -73,11 +73,11 @@ def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | 
         return None
     if units.trials:  # Single trials have no variance of their own to estimate.
         return 1.0, np.inf
-    reach = (found.gradients**2).sum(axis=1) * state.weight
-    after = state.residual - state.weight * (found.gradients @ found.value)
-    own = np.minimum(leverage.of_rows + reach / units.copies, 0.99)
+    leverages = (found.gradients**2).sum(axis=1) * state.weight
+    after = state.scores - state.weight * (found.gradients @ found.value)
+    own = np.minimum(leverage.of_rows + leverages / units.copies, 0.99)
     spread = Spread.of(after**2 / (units.copies * (1 - own)), state)
-    if robust is None and spread.where(reach)[1] < _UNEVEN:
+    if robust is None and spread.where(leverages)[1] < _UNEVEN:
         return None
     left = max(units.copies.sum() - problem.free - state.edf - found.df, 1.0)
     return max(spread.mean, 1e-12 * state.dispersion), left
@@ -136,7 +136,7 @@ def drop_law(line: Evaluation, bent: Leverage, searched: Sequence[int] | None = 
     It is scaled by the variance in the rows where the two fits differ.
     """
     state, units = bent.state, bent.state.problem.units
-    gap = (line.residual - state.residual) / np.sqrt(line.weight * state.weight + 1e-300)
+    gap = (line.scores - state.scores) / np.sqrt(line.weight * state.weight + 1e-300)
     gap = np.clip(gap, -1e100, 1e100)
     if units.clusters is None:
         variance, left = bent.row_squares(0.5) @ gap**2, np.inf

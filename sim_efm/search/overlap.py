@@ -10,7 +10,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.tether import continuous_span
+from sim_efm.equation.rare_levels import continuous_span
 from sim_efm.search.turns import central, runs
 
 #: The guard is at rest while the spread within groups exceeds this, in index SDs.
@@ -21,7 +21,7 @@ _DOMINATED = 0.5**0.5
 _WITH_TEETH, _WITHOUT = 0.94, 0.75
 
 
-class Guard:
+class OverlapCheck:
     """Watches the groups' overlap along the index as the bandwidth narrows."""
 
     def __init__(self, problem: Problem, wider: Array | None = None) -> None:

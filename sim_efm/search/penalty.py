@@ -15,7 +15,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate, held_out_deviance
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.tether import slack
+from sim_efm.equation.rare_levels import no_penalty
 from sim_efm.search.bandwidth import Search, Tick
 from sim_efm.search.criteria import FOLDS, splits
 from sim_efm.search.estimate import Controls, estimate
@@ -89,7 +89,7 @@ def _pilot(candidates: Candidates, bandwidth: str | float) -> tuple[Array, Searc
     full = candidates.problem
     theta, start = np.ones(full.size), None
     if 10 * full.size > full.observations or full.size > 60:
-        theta = forward_search(replace(candidates, problem=full.bulk().sample(4000)))
+        theta = forward_search(replace(candidates, problem=full.without_outliers().sample(4000)))
     columns = candidates.columns_of(candidates.norms(theta) > 0)
     problem = candidates.narrowed(columns, white=True)
     if not theta.all():
@@ -155,8 +155,8 @@ class _Follower:
                 spread * problem.observations
             )
             along[len(candidates.group) :] = 0.0
-            pull = candidates.score(state) / strength + (limits @ candidates.norms(theta)) * along
-            excess = np.where(working, 0.0, candidates.norms(pull) - limits)
+            score = candidates.score(state) / strength + (limits @ candidates.norms(theta)) * along
+            excess = np.where(working, 0.0, candidates.norms(score) - limits)
             entering = np.argsort(-excess)[: min(10, np.count_nonzero(excess > 0))]
             working[entering] = True
             columns = candidates.columns_of(working)
@@ -166,7 +166,7 @@ class _Follower:
             groups = np.unique(candidates.group[columns[: problem.index_size]], return_inverse=True)
             step = np.zeros(len(theta))
             step[columns] = _proximal_step(
-                curvature, pull[columns], theta[columns], groups[1], limits[groups[0]]
+                curvature, score[columns], theta[columns], groups[1], limits[groups[0]]
             )
             remaining = float(
                 np.sqrt(
@@ -192,9 +192,9 @@ class _Follower:
 
 
 def _proximal_step(
-    curvature: Array, pull: Array, theta: Array, group: Array, limits: Array
+    curvature: Array, score: Array, theta: Array, group: Array, limits: Array
 ) -> Array:
-    """Minimise ½δᵀHδ − pullᵀδ + Σ limit ‖θ_g + δ_g‖, by accelerated proximal gradient.
+    """Minimise ½δᵀHδ − scoreᵀδ + Σ limit ‖θ_g + δ_g‖, by accelerated proximal gradient.
 
     The unpenalised linear part is solved for exactly, so its scale does not slow the rest.
     """
@@ -202,10 +202,10 @@ def _proximal_step(
     own = curvature[size:, size:]
     eliminate = np.linalg.solve(
         own + np.eye(len(own)) * (1e-10 * np.trace(own) + 1e-300),
-        np.column_stack((curvature[size:, :size], pull[size:])),
+        np.column_stack((curvature[size:, :size], score[size:])),
     )
     reduced = curvature[:size, :size] - curvature[:size, size:] @ eliminate[:, :-1]
-    target = pull[:size] - curvature[:size, size:] @ eliminate[:, -1] + reduced @ theta[:size]
+    target = score[:size] - curvature[:size, size:] @ eliminate[:, -1] + reduced @ theta[:size]
     rate = 1.0 / np.linalg.eigvalsh(reduced)[-1]
     b = ahead = theta[:size]
     momentum = 0
@@ -245,6 +245,6 @@ def standardise(problem: Problem, group: Array) -> Candidates:
         basis=np.eye(problem.size),
         index_columns=problem.index_size,
         discrete=discrete,
-        tether=slack(problem.size),
+        level_penalty=no_penalty(problem.size),
     )
     return Candidates(flat, np.unique(group, return_inverse=True)[1])

@@ -13,8 +13,8 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.coordinates import whiten
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
+from sim_efm.equation.rare_levels import no_penalty
 from sim_efm.equation.solver import descend
-from sim_efm.equation.tether import slack
 from sim_efm.search.starts import PILOT, glm_start, plain_residual, screen
 
 _MOST_GROUPS = 25
@@ -60,23 +60,23 @@ class Candidates:
             index_columns=size,
             index_size=size + basis.shape[1] - len(columns),
             discrete=full.discrete[columns],
-            tether=slack(basis.shape[1]),
+            level_penalty=no_penalty(basis.shape[1]),
         )
 
     def score(self, state: Evaluation) -> Array:
         """F for every column, at a fit that uses only some."""
-        return state.on_columns(self.problem).column_score
+        return state.on_columns(self.problem).estimating_function
 
     def criterion(self, deviance: float, columns: int, rule: str = "bic") -> float:
         """AIC, or BIC with Chen and Chen's (2008) charge for searching many columns."""
         problem, total = self.problem, len(self.group)
         n = problem.observations
         misfit = problem.loss.profiled(deviance, n)
-        crowding = n / max(n - columns - 2, 1)  # As in AICc: a near-saturated fit must not win.
+        correction = n / max(n - columns - 2, 1)  # As in AICc: a near-saturated fit must not win.
         if rule == "aic":
-            return float(misfit + 2 * columns * crowding)
+            return float(misfit + 2 * columns * correction)
         subsets = -np.log(total + 1) - betaln(total - columns + 1, columns + 1)
-        return float(misfit + columns * np.log(n) * crowding + 2 * subsets * (5 * total > n))
+        return float(misfit + columns * np.log(n) * correction + 2 * subsets * (5 * total > n))
 
 
 def forward_search(candidates: Candidates) -> Array:
@@ -115,5 +115,5 @@ def _grow(candidates: Candidates, theta: Array) -> tuple[float, Array]:
         best, failures = ((value, theta), 0) if value < best[0] else (best, failures + 1)
         if failures > 2 or chosen.sum() >= room:
             return best
-        pull = candidates.norms(candidates.score(state)) / np.sqrt(candidates.sizes)
-        chosen[np.where(chosen, -1.0, pull).argmax()] = True
+        score = candidates.norms(candidates.score(state)) / np.sqrt(candidates.sizes)
+        chosen[np.where(chosen, -1.0, score).argmax()] = True

@@ -51,7 +51,7 @@ def alone(problem: Problem, k: int, response: Array, weight: Array) -> Problem:
         loss=least_squares(response, weight),
         offset=None,
         discrete=problem.discrete[part.columns],
-        tether=problem.tether.of_part(k, part.coordinates),
+        level_penalty=problem.level_penalty.of_part(k, part.coordinates),
         units=replace(problem.units, trials=False),
         level=None if k else problem.level,
         levels=1 if k else problem.levels,
@@ -85,7 +85,7 @@ def _first_pass(problem: Problem) -> tuple[Array, list[Array], Array, Array]:
 
 def _working(state: Evaluation) -> tuple[list[Array], Array, Array]:
     parts = [grid.read(state.at_nodes(k)) for k, (grid, _) in enumerate(state.own)]
-    return parts, state.residual / state.weight, state.weight
+    return parts, state.scores / state.weight, state.weight
 
 
 def search(

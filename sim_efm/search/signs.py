@@ -50,7 +50,7 @@ def _to_hold(state: Evaluation, signs: Array) -> Array:
     """The constraints that bind on the nearest point to one free step from here."""
     problem, bread = state.problem, state.bread
     b, bound = problem.basis @ state.theta, np.flatnonzero(signs)
-    target = signs * (b + bread @ state.column_score)
+    target = signs * (b + bread @ state.estimating_function)
     metric = bread.copy()
     for part in problem.parts:  # The index may shrink as it turns, or no step could reach the cone.
         own = b[part.columns]

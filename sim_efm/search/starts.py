@@ -9,7 +9,7 @@ from sim_efm.equation.coordinates import scatter
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import descend
-from sim_efm.search.overlap import Guard
+from sim_efm.search.overlap import OverlapCheck
 
 #: Bandwidths, for the Epanechnikov kernel, at which the curve is a line or is judged.
 WIDEST = 4.0
@@ -55,8 +55,8 @@ def glm_start(problem: Problem) -> Array:
     share, basis = problem.w / problem.w.sum(), problem.basis
     gram = basis.T @ scatter(problem.columns, share @ problem.columns, share) @ basis
     gram += np.diag(1e-8 * np.diag(gram) + 1e-12 * np.diag(gram).max() + 1e-300)
-    pull = problem.correlate(share * (y - share @ y)) @ basis
-    return problem.normalised(np.linalg.solve(gram, pull))
+    score = problem.correlate(share * (y - share @ y)) @ basis
+    return problem.normalised(np.linalg.solve(gram, score))
 
 
 def screen(indices: Array, residual: Array, share: Array) -> Array:
@@ -148,13 +148,13 @@ def find_start(problem: Problem) -> Start:
     refine_best("single column", _column_directions(problem), 1)
     refine_best("Hessian direction", _hessian_directions(z, residual, share), 1)
     if not _settled(problem, found):
-        refine_best("wave", _wave_directions(z, residual, share, problem.lots), 4)
+        refine_best("wave", _wave_directions(z, residual, share, problem.hashes), 4)
     return _choose(problem, line, found)
 
 
 def _refine(problem: Problem, theta: Array, leader: Evaluation | None = None) -> Evaluation:
     """Descend at the pilot bandwidth, and stop early on joining the leading start."""
-    state, chart = evaluate(problem, theta, PILOT / problem.kernel.spread, rough=True), None
+    state, tangent = evaluate(problem, theta, PILOT / problem.kernel.spread, rough=True), None
 
     def joined(state: Evaluation) -> bool:
         if leader is None:
@@ -164,7 +164,7 @@ def _refine(problem: Problem, theta: Array, leader: Evaluation | None = None) ->
 
     for _ in range(5):
         before = state.deviance
-        state, chart = descend(state, 2, 1.5, chart, until=joined)
+        state, tangent = descend(state, 2, 1.5, tangent, until=joined)
         if joined(state) or before - state.deviance < max(0.5 * problem.size, 4) * state.dispersion:
             break
     return state
@@ -194,7 +194,7 @@ def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluatio
     )
     loss, gain = line.deviance - best.deviance, problem.loss.null_deviance - best.deviance
     # A rival that the dummies dominate may owe its fit to having pulled their groups apart.
-    close = loss < 0.5 * gain and (best is glm or Guard(problem).dominated(best.theta))
+    close = loss < 0.5 * gain and (best is glm or OverlapCheck(problem).dominated(best.theta))
     by_luck = loss / best.dispersion < 1.5 * problem.size + 10
     return Start(best.theta, line.theta, bool(close or by_luck), tried, best)
 
@@ -218,13 +218,13 @@ def _hessian_directions(z: Array, residual: Array, share: Array) -> Array:
     return vectors[:, sorted({0, 1, z.shape[1] - 2, z.shape[1] - 1})]
 
 
-def _wave_directions(z: Array, residual: Array, share: Array, lots: Array) -> Array:
+def _wave_directions(z: Array, residual: Array, share: Array, hashes: Array) -> Array:
     """Peaks of |Σ r exp(i kᵀz)|, which see an oscillating curve.
 
     Many wave vectors k climb at once, each setting out along one of the rows. For normal
     predictors the log of a peak is a unit parabola, so its gradient is the whole step.
     """
-    rows = np.unique(lots.round(7), return_index=True)[1][: max(24, min(150, 60_000 // len(z)))]
+    rows = np.unique(hashes.round(7), return_index=True)[1][: max(24, min(150, 60_000 // len(z)))]
     waves = z[rows].T / np.maximum(np.linalg.norm(z[rows], axis=1), 1e-300)
     waves *= np.resize([1.5, 2.25, 3.0], len(rows))
     values = (share * residual)[:, None]

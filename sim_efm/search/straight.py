@@ -11,7 +11,7 @@ from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Root, solve
 from sim_efm.search import linearity
-from sim_efm.search.overlap import Guard
+from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.starts import PILOT, glm_start, search_sample
 from sim_efm.smoothing.local import STRAIGHT
 
@@ -52,7 +52,7 @@ def line_that_is_enough(bent: Leverage, theta: Array) -> Evaluation | None:
     if problem.overlapping:  # Only bends tell the index from the linear part.
         return None
     line = fit_glm(problem, theta if problem.plain else bent.state.theta, tol=0.01).state
-    if Guard(problem).all_discrete:
+    if OverlapCheck(problem).all_discrete:
         return line
     own = Leverage(line, bent.curve_only)
     if linearity.evidence(own, bent, None, BEND_LEVEL).pvalue < BEND_LEVEL and _predicts_better(

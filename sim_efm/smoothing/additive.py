@@ -19,15 +19,12 @@ from sim_efm.common.arrays import Array
 from sim_efm.loss.base import Loss
 from sim_efm.smoothing.binning import Grid, Grids, gram
 from sim_efm.smoothing.kernels import Kernel
-from sim_efm.smoothing.local import Curve, frame
+from sim_efm.smoothing.local import LONGEST_STEP, MOST_STEPS, Curve, frame
 from sim_efm.smoothing.projection import projection_of
 from sim_efm.smoothing.windows import Windows
 
 #: For each index, its curves: one, or one for each level.
 Curves = tuple[tuple[Curve, ...], ...]
-#: The longest step of a row's linear predictor, in the link's units.
-_LONGEST_STEP = 2.5
-_MOST_STEPS = 60
 #: From this many sums up, it pays to use that a smoother is banded.
 _MANY_SUMS = 100_000
 
@@ -206,8 +203,8 @@ def smooth_sum(
         eta = shift + np.sum(
             [curves_at(c, t, level) for c, t in zip(warm, positions, strict=True)], axis=0
         )
-    limit, last = _LONGEST_STEP, np.inf
-    for _ in range(_MOST_STEPS):
+    limit, last = LONGEST_STEP, np.inf
+    for _ in range(MOST_STEPS):
         eta = family.clip(eta)
         _, score, weight, _ = loss.scores(eta)
         system = System(axes, grids, weight)

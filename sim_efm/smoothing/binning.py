@@ -40,9 +40,9 @@ class Grid:
         """Sum weights into the nodes, and find where each node's weight is centred."""
         upper = weights * self.share
         total, upper_total = self._split(weights, upper)
-        pull = upper_total - np.bincount(self.left, upper * self.share, len(self.nodes))
-        pull[1:] -= pull[:-1].copy()
-        shift = np.minimum(np.maximum(pull / np.maximum(total, 1e-300), -1.0), 1.0)
+        moment = upper_total - np.bincount(self.left, upper * self.share, len(self.nodes))
+        moment[1:] -= moment[:-1].copy()
+        shift = np.minimum(np.maximum(moment / np.maximum(total, 1e-300), -1.0), 1.0)
         return total, self.nodes + self.spacing * shift
 
     def _split(self, values: Array, upper: Array) -> tuple[Array, Array]:

@@ -32,9 +32,14 @@ from sim_efm.smoothing.windows import (
     window_moments,
 )
 
+#: Binning then moves β̂ by under a tenth of a standard error, as the tests check.
 _NODES_PER_BANDWIDTH = 7
+#: An offset is binned at this share of the link's unit, which has the same accuracy.
 _OFFSET_SPACING = 0.125
+#: From this many rows, an exposure is only summed at each node, which is quicker.
 _MANY_ROWS = 20_000
+#: Newton's steps for a curve are cut to this many of the link's units, and end after so many.
+LONGEST_STEP, MOST_STEPS = 2.5, 60
 #: From this bandwidth up, the curve is exactly a straight line, and the fit is the GLM.
 STRAIGHT = 1e6
 
@@ -53,21 +58,21 @@ class Curve:
     endless: bool = False
 
     @property
-    def reach(self) -> float:
+    def limit(self) -> float:
         return np.inf if self.endless else self.bandwidth
 
-    def overshoot(self, t: Array, reach: float | None = None) -> Array:
+    def overshoot(self, t: Array, limit: float | None = None) -> Array:
         """How far to follow the end slope: past the last node, one bandwidth at most."""
-        reach = self.reach if reach is None else reach
+        limit = self.limit if limit is None else limit
         inside = np.minimum(np.maximum(t, self.nodes[0]), self.nodes[-1])
-        return np.minimum(np.maximum(t - inside, -reach), reach)
+        return np.minimum(np.maximum(t - inside, -limit), limit)
 
-    def at(self, t: Array, reach: float | None = None) -> Array:
+    def at(self, t: Array, limit: float | None = None) -> Array:
         end_slope = np.where(t < self.nodes[0], self.slope[0], self.slope[-1])
-        return np.interp(t, self.nodes, self.value) + self.overshoot(t, reach) * end_slope
+        return np.interp(t, self.nodes, self.value) + self.overshoot(t, limit) * end_slope
 
     def slope_at(self, t: Array) -> Array:
-        level = np.abs(self.overshoot(t)) >= self.reach
+        level = np.abs(self.overshoot(t)) >= self.limit
         return np.where(level, 0.0, np.interp(t, self.nodes, self.slope))
 
 
@@ -248,9 +253,9 @@ def _solve_local(
         stale = np.abs(a - level) + np.abs(b) > 10 * unit
         a, b = np.where(stale, level, a), np.where(stale, 0.0, b)
     powers = np.array([weight, weight * u, weight * u * u])
-    limit = np.full(len(a), 2.5) * unit
+    limit = np.full(len(a), LONGEST_STEP) * unit
     last_a = last_b = np.zeros(len(a))
-    for iteration in range(60):
+    for iteration in range(MOST_STEPS):
         eta = a.take(node) + b.take(node) * u
         score, curvature = family.newton(y, eta if offset is None else eta + offset)
         s0, s1 = np.add.reduceat(powers[:2] * score, pairs.starts, axis=1)

@@ -40,9 +40,9 @@ class Windows:
 def make_windows(
     nodes: Array, centres: Array, cells: Cells, radius: Array, kernel: Kernel
 ) -> Windows:
-    reach = radius * kernel.support
-    begin = np.minimum(cells.first.take(centres.searchsorted(nodes - reach)), len(cells.t) - 1)
-    size = np.maximum(cells.first.take(centres.searchsorted(nodes + reach)) - begin, 1)
+    half_width = radius * kernel.support
+    begin = np.minimum(cells.first.take(centres.searchsorted(nodes - half_width)), len(cells.t) - 1)
+    size = np.maximum(cells.first.take(centres.searchsorted(nodes + half_width)) - begin, 1)
     starts = size.cumsum() - size
     node = np.arange(len(nodes)).repeat(size)
     member = np.arange(len(node)) + (begin - starts).repeat(size)
@@ -91,16 +91,16 @@ def _widening(nodes: Array, mass: Array, width: float) -> Array:
     """
     below = mass.cumsum()
     total, below = below[-1], below - 0.5 * mass
-    reach = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
+    half_width = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
 
-    def held(at: Array, reach: Array) -> Array:
-        inside = np.interp(at + reach, nodes, below) - np.interp(at - reach, nodes, below)
+    def held(at: Array, half_width: Array) -> Array:
+        inside = np.interp(at + half_width, nodes, below) - np.interp(at - half_width, nodes, below)
         return np.log(np.maximum(inside, 1e-12))
 
-    own = held(nodes, reach[0])
+    own = held(nodes, half_width[0])
     level = mass @ own / total + math.log(_SPARSE)
     thin, factor = (own < level).nonzero()[0], np.ones(len(nodes))
-    excess = held(nodes.take(thin), reach) + (_TWICE_LOG_WIDENINGS - level)
+    excess = held(nodes.take(thin), half_width) + (_TWICE_LOG_WIDENINGS - level)
     # Each step in widening counts in full while the window is short, and in part as it fills.
     steps = np.minimum(np.maximum(excess[:-1] / (excess[:-1] - excess[1:]), 0.0), 1.0)
     factor[thin] = _WIDENINGS[1] ** steps.sum(axis=0)

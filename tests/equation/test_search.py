@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.adult import FULL, load
 from sim_efm import SIM, Binomial, ConvergenceWarning, PerfectSeparationWarning, datasets, efm
-from sim_efm.equation.tether import Tether
+from sim_efm.equation.rare_levels import LevelPenalty
 from sim_efm.search.turns import runs
 from sim_efm.smoothing.binning import make_grid
 from tests.data import FORMULA, assert_same_fit
@@ -123,20 +123,20 @@ def test_an_outlier_costs_two_nodes_and_binning_keeps_moments():
     assert_allclose([total.sum(), total[:-2] @ centre[:-2]], [51, 0], atol=1e-9)
 
 
-def test_the_tether_has_the_gradient_and_curvature_that_it_claims():
-    tether, theta = (
-        Tether(np.array([[5.0, 1.0], [-1.0, -6.0]]), np.array([1.0, 0.5]), np.zeros(2, int)),
+def test_the_penalty_has_the_gradient_and_curvature_that_it_claims():
+    penalty, theta = (
+        LevelPenalty(np.array([[5.0, 1.0], [-1.0, -6.0]]), np.array([1.0, 0.5]), np.zeros(2, int)),
         np.array([0.7, 0.7]),
     )
-    _, force, curvature = tether.terms(theta, np.array([1.0]))
+    _, force, curvature = penalty.terms(theta, np.array([1.0]))
     for k, step in enumerate(1e-6 * np.eye(2)):
         up, down = (
-            tether.terms(theta + step, np.array([1.0])),
-            tether.terms(theta - step, np.array([1.0])),
+            penalty.terms(theta + step, np.array([1.0])),
+            penalty.terms(theta - step, np.array([1.0])),
         )
         assert (up[0] - down[0]) / 4e-6 == pytest.approx(force[k], rel=1e-5)
         assert_allclose((up[1] - down[1]) / 2e-6, curvature[k], rtol=1e-5)
-    assert tether.terms(theta, np.array([4.0])) is None
+    assert penalty.terms(theta, np.array([4.0])) is None
 
 
 def test_runs_ignore_moves_within_the_slack():

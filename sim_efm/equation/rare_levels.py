@@ -1,9 +1,9 @@
-"""A soft tether that keeps rare levels from drifting off the end of the index.
+"""A soft penalty that keeps rare levels from drifting off the end of the index.
 
 Where the curve levels out, a rare level with an extreme response can always move
 further out. Once it is alone there, the curve fits its rows wherever they are: the
 equation no longer depends on its coefficient, which then swamps the unit norm.
-The tether is exactly 0 until a level's centre passes 2 + h²/2 standard deviations, so
+The penalty is exactly 0 until a level's centre passes 2 + h²/2 standard deviations, so
 it leaves ordinary fits, and the GLM limit, alone.
 """
 
@@ -17,12 +17,14 @@ from scipy import linalg
 
 from sim_efm.common.arrays import Array, row_blocks
 
-_STRENGTH = 2.0
-_SOFTNESS = 0.25
+#: The penalty's slope is that of this many observations, reached over this many SDs of the index.
+_STRENGTH, _SOFTNESS = 2.0, 0.25
+#: A pattern is rare if its squared distance exceeds the number of dummies by this: a level of 5%.
+_RARE = 19
 
 
 @dataclass(frozen=True)
-class Tether:
+class LevelPenalty:
     """``centres @ θ`` places each rare pattern of dummies. ``leverage`` sums to about 1 a level.
 
     ``part`` numbers the index that each pattern belongs to.
@@ -32,41 +34,45 @@ class Tether:
     leverage: Array
     part: Array
 
-    def restricted(self, subspace: Array) -> Tether:
-        return Tether(self.centres @ subspace, self.leverage, self.part)
+    def restricted(self, subspace: Array) -> LevelPenalty:
+        return LevelPenalty(self.centres @ subspace, self.leverage, self.part)
 
-    def of_part(self, k: int, coordinates: slice) -> Tether:
+    def of_part(self, k: int, coordinates: slice) -> LevelPenalty:
         own = self.part == k
-        return Tether(self.centres[own, coordinates], self.leverage[own], 0 * self.part[own])
+        return LevelPenalty(self.centres[own, coordinates], self.leverage[own], 0 * self.part[own])
 
-    def stiffness(self) -> Array:
+    def step_metric(self) -> Array:
         """A metric in which a step is long if it moves a rare level far."""
         return (
             np.eye(self.centres.shape[1]) + 0.25 * (self.centres.T * self.leverage) @ self.centres
         )
 
     def terms(self, theta: Array, widths: Array) -> tuple[float, Array, Array] | None:
-        """The penalty as a deviance, and half its gradient and curvature. None if slack."""
+        """The penalty as a deviance, and half its gradient and curvature. None where it is 0."""
         if not len(self.leverage):
             return None
         position = self.centres @ theta
         excess = np.abs(position) - 2 - widths[self.part] ** 2 / 2
-        taut = excess > 0
-        if not taut.any():
+        beyond = excess > 0
+        if not beyond.any():
             return None
-        centres, weight, excess = self.centres[taut], _STRENGTH * self.leverage[taut], excess[taut]
+        centres, weight, excess = (
+            self.centres[beyond],
+            _STRENGTH * self.leverage[beyond],
+            excess[beyond],
+        )
         root = np.hypot(excess, _SOFTNESS)
-        energy = excess * (root - 2 * _SOFTNESS) + _SOFTNESS**2 * np.arcsinh(excess / _SOFTNESS)
-        force = weight * (root - _SOFTNESS) * np.sign(position[taut])
+        value = excess * (root - 2 * _SOFTNESS) + _SOFTNESS**2 * np.arcsinh(excess / _SOFTNESS)
+        gradient = weight * (root - _SOFTNESS) * np.sign(position[beyond])
         return (
-            float(weight @ energy),
-            force @ centres,
+            float(weight @ value),
+            gradient @ centres,
             (centres.T * (weight * excess / root)) @ centres,
         )
 
 
-def slack(size: int) -> Tether:
-    return Tether(np.zeros((0, size)), np.zeros(0), np.zeros(0, dtype=np.intp))
+def no_penalty(size: int) -> LevelPenalty:
+    return LevelPenalty(np.zeros((0, size)), np.zeros(0), np.zeros(0, dtype=np.intp))
 
 
 def continuous_span(basis: Array, discrete: Array) -> Array:
@@ -82,26 +88,26 @@ def continuous_span(basis: Array, discrete: Array) -> Array:
     )
 
 
-def find_tether(
+def level_penalty(
     columns: Array,
     centre: Array,
     basis: Array,
     spans: Sequence[slice],
     count: Array,
     discrete: Array,
-) -> Tether:
-    """Tether the patterns that lie far out among each index's dummies: levels under about 5%."""
-    tether = slack(basis.shape[1])
+) -> LevelPenalty:
+    """Penalise the patterns that lie far out among each index's dummies: levels under about 5%."""
+    penalty = no_penalty(basis.shape[1])
     for k, span in enumerate(spans):
         if basis[discrete, span].any():
             centres, leverage = _rare_patterns(columns, centre, basis[:, span], count, discrete)
             centres = np.pad(centres, ((0, 0), (span.start, basis.shape[1] - span.stop)))
-            tether = Tether(
-                np.vstack((tether.centres, centres)),
-                np.append(tether.leverage, leverage),
-                np.append(tether.part, np.full(len(leverage), k)),
+            penalty = LevelPenalty(
+                np.vstack((penalty.centres, centres)),
+                np.append(penalty.leverage, leverage),
+                np.append(penalty.part, np.full(len(leverage), k)),
             )
-    return tether
+    return penalty
 
 
 def _rare_patterns(
@@ -123,7 +129,7 @@ def _rare_patterns(
     for part in row_blocks(len(first), len(used)):
         points = (columns[np.ix_(first[part], used)] - centre[used]) @ to_between
         distance = (points**2).sum(axis=1)
-        rare = distance > len(used) + 19
+        rare = distance > len(used) + _RARE
         centres.append(points[rare] @ between.T)
         leverage.append(np.minimum(distance * share[part], 1.0)[rare])
     return np.concatenate(centres), np.concatenate(leverage)

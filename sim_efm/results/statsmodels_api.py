@@ -16,7 +16,7 @@ from sim_efm.inference.outcome import HypothesisTest
 from sim_efm.results.attributes import Attributes
 
 
-class Habits(Attributes):
+class StatsmodelsMembers(Attributes):
     @property
     def mu(self) -> Array:
         """``fittedvalues``, as an array."""

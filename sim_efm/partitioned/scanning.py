@@ -29,18 +29,18 @@ from sim_efm.partitioned.reading import Reader, Request, stacked
 
 #: A sample has at most as many rows as a search in memory would use, and 200 MB of design.
 SAMPLE_ROWS, _SAMPLE_ENTRIES = 1_000_000, 25_000_000
-#: The client keeps this many rows beside the witnesses, from which it plans marginal effects.
-_DIGEST_ROWS = 500
+#: The client keeps this many rows beside the exemplars, from which it plans marginal effects.
+_EXCERPT_ROWS = 500
 
 
 @dataclass(frozen=True)
-class Survey:
-    """``digest`` is a few rows. The rest is what a sample says of the columns."""
+class Scan:
+    """``excerpt`` is a few rows. The rest is what a sample says of the columns."""
 
     reader: Reader
     notes: tuple[Note, ...]
     size: int
-    digest: Rows
+    excerpt: Rows
     centre: Array
     bulk: dict[int, tuple[float, float]]
     groupings: list[separation.Grouping]
@@ -50,7 +50,7 @@ class Survey:
 class Source:
     """The user's frame, and the weights, offsets and subset as they were given."""
 
-    survey: Survey
+    scan: Scan
     frame: Any
     given: dict[str, Any]
     reading: Partitions
@@ -59,7 +59,7 @@ class Source:
 class _Found(NamedTuple):
     size: int
     dropped: Counter[Reason]
-    witnesses: pd.DataFrame
+    exemplars: pd.DataFrame
 
 
 def sample_share(size: int, width: int) -> float:
@@ -138,11 +138,11 @@ def read(
     results = partitions.numbered(_look, request, environment, share)
     parts = [[task(_entry, k)(result) for result in results] for k in (0, 1)]
     counted = merged(parts[0], _merge, request, environment)
-    survey = partitions.compute(task(_learn, request, environment, share)(counted, *parts[1]))
-    spec = survey.reader.spec
+    scan = partitions.compute(task(_learn, request, environment, share)(counted, *parts[1]))
+    spec = scan.reader.spec
     offsets = {k: v if v in frame.columns else None for k, v in spec.offsets.items()}
-    reader = replace(survey.reader, spec=replace(spec, offsets=offsets))
-    return Source(replace(survey, reader=reader), frame, given, partitions)
+    reader = replace(scan.reader, spec=replace(spec, offsets=offsets))
+    return Source(replace(scan, reader=reader), frame, given, partitions)
 
 
 def _entry(k: int, result: Any) -> Any:
@@ -166,19 +166,19 @@ def _look(
         return _Found(0, Counter(), frame), frame
     namespace = _namespace(request, environment, frame)
     frame, dropped = request.usable(frame, namespace)
-    found = _Found(len(frame), dropped, _witnesses(request, namespace, frame))
+    found = _Found(len(frame), dropped, _exemplars(request, namespace, frame))
     return found, drawn(frame, share, number)
 
 
 def _merge(request: Request, environment: Mapping[str, Any], *parts: _Found) -> _Found:
-    frame = stacked([part.witnesses for part in parts])
+    frame = stacked([part.exemplars for part in parts])
     if len(frame):
-        frame = _witnesses(request, _namespace(request, environment, frame), frame)
+        frame = _exemplars(request, _namespace(request, environment, frame), frame)
     dropped = sum((part.dropped for part in parts), Counter[Reason]())
     return _Found(sum(part.size for part in parts), dropped, frame)
 
 
-def _witnesses(request: Request, namespace: Mapping[str, Any], frame: pd.DataFrame) -> Any:
+def _exemplars(request: Request, namespace: Mapping[str, Any], frame: pd.DataFrame) -> Any:
     """A row for each level of each factor, and for the extremes of each number."""
     if not len(frame):
         return frame
@@ -209,13 +209,13 @@ def _witnesses(request: Request, namespace: Mapping[str, Any], frame: pd.DataFra
 
 def _learn(
     request: Request, environment: Mapping[str, Any], share: float, found: _Found, *parts: Any
-) -> Survey:
+) -> Scan:
     notes = dataset.dropped_notes(found.dropped, found.size > 0, request.extras.missing)
     frame = stacked(parts)
-    # Each witness may be a level, and so a column.
-    narrower = sample_share(len(frame), len(frame.columns) + len(found.witnesses) // 2)
+    # Each exemplar may be a level, and so a column.
+    narrower = sample_share(len(frame), len(frame.columns) + len(found.exemplars) // 2)
     if sampled := min(share, narrower) < 1:
-        frame = stacked([found.witnesses, drawn(frame, narrower, len(parts))])
+        frame = stacked([found.exemplars, drawn(frame, narrower, len(parts))])
     namespace, extras = (
         _namespace(request, environment, frame),
         replace(request.extras, subset=None),
@@ -235,16 +235,16 @@ def _learn(
         if sampled and factor.learned:
             text = f"{factor.code} took its knots or moments from a sample of {len(frame):,} rows."
             more.append(Note(Kind.DATA, text))
-    reader = Reader(request, spec, Layout({}, (), (), namespace), {}, found.witnesses)
+    reader = Reader(request, spec, Layout({}, (), (), namespace), {}, found.exemplars)
     reader = reader.knowing_outcomes(frame, rows.y)
-    few = frame.iloc[:: max(len(frame) // _DIGEST_ROWS, 1)]
+    few = frame.iloc[:: max(len(frame) // _EXCERPT_ROWS, 1)]
     discrete = discrete_columns(spec.layout, rows.columns)
     stats = moments(rows.columns, rows.weights(spec.kind)[1], discrete, correlate=False)
-    return Survey(
+    return Scan(
         reader,
         (*notes, *more),
         found.size,
-        reader.rows(stacked([found.witnesses, few])),
+        reader.rows(stacked([found.exemplars, few])),
         stats.centre,
         stats.bulk,
         separation.groupings(spec.layout, rows, discrete),
