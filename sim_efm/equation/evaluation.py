@@ -91,6 +91,10 @@ class Evaluation:
     def moved(self, theta: Array, rough: bool = False) -> Evaluation:
         return evaluate(self.problem, theta, self.bandwidths, self.curves, rough)
 
+    def at_bandwidth(self, bandwidth: float) -> Evaluation:
+        """The fit at the same θ with another bandwidth."""
+        return evaluate(self.problem, self.theta, bandwidth)
+
     @property
     def grid(self) -> Grid | Grids:
         """The nodes of all the curves, end to end."""

@@ -152,6 +152,9 @@ class Pooled(Evaluation):
     def moved(self, theta: Array, rough: bool = False) -> Pooled:
         return self.at(self.rows, theta, self.curve)
 
+    def at_bandwidth(self, bandwidth: float) -> Pooled:
+        return self.at(self.rows, self.theta, replace(self.curve, bandwidth=bandwidth))
+
     @cached_property
     def score_sums(self) -> Array:
         return self.sums.at_nodes[1]

@@ -96,6 +96,8 @@ class Problem:
         Which of the first index's ``levels`` curves each row is on.
     shapes : tuple of str
         Each index's shape, or "" for none. It may be empty.
+    in_sum : bool
+        Whether this is one index of a sum, searched by itself.
     """
 
     columns: Design
@@ -116,6 +118,7 @@ class Problem:
     level: Array | None = None
     levels: int = 1
     shapes: tuple[str, ...] = ()
+    in_sum: bool = False
 
     @cached_property
     def parts(self) -> list[Part]:

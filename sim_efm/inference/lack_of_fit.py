@@ -47,7 +47,8 @@ def linearity_test(fitted: Fitted) -> HypothesisTest:
     if (
         fitted.straight and fitted.plain
     ):  # The fit itself is no rival, so find the best curve again.
-        bent = bandwidth.choose(problem, search_start(problem), "cv", lambda: None).rung.leverage
+        choice = bandwidth.choose(problem, search_start(problem), "cv", lambda: None)
+        bent = choice.candidate.leverage
     merged = problem.overlapping and problem.level is None
     solution = (
         fit_glm(as_one_index(problem))

@@ -8,7 +8,6 @@ from typing import Any
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice
-from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.sandwich import COV_TYPES
 from sim_efm.design.dependence import Dependence
 from sim_efm.design.tables import is_dask
@@ -21,11 +20,7 @@ from sim_efm.partitioned.afterwards import DaskRows
 from sim_efm.partitioned.passes import Partitions
 from sim_efm.partitioned.pooling import DaskProblem
 from sim_efm.partitioned.scanning import Source, with_columns
-from sim_efm.search.bandwidth import Stop, rounded
-from sim_efm.search.estimate import Controls, TunedRoot
-from sim_efm.search.overlap import OverlapCheck
-from sim_efm.search.starts import WIDEST
-from sim_efm.search.straight import BEND_LEVEL
+from sim_efm.search.estimate import TunedRoot, beyond_sample
 from sim_efm.smoothing.kernels import kernel_named
 
 
@@ -80,8 +75,8 @@ def fit(
         curve = replace(plan.curve, bandwidth=plan.tuned.search.bandwidth)
         state = Pooled.at(DaskProblem(partitions, plan.equation), plan.tuned.theta, curve)
         found = TunedRoot(solve_from(state, controls.maxiter, controls.tol, None), (plan.tuned,))
-        if plan.sampled and groups is None and plan.tuned.search.stop is Stop.STRAIGHT:
-            found = _bent_after_all(found, controls)
+        if plan.sampled and groups is None:
+            found = beyond_sample(found, controls)
         problem = found.solution.state.problem
         fitted = conclude(
             options, plan.prepared, Solution(found, plan.level, problem.basis, problem.size)
@@ -89,19 +84,3 @@ def fit(
     fit = replace(fitted.fit, settings=replace(fitted.fit.settings, partitioned=True))
     rows = DaskRows(source.scan, partitions, plan.equation, plan.level)
     return replace(fitted, fit=fit, kept_rows=None, partitions=rows)
-
-
-def _bent_after_all(found: TunedRoot, controls: Controls) -> TunedRoot:
-    """A bend too mild for the sample may be clear in all the rows. A wide curve will hold it."""
-    line, (tuned,) = found.solution.state, found.parts
-    assert isinstance(line, Pooled)
-    if OverlapCheck(line.problem).all_discrete:
-        return found
-    width = rounded(0.5 * WIDEST / line.problem.kernel.spread)
-    bent = Pooled.at(line.rows, line.theta, replace(line.curve, bandwidth=width))
-    drop = (line.deviance - bent.deviance) / bent.dispersion
-    if FLaw(2 * (bent.edf - 2)).tail(drop) >= BEND_LEVEL:
-        return found
-    root = solve_from(bent, controls.maxiter, controls.tol, None)
-    search = replace(tuned.search, bandwidth=width, stop=Stop.INSIDE)
-    return TunedRoot(root, (replace(tuned, search=search),)) if root.converged else found

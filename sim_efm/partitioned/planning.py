@@ -28,7 +28,6 @@ from sim_efm.loss.base import Loss
 from sim_efm.partitioned.passes import Partitions, merged, task
 from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.scanning import Scan, drawn, sample_share
-from sim_efm.search.bandwidth import Stop, rounded
 from sim_efm.search.estimate import Controls, estimate, fit_null
 from sim_efm.search.several import Tuned
 from sim_efm.smoothing.kernels import Kernel
@@ -159,8 +158,8 @@ def _search(
     if sampled:
         theta = problem.normalised(problem.coordinates(own.basis @ state.theta))
         state = evaluate(problem, theta, state.bandwidth, state.curves)
-    if isinstance(controls.rule(0), str) and search.stop is Stop.INSIDE:
-        search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
+    if isinstance(controls.rule(0), str):
+        search = search.for_more_rows(ratio)
     softening = Softening()
     if problem.family.prior_mean is not None:
         softening = Softening.of(scan.groupings, tallies, rows.y, problem.family.counts_trials)

@@ -1,13 +1,14 @@
-"""The bandwidth search: a walk from wide to narrow, with warm starts.
+"""The bandwidth search: one criterion, along a path from wide to narrow with warm starts.
 
 Each bandwidth is charged its held-out deviance, and then the curve's complexity once more.
 Held-out deviance balances the bias and the noise of ĝ, but β̂ depends on ĝ′, which is noisier.
+The path ends where the residuals show that no narrower bandwidth can beat the best so far.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -17,18 +18,27 @@ from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import TangentBasis, descend, solve
+from sim_efm.search.criteria import finer_gain
 from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.starts import PILOT, WIDEST, Start
 
-#: Bandwidths are for the Epanechnikov kernel; others are scaled to the same spread.
-_LADDER = WIDEST * 0.5 ** np.array([0, *np.arange(1, 7.6, 0.5)])
+#: Steps of √2, for the Epanechnikov kernel, down to what the finest grid of nodes resolves.
+_GRID = WIDEST * 0.5 ** np.array([0, *np.arange(1, 9.1, 0.5)])
+#: Several curves are solved as one dense system, so each is kept to about a thousand nodes.
+_NARROWEST_IN_A_SUM = 0.02
+#: The place on the grid of the last bandwidth above the pilot's.
+_ABOVE_PILOT = int(np.count_nonzero(_GRID > PILOT)) - 1
 #: Beyond this many rows, and 50 for each coefficient, β̂ can hardly overfit.
 _MANY_ROWS = 5000
-#: A rung within this many σ² of the best is as good as it.
-_TURNED = 4.0
+#: A cost within this many σ² of the least is as good as it: χ²₁ at 5%.
+_TIED = 4.0
 #: β̂ overfits about this many times more than its variance alone suggests, since it also moves
 #: rows onto the wiggles of ĝ. Set by simulation; from 5 to 10 it makes little difference.
 _OVERFIT = 8.0
+#: A share of the degrees of freedom, or of the information, is never taken as less than this.
+_LEAST_SHARE = 0.05
+#: A wide fit has lost the direction if it gives up this share of what the pilot fit explains.
+_LOST = 0.4
 
 Tick = Callable[[], object]
 
@@ -38,7 +48,7 @@ class Stop(Enum):
 
     INSIDE = ""
     STRAIGHT = "straight"  # The data shows no bend.
-    OVERLAP = "overlap"  # The guard ended it, or would have.
+    OVERLAP = "overlap"  # The groups of the dummies would have lost their overlap.
     WIDEST = "widest"
     NARROWEST = "narrowest"
     WIDENED = "widened"  # The equation had no sound root at the bandwidth first chosen.
@@ -53,9 +63,14 @@ class Search:
     criterion: Array
     stop: Stop
 
+    def for_more_rows(self, ratio: float) -> Search:
+        """The choice for ``ratio`` times as many rows. The best bandwidth falls as n^(−1/5)."""
+        inside = self.stop is Stop.INSIDE
+        return replace(self, bandwidth=rounded(self.bandwidth * ratio**-0.2)) if inside else self
+
 
 @dataclass(frozen=True)
-class Rung:
+class Candidate:
     """A rough fit at one bandwidth. ``cost`` is in units of deviance."""
 
     leverage: Leverage
@@ -71,7 +86,7 @@ class Choice:
     """The outcome of a search, with the nearest fit and its axes for the solver to start from."""
 
     search: Search
-    rung: Rung
+    candidate: Candidate
     tangent: TangentBasis
 
 
@@ -80,25 +95,30 @@ def rounded(bandwidth: float) -> float:
     return float(f"{bandwidth:.2g}")
 
 
-def _ladder(problem: Problem, start: Start) -> tuple[Array, Array, float]:
-    """The bandwidths to walk, the first θ, and the deviance past which a fit is hopeless.
+def _grid(problem: Problem) -> Array:
+    dense = problem.in_sum or not (problem.plain and problem.family.binnable)
+    return _GRID[dense * _NARROWEST_IN_A_SUM < _GRID] / problem.kernel.spread
+
+
+def _path_start(problem: Problem, start: Start) -> tuple[Array, Array, float]:
+    """The bandwidths to try, the first θ, and the deviance past which a fit is hopeless.
 
     A curve that only a narrow window can see would lose its direction at a wide one.
     """
-    ladder = _LADDER / problem.kernel.spread
+    grid = _grid(problem)
     pilot = start.pilot
     if pilot is None or pilot.problem.loss is not problem.loss or any(pilot.problem.shapes):
         pilot = evaluate(problem, start.theta, PILOT / problem.kernel.spread, rough=True)
     margin = (60 + 6 * problem.size) * pilot.dispersion
     if start.from_glm and OverlapCheck(problem).dominated(start.theta):
-        return ladder, start.line, np.inf
+        return grid, start.line, np.inf
     if start.from_glm and _leads_there(problem, start, pilot):
-        return ladder, start.line, pilot.deviance + margin
-    limit = pilot.deviance + min(margin, 0.4 * (problem.loss.null_deviance - pilot.deviance))
-    first = 3  # The next narrower rung is the first below the pilot's own bandwidth.
-    while first and evaluate(problem, start.theta, ladder[first], rough=True).deviance < limit:
+        return grid, start.line, pilot.deviance + margin
+    limit = pilot.deviance + min(margin, _LOST * (problem.loss.null_deviance - pilot.deviance))
+    first = _ABOVE_PILOT
+    while first and evaluate(problem, start.theta, grid[first], rough=True).deviance < limit:
         first -= 1
-    return ladder[min(first + 1, 4) :], start.theta, np.inf
+    return grid[first + 1 :], start.theta, np.inf
 
 
 def _leads_there(problem: Problem, start: Start, pilot: Evaluation) -> bool:
@@ -109,112 +129,112 @@ def _leads_there(problem: Problem, start: Start, pilot: Evaluation) -> bool:
     return (line.deviance - pilot.deviance) / pilot.dispersion < 3 * problem.size + 20
 
 
-def _walk(
-    problem: Problem, theta: Array, ladder: Array, tangent: TangentBasis | None, tick: Tick
+def _path(
+    problem: Problem, theta: Array, grid: Array, tangent: TangentBasis | None, tick: Tick
 ) -> Iterator[tuple[Evaluation, TangentBasis, bool]]:
-    """Refit roughly at each bandwidth, and say whether the guard has tripped."""
-    guard, curve = OverlapCheck(problem), None
-    for bandwidth in ladder:
+    """Refit roughly at each bandwidth, and say whether the overlap is being lost."""
+    overlap, curve = OverlapCheck(problem), None
+    for bandwidth in grid:
         state = evaluate(problem, theta, bandwidth, curve, rough=True)
         state, tangent = descend(state, 6, 1.0, tangent)
-        if guard.dominated(state.theta):  # The guard must see the root itself.
+        if overlap.dominated(state.theta):  # The check must see the root itself.
             state = solve(problem, state.theta, bandwidth, 20, 0.1, tangent).state
         theta, curve = state.theta, state.curves
         tick()
         if tangent is None or not (_is_large(problem) or tangent.origin is state.theta):
             tangent = TangentBasis.at(state)
-        yield state, tangent, guard.trips(state)
+        yield state, tangent, overlap.trips(state)
 
 
 def _is_large(problem: Problem) -> bool:
+    """Whether β̂'s part in the leverage can be left out."""
     return problem.rows > max(_MANY_ROWS, 50 * problem.size)
 
 
-def reach(
-    problem: Problem, start: Start, bandwidth: float, obey_guard: bool, tick: Tick
+def continue_to(
+    problem: Problem, start: Start, bandwidth: float, keep_overlap: bool, tick: Tick
 ) -> tuple[Search, Array, TangentBasis]:
-    """Walk down to a given bandwidth, or as far as the guard allows if it is obeyed."""
-    ladder, theta, _ = _ladder(problem, start)
-    ladder = np.append(ladder[ladder > 1.15 * bandwidth], bandwidth)
-    if len(ladder) == 1:
+    """Follow the path down to a given bandwidth, or with ``keep_overlap`` as far as that holds."""
+    grid, theta, _ = _path_start(problem, start)
+    grid = np.append(grid[grid > 1.15 * bandwidth], bandwidth)
+    if len(grid) == 1:
         rivals = (start.line, start.theta)
         theta = min(rivals, key=lambda t: evaluate(problem, t, bandwidth, rough=True).deviance)
     stop, last = Stop.INSIDE, None
-    for state, tangent, tripped in _walk(problem, theta, ladder, None, tick):
+    for state, tangent, tripped in _path(problem, theta, grid, None, tick):
         if tripped and state.bandwidth * problem.kernel.spread < WIDEST:
             stop = Stop.OVERLAP
-        if stop is Stop.OVERLAP and obey_guard and last:
+        if stop is Stop.OVERLAP and keep_overlap and last:
             break
         last = state.bandwidth, state.theta, tangent
     assert last is not None
     return Search(float(last[0]), np.zeros(0), np.zeros(0), stop), last[1], last[2]
 
 
-def judge(state: Evaluation, rule: str) -> Rung:
-    """Held-out deviance or GCV, plus the charges for the noise in ĝ′.
+def criterion_at(state: Evaluation, rule: str) -> Candidate:
+    """cost = held-out deviance (or GCV) + σ² {2 edf + 8 (d − 1) [(1 − κ)⁻² − 1]}.
 
     Where a share κ of the information is noise, β̂ varies 1 / (1 − κ)² times as much as its
     leverage shows, and overfits by as much more.
     """
     problem, leverage = state.problem, Leverage(state, _is_large(state.problem))
     held_out, free = state.deviance + leverage.held_out_rise().sum(), problem.index_size - 1
-    # What one parameter gains from noise: σ² if the variance is even, and more if it is not.
-    counted = state.edf + (0 if leverage.curve_only else problem.size - 1)
-    unit = max((held_out - state.deviance) / (2 * counted), problem.dispersion(held_out))
+    dispersion = problem.dispersion(held_out)
     if rule == "gcv":
         used = (state.edf + problem.size - 1) / problem.observations
-        held_out = state.deviance / max(1 - used, 0.05) ** 2
+        held_out = state.deviance / max(1 - used, _LEAST_SHARE) ** 2
     if not free:  # No direction to estimate: only the curve matters.
-        return Rung(leverage, held_out)
-    overfit = free * (max(1 - leverage.slope_noise(), 0.05) ** -2 - 1)
-    return Rung(leverage, held_out + unit * (2 * state.edf + _OVERFIT * overfit))
+        return Candidate(leverage, held_out)
+    overfit = free * (max(1 - leverage.slope_noise(), _LEAST_SHARE) ** -2 - 1)
+    return Candidate(leverage, held_out + dispersion * (2 * state.edf + _OVERFIT * overfit))
 
 
 def choose(problem: Problem, start: Start, rule: str, tick: Tick) -> Choice:
-    ladder, theta, hopeless = _ladder(problem, start)
-    return _search(problem, theta, ladder, rule, hopeless, None, tick)
+    """The bandwidth with the least `criterion_at`, from a `Start`."""
+    grid, theta, hopeless = _path_start(problem, start)
+    return _search(problem, theta, grid, rule, hopeless, None, tick)
 
 
 def refine(problem: Problem, choice: Choice, rule: str, tick: Tick) -> Choice:
     """Go on from a sample's choice, on more rows."""
-    state = choice.rung.state
+    state = choice.candidate.state
     tangent = choice.tangent.scaled(problem.w.sum() / state.problem.w.sum())
-    ladder = _LADDER / problem.kernel.spread
-    ladder = ladder[ladder < 1.2 * choice.search.bandwidth]
-    return _search(problem, state.theta, ladder, rule, np.inf, tangent, tick)
+    grid = _grid(problem)
+    grid = grid[grid < 1.2 * choice.search.bandwidth]
+    return _search(problem, state.theta, grid, rule, np.inf, tangent, tick)
 
 
 def _search(
     problem: Problem,
     theta: Array,
-    ladder: Array,
+    grid: Array,
     rule: str,
     hopeless: float,
     tangent: TangentBasis | None,
     tick: Tick,
 ) -> Choice:
-    """Walk until the cost has clearly turned upwards, or the guard trips."""
+    """Follow the path until nothing narrower can win, or the overlap is lost."""
     widths: list[float] = []
     costs: list[float] = []
     best, last, luck, stop = None, None, 0.0, Stop.NARROWEST
-    for state, tangent, tripped in _walk(problem, theta, ladder, tangent, tick):  # noqa: B020
+    for state, tangent, tripped in _path(problem, theta, grid, tangent, tick):  # noqa: B020
         if state.deviance > hopeless and state.bandwidth > PILOT / problem.kernel.spread:
             continue
-        rung = judge(state, rule)
-        luck += 0.0 if last is None else _luck(rung, last)
-        rung = last = Rung(rung.leverage, rung.cost + luck)
+        candidate = criterion_at(state, rule)
+        luck += 0.0 if last is None else _luck(candidate, last)
+        candidate = last = Candidate(candidate.leverage, candidate.cost + luck)
         if tripped and best is not None:
-            stop = (
-                Stop.OVERLAP
-                if rung.cost < best[0].cost + _TURNED * state.dispersion
-                else Stop.INSIDE
-            )
+            tied = candidate.cost < best[0].cost + _TIED * state.dispersion
+            stop = Stop.OVERLAP if tied else Stop.INSIDE
             break
         widths.append(state.bandwidth)
-        costs.append(rung.cost)
-        if best is None or rung.cost < best[0].cost:
-            best = rung, tangent
-        elif state.bandwidth * problem.kernel.spread < PILOT:
+        costs.append(candidate.cost)
+        if best is None or candidate.cost < best[0].cost:
+            best = candidate, tangent
+        elif (
+            state.bandwidth * problem.kernel.spread < PILOT
+            and finer_gain(state) <= candidate.cost - best[0].cost
+        ):
             stop = Stop.INSIDE
             break
     assert best is not None
@@ -227,12 +247,12 @@ def _search(
     return Choice(Search(rounded(bandwidth), np.array(widths), criterion, stop), *best)
 
 
-def _luck(rung: Rung, wider: Rung) -> float:
+def _luck(candidate: Candidate, wider: Candidate) -> float:
     """What the unit that gains most from a narrower bandwidth gains beyond the runner-up.
 
     β̂ can move an outlier to where the curve is free to fit it, which no leverage reveals.
     """
-    gains, units = rung.leverage.gains_over(wider.leverage), rung.state.problem.units
+    gains, units = candidate.leverage.gains_over(wider.leverage), candidate.state.problem.units
     if len(gains) < 2 or (units.clusters is None and units.copies[gains.argmax()] >= 2):
         return 0.0
     return float(np.ptp(np.partition(gains, -2)[-2:]))

@@ -1,12 +1,15 @@
-"""Folds for cross-validation, and a rule of thumb for the bandwidth."""
+"""Folds for cross-validation, a rule of thumb for the bandwidth, and a look below a bandwidth."""
 
 import numpy as np
 
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
+from sim_efm.smoothing.local import FINEST_SPACING
 
 FOLDS = 5
+#: Structure in the residuals counts if its z is above this. About ten scales are tried.
+_STRUCTURE_Z = 3.0
 
 
 def splits(problem: Problem, folds: Array) -> list[tuple[Problem, Problem]]:
@@ -28,3 +31,28 @@ def rule_of_thumb(state: Evaluation) -> float:
     c = np.linalg.lstsq(np.vander(t, 5) * root[:, None], working * root, rcond=1e-10)[0]
     roughness = weight @ (12 * c[0] * t**2 + 6 * c[1] * t + 2 * c[2]) ** 2
     return float(1.719 * (state.dispersion * np.ptp(t) / (roughness + 1e-300)) ** 0.2)
+
+
+def finer_gain(state: Evaluation) -> float:
+    """About the most that the held-out deviance can still fall, at a narrower bandwidth.
+
+    The scores are summed in bins along the index, at each dyadic width under the bandwidth. With
+    z = sum / √weight, Σ zⱼ zⱼ₊₁ over neighbouring bins estimates the squared signal that the
+    curve has missed, and is free of the noise (Zheng, 1996). Fitting it costs σ² a pair.
+    """
+    problem, best = state.problem, 0.0
+    t = problem.index(state.theta)
+    bins = np.floor(np.clip(t, -8, 8) / FINEST_SPACING + 0.5).astype(np.intp) + 2**13
+    if problem.level is not None:
+        bins += problem.level * 2**14
+    sums = np.array(
+        [np.bincount(bins, v, problem.levels * 2**14) for v in (state.scores, state.weight)]
+    )
+    for _ in range(int(np.log2(state.bandwidth * problem.kernel.spread / FINEST_SPACING))):
+        sums = sums[:, ::2] + sums[:, 1::2]
+        score, weight = sums[:, sums[1] > 0]
+        z = score / np.sqrt(weight)
+        products = z[1:] * z[:-1]
+        if products.sum() > _STRUCTURE_Z * np.linalg.norm(products):
+            best = max(best, products.sum() - state.dispersion * len(z) / 2)
+    return best

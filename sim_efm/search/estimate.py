@@ -31,7 +31,7 @@ from sim_efm.search.starts import (
     search_start,
     start_sample,
 )
-from sim_efm.search.straight import fit_glm, line_that_is_enough, with_trials
+from sim_efm.search.straight import bend_beyond_sample, fit_glm, line_that_is_enough, with_trials
 from sim_efm.smoothing.local import STRAIGHT
 
 _MOST_SEARCH_ROWS = 1_000_000
@@ -82,12 +82,22 @@ def estimate(
         return _estimate_sum(problem, bulk, controls, theta, tick)
     tuned, tangent = _tune(bulk, controls.rule(0), theta, tick)
     if tuned.search.bandwidth >= STRAIGHT:
-        return TunedRoot(fit_glm(problem, tuned.theta, controls.maxiter, controls.tol), (tuned,))
-    solution, search = _solve_or_widen(problem, tuned, tangent, controls, tick)
-    result = TunedRoot(solution, (replace(tuned, search=search),))
+        line = TunedRoot(fit_glm(problem, tuned.theta, controls.maxiter, controls.tol), (tuned,))
+        return beyond_sample(line, controls) if problem.rows > _MOST_SEARCH_ROWS else line
+    result = _solve_or_widen(problem, tuned.theta, (tuned,), tangent, controls, tick)
     if controls.method == "fixed-point" and problem.index_size > 1:
         return _by_fixed_point(problem, start_sample(bulk), controls, theta, result)
     return result
+
+
+def beyond_sample(found: TunedRoot, controls: Controls) -> TunedRoot:
+    """If a sample chose the line, the fit after `bend_beyond_sample`."""
+    (tuned,) = found.parts
+    if tuned.search.stop is not Stop.STRAIGHT:
+        return found
+    root = bend_beyond_sample(found.solution, controls.maxiter, controls.tol)
+    search = replace(tuned.search, bandwidth=root.state.bandwidth, stop=Stop.INSIDE)
+    return found if root.state.straight else TunedRoot(root, (replace(tuned, search=search),))
 
 
 def _estimate_coded(
@@ -125,22 +135,7 @@ def _estimate_sum(
 
     few = bulk.sample(max(5000, 50 * problem.size))
     theta, parts = several.search(few, bulk.sample(_MOST_SEARCH_ROWS), tune, theta)
-    widths = tuple(part.search.bandwidth for part in parts)
-    first = solve(problem, theta, widths, controls.maxiter, controls.tol)
-    chosen = [isinstance(controls.rule(k), str) and h < STRAIGHT for k, h in enumerate(widths)]
-    for factor in () if first.converged or not any(chosen) else _WIDENINGS:
-        tick()
-        wider = tuple(
-            rounded(factor * h) if free else h for h, free in zip(widths, chosen, strict=True)
-        )
-        solution = solve(problem, theta, wider, controls.maxiter, controls.tol)
-        if solution.converged:
-            searches = (
-                replace(p, search=replace(p.search, bandwidth=h, stop=Stop.WIDENED)) if free else p
-                for p, h, free in zip(parts, wider, chosen, strict=True)
-            )
-            return TunedRoot(solution, tuple(searches))
-    return TunedRoot(first, tuple(parts))
+    return _solve_or_widen(problem, theta, tuple(parts), None, controls, tick)
 
 
 def _tune(
@@ -164,7 +159,7 @@ def _tune(
         target = rounded(np.clip(thumb, 0.05, WIDEST) / spread)
     else:
         target = float(rule)
-    search, near, tangent = bandwidth.reach(sample, start, target, rule == "rot", tick)
+    search, near, tangent = bandwidth.continue_to(sample, start, target, rule == "rot", tick)
     if rule != "rot" and not start.tried and problem.index_size > 1:
         return Tuned(start.theta, search, ()), None  # The user's own start and bandwidth.
     return Tuned(near, search, start.tried), tangent.scaled(problem.w.sum() / sample.w.sum())
@@ -178,42 +173,56 @@ def _searched(
     # Leverage knows nothing of a shape, and would charge a curve for freedom that it lacks.
     searched = replace(with_trials(sample, start.theta), shapes=())
     choice = bandwidth.choose(searched, start, rule, tick)
-    line = line_that_is_enough(choice.rung.leverage, start.line)
+    line = line_that_is_enough(choice.candidate.leverage, start.line)
     if sample is not many and (line is not None or choice.search.stop is not Stop.OVERLAP):
         units = Units(many.w, None, True) if searched.units.trials else many.units
         choice = bandwidth.refine(replace(many, units=units, shapes=()), choice, rule, tick)
-        line = None if line is None else line_that_is_enough(choice.rung.leverage, line.theta)
-    search, state = choice.search, choice.rung.state
+        line = None if line is None else line_that_is_enough(choice.candidate.leverage, line.theta)
+    search, state = choice.search, choice.candidate.state
     if line is not None:
         return replace(search, bandwidth=STRAIGHT, stop=Stop.STRAIGHT), line.theta, None
     ratio = problem.w.sum() / state.problem.w.sum()
-    if search.stop is Stop.INSIDE:  # The best bandwidth falls as n^(−1/5).
-        search = replace(search, bandwidth=rounded(search.bandwidth * ratio**-0.2))
-    return search, state.theta, choice.tangent.scaled(ratio)
+    return search.for_more_rows(ratio), state.theta, choice.tangent.scaled(ratio)
 
 
 def _solve_or_widen(
-    problem: Problem, tuned: Tuned, tangent: TangentBasis | None, controls: Controls, tick: Tick
-) -> tuple[Root, Search]:
-    """Solve at the chosen bandwidth. If we chose it and it has no sound root, go wider."""
-    theta, search = tuned.theta, tuned.search
+    problem: Problem,
+    theta: Array,
+    parts: tuple[Tuned, ...],
+    tangent: TangentBasis | None,
+    controls: Controls,
+    tick: Tick,
+) -> TunedRoot:
+    """Solve at the bandwidths. If there is no sound root, widen those that the search chose."""
+    widths = [part.search.bandwidth for part in parts]
+    chosen = [isinstance(controls.rule(k), str) and h < STRAIGHT for k, h in enumerate(widths)]
 
-    def fault(solution: Root) -> Stop:
-        wide = solution.state.bandwidth * problem.kernel.spread >= 0.97 * WIDEST
-        if not wide and OverlapCheck(problem, theta).trips(solution.state):
+    def fault(root: Root) -> Stop | None:
+        wide = root.state.bandwidth * problem.kernel.spread >= 0.97 * WIDEST
+        if len(parts) == 1 and not wide and OverlapCheck(problem, theta).trips(root.state):
             return Stop.OVERLAP
-        return Stop.INSIDE if solution.converged else Stop.WIDENED
+        return None if root.converged else Stop.WIDENED
 
-    first = solve(problem, theta, search.bandwidth, controls.maxiter, controls.tol, tangent)
-    reason = fault(first)
-    if reason is not Stop.INSIDE and isinstance(controls.rule(0), str):
-        for factor in _WIDENINGS:
-            tick()
-            wider = rounded(factor * search.bandwidth)
-            solution = solve(problem, theta, wider, controls.maxiter, controls.tol)
-            if fault(solution) is Stop.INSIDE:
-                return solution, replace(search, bandwidth=wider, stop=reason)
-    return first, replace(search, stop=reason) if reason is Stop.OVERLAP else search
+    def marked(root: Root, stop: Stop, which: list[bool]) -> TunedRoot:
+        both = zip(parts, root.state.bandwidths, which, strict=True)
+        new = (
+            replace(p, search=replace(p.search, bandwidth=h, stop=stop)) if on else p
+            for p, h, on in both
+        )
+        return TunedRoot(root, tuple(new))
+
+    first = solve(problem, theta, tuple(widths), controls.maxiter, controls.tol, tangent)
+    if (reason := fault(first)) is None:
+        return TunedRoot(first, parts)
+    for factor in _WIDENINGS if any(chosen) else ():
+        tick()
+        wider = tuple(
+            rounded(factor * h) if on else h for h, on in zip(widths, chosen, strict=True)
+        )
+        root = solve(problem, theta, wider, controls.maxiter, controls.tol)
+        if fault(root) is None:
+            return marked(root, reason, chosen)
+    return marked(first, reason, [reason is Stop.OVERLAP] * len(parts))
 
 
 def _by_fixed_point(

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance import score
@@ -24,8 +23,8 @@ from sim_efm.equation.problem import Problem
 
 #: The share of the level that goes to the drop in deviance.
 _DROP = 0.05
-#: Below this p-value, the variance in the rows that would show a bend is taken from those rows.
-_UNEVEN = 0.05
+#: The level, on each side, of the test that the rows that show a bend have the usual variance.
+_UNEVEN = 0.025
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def by_level(columns: Array, problem: Problem) -> Array:
 def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | None:
     """σ² with the new terms in the model, and its degrees of freedom. None calls for a robust test.
 
-    With ``robust`` None, that happens if the rows that would show the terms are the noisier.
+    With ``robust`` None, that happens if the rows that would show the terms differ in variance.
     """
     leverage, state = found.leverage, found.leverage.state
     problem, units = state.problem, state.problem.units
@@ -77,7 +76,7 @@ def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | 
     after = state.scores - state.weight * (found.gradients @ found.value)
     own = np.minimum(leverage.of_rows + leverages / units.copies, 0.99)
     spread = Spread.of(after**2 / (units.copies * (1 - own)), state)
-    if robust is None and spread.where(leverages)[1] < _UNEVEN:
+    if robust is None and abs(spread.where(leverages)[1] - 0.5) > 0.5 - _UNEVEN:
         return None
     left = max(units.copies.sum() - problem.free - state.edf - found.df, 1.0)
     return max(spread.mean, 1e-12 * state.dispersion), left
@@ -102,23 +101,13 @@ def added_terms(
 
 
 def spline_test(line: Leverage, robust: bool | None) -> Evidence:
-    """Test for a bow and for the rest of a spline, and join the two by Fisher's rule.
-
-    A bow is the commonest bend, and with a degree of freedom to itself a small sample can see it.
-    A robust test stays whole: it does better to seek out the rows with little noise.
-    """
-    state = line.state
-    problem = state.problem
-    positions = [problem.index(state.theta, k) for k in range(len(problem.parts))]
-    t, splines = positions[0], [bends(t, problem.count) for t in positions]
-    found = score.for_terms(line, np.hstack([by_level(splines[0], problem), *splines[1:]]))
-    variance = _variance(found, robust)
-    statistic, df, pvalue = _tested(found, variance)
-    if df > 1 and problem.plain and variance is not None:
-        axes = found.gradients @ linalg.qr(((state.weight * t * t) @ found.gradients)[:, None])[0]
-        parts = [_tested(score.Score(line, part), variance)[2] for part in np.hsplit(axes, [1])]
-        pvalue = FLaw(4).tail(-2 * np.log(np.maximum(parts, 1e-300)).sum())
-    return Evidence("score test for bends", statistic, df, pvalue)
+    """The score test for adding a spline in each of the line's indices."""
+    state, problem = line.state, line.state.problem
+    first, *rest = (
+        bends(problem.index(state.theta, k), problem.count) for k in range(len(problem.parts))
+    )
+    found = added_terms(line, np.hstack([by_level(first, problem), *rest]), robust)
+    return Evidence("score test for bends", *found)
 
 
 def generous_df(state: Evaluation, searched: Sequence[int]) -> float:

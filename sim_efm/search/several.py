@@ -56,6 +56,7 @@ def alone(problem: Problem, k: int, response: Array, weight: Array) -> Problem:
         level=None if k else problem.level,
         levels=1 if k else problem.levels,
         shapes=problem.shapes[k : k + 1],
+        in_sum=True,
     )
 
 

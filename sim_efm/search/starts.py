@@ -179,10 +179,10 @@ def _settled(problem: Problem, found: list[tuple[str, Evaluation]]) -> bool:
 
 
 def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluation]]) -> Start:
-    """Keep the GLM's direction unless a rival wins by more than a search gains by luck."""
+    """The best start, which is the GLM's if they agree, and whether the path begins at the GLM."""
     best = min((state for _, state in found), key=lambda state: state.deviance)
     glm = found[0][1]
-    if (glm.deviance - best.deviance) / best.dispersion < problem.size + 4:
+    if abs(problem.cosine(glm.theta, best.theta)) > AGREE:
         best = glm
     tried = tuple(
         (

@@ -6,13 +6,15 @@ import numpy as np
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.dispersion import wrong_dispersion
+from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Root, solve
+from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Root, solve, solve_from
 from sim_efm.search import linearity
+from sim_efm.search.bandwidth import rounded
 from sim_efm.search.overlap import OverlapCheck
-from sim_efm.search.starts import PILOT, glm_start, search_sample
+from sim_efm.search.starts import PILOT, WIDEST, glm_start, search_sample
 from sim_efm.smoothing.local import STRAIGHT
 
 #: The curve bends only if the test of a straight line rejects at this level. A false bend makes
@@ -20,6 +22,8 @@ from sim_efm.smoothing.local import STRAIGHT
 BEND_LEVEL = 0.025
 #: A unit with less than this share of the gain from a bend cannot be the reason for it.
 _MINOR_SHARE = 0.2
+#: Without that unit the test must still reject, at the usual level.
+_LEVEL_WITHOUT = 0.05
 
 
 def fit_glm(
@@ -47,7 +51,10 @@ def with_trials(problem: Problem, theta: Array) -> Problem:
 
 
 def line_that_is_enough(bent: Leverage, theta: Array) -> Evaluation | None:
-    """The GLM, unless the data shows a significant bend that does not rest on one unit."""
+    """The GLM, or None if the curve is to bend.
+
+    It bends if `linearity.evidence` rejects the line, with and without the most favourable unit.
+    """
     problem = bent.state.problem
     if problem.overlapping:  # Only bends tell the index from the linear part.
         return None
@@ -55,30 +62,41 @@ def line_that_is_enough(bent: Leverage, theta: Array) -> Evaluation | None:
     if OverlapCheck(problem).all_discrete:
         return line
     own = Leverage(line, bent.curve_only)
-    if linearity.evidence(own, bent, None, BEND_LEVEL).pvalue < BEND_LEVEL and _predicts_better(
-        own, bent
-    ):
+    if not _rejects(own, bent, BEND_LEVEL):
+        return line
+    gains = bent.gains_over(own)
+    if gains.max() < _MINOR_SHARE * (own.held_out - bent.held_out).sum():
         return None
-    # Where a few noisy rows decide the deviance, only the robust test can see the bend. No single
-    # unit can make it reject, so it needs no second opinion.
-    robust = not problem.units.trials and linearity.spline_test(own, True).pvalue < BEND_LEVEL
-    return None if robust else line
+    own, bent = (_without(fit, int(gains.argmax())) for fit in (own, bent))
+    return None if _rejects(own, bent, _LEVEL_WITHOUT) else line
 
 
-def _predicts_better(line: Leverage, bent: Leverage) -> bool:
-    """Whether the curve beats the line by the search's own cost, even without its best unit."""
-    problem, each = line.state.problem, bent.gains_over(line)
-    units, gain = problem.units, line.held_out - bent.held_out
-    unit = np.arange(len(gain)) if units.clusters is None else units.clusters
-    charge = 2 * (bent.state.edf - 2) * bent.state.dispersion
-    if gain.sum() <= charge or each.max() < _MINOR_SHARE * gain.sum():
-        return bool(gain.sum() > charge)
-    times = np.where(
-        unit == each.argmax(), 0.0 if units.clusters is not None else 1 - 1 / units.copies, 1.0
-    )
-    rest = problem.take(times > 0, times[times > 0])
-    line, bent = (
-        Leverage(solve(rest, fit.state.theta, fit.state.bandwidth, 10, 0.1).state, fit.curve_only)
-        for fit in (line, bent)
-    )
-    return bool((line.held_out - bent.held_out).sum() > charge)
+def _rejects(line: Leverage, bent: Leverage, level: float) -> bool:
+    return linearity.evidence(line, bent, None, level).pvalue < level
+
+
+def _without(fit: Leverage, unit: int) -> Leverage:
+    """A rough fit without one cluster, or one copy of a row."""
+    state, units = fit.state, fit.state.problem.units
+    if units.clusters is None:
+        times = np.where(np.arange(len(units.copies)) == unit, 1 - 1 / units.copies, 1.0)
+    else:
+        times = 1.0 * (units.clusters != unit)
+    rest = state.problem.take(times > 0, times[times > 0])
+    return Leverage(solve(rest, state.theta, state.bandwidth, 10, 0.1).state, fit.curve_only)
+
+
+def bend_beyond_sample(line: Root, maxiter: int, tol: float) -> Root:
+    """The line, or a wide curve if all the rows show a bend that the search's sample could not.
+
+    Such a bend is mild, so the line's own direction serves, and the drop in deviance is χ².
+    """
+    state = line.state
+    if OverlapCheck(state.problem).all_discrete or state.problem.units.clusters is not None:
+        return line
+    bent = state.at_bandwidth(rounded(0.5 * WIDEST / state.problem.kernel.spread))
+    drop = (state.deviance - bent.deviance) / bent.dispersion
+    if FLaw(2 * (bent.edf - state.edf)).tail(drop) >= BEND_LEVEL:
+        return line
+    root = solve_from(bent, maxiter, tol, None)
+    return root if root.converged else line

@@ -200,9 +200,9 @@ def smooth_sum(
         loss = loss.tempered(np.minimum.reduce([a.grid.read(a.observations) for a in axes]))
     eta = loss.flat + shift - np.mean(shift) + np.zeros(len(count))
     if warm is not None and not family.quadratic:
-        eta = shift + np.sum(
-            [curves_at(c, t, level) for c, t in zip(warm, positions, strict=True)], axis=0
-        )
+        old = shift + sum(curves_at(c, t, level) for c, t in zip(warm, positions, strict=True))
+        # Curves that offset one another can be far out once their indices have turned.
+        eta = min(old, eta, key=lambda start: loss.deviance(start, family.mean(start)))
     limit, last = LONGEST_STEP, np.inf
     for _ in range(MOST_STEPS):
         eta = family.clip(eta)

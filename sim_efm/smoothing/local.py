@@ -34,6 +34,8 @@ from sim_efm.smoothing.windows import (
 
 #: Binning then moves β̂ by under a tenth of a standard error, as the tests check.
 _NODES_PER_BANDWIDTH = 7
+#: Nodes are never closer than this, in standard deviations, which bounds their number.
+FINEST_SPACING = 1e-3
 #: An offset is binned at this share of the link's unit, which has the same accuracy.
 _OFFSET_SPACING = 0.125
 #: From this many rows, an exposure is only summed at each node, which is quicker.
@@ -111,7 +113,7 @@ def spacing_for(bandwidth: float, kernel: Kernel) -> float:
     width = bandwidth * kernel.spread
     if width > 10:  # In effect a GLM, which users will compare digit by digit.
         return 1 / 32
-    return max(min(width, 1.0) / _NODES_PER_BANDWIDTH, 1e-3)
+    return max(min(width, 1.0) / _NODES_PER_BANDWIDTH, FINEST_SPACING)
 
 
 def smooth(
