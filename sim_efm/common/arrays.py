@@ -19,6 +19,7 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
 
 
 def read_only(array: Array) -> Array:
+    """A view that cannot be written to."""
     view = array.view()
     view.flags.writeable = False
     return view

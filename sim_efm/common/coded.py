@@ -82,12 +82,15 @@ class Coded:
         return self.joined(weights @ self.dense, sums)
 
     def min(self, axis: int) -> Array:
+        """Each column's least value."""
         return self.joined(self.dense.min(axis), self.dummies().min(axis).toarray().ravel())
 
     def max(self, axis: int) -> Array:
+        """Each column's greatest value."""
         return self.joined(self.dense.max(axis), self.dummies().max(axis).toarray().ravel())
 
     def copy(self, order: Any) -> Coded:
+        """A design that shares no array with this one."""
         return replace(self, dense=self.dense.copy(order))
 
     def __getitem__(self, key: Any) -> Any:

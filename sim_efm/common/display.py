@@ -28,6 +28,7 @@ _LATEX = str.maketrans(
 
 
 def latex(text: str) -> str:
+    """Text with LaTeX's special characters escaped."""
     return text.translate(_LATEX)
 
 
@@ -39,6 +40,7 @@ def format_number(value: float, digits: int | None = None) -> str:
 
 
 def format_p(value: float) -> str:
+    """A p-value as it is printed."""
     return "<1e-300" if value < 1e-300 else f"{value:.4f}" if value >= 1e-4 else f"{value:.2g}"
 
 
@@ -65,6 +67,7 @@ def estimate_cells(
 
 
 def wrap(notes: Sequence[str], width: int = WIDTH, numbered: bool = False) -> str:
+    """Text broken into lines that fit a summary."""
     marks = [f"[{k + 1}] " if numbered else "Note: " for k in range(len(notes))]
     return "\n".join(
         textwrap.fill(
@@ -79,6 +82,7 @@ def wrap(notes: Sequence[str], width: int = WIDTH, numbered: bool = False) -> st
 
 
 def paragraphs(notes: Sequence[str]) -> str:
+    """Texts as escaped HTML paragraphs."""
     return "".join(f"<p>{html.escape(note)}</p>" for note in notes)
 
 

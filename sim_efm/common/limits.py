@@ -39,6 +39,7 @@ def memory_limit() -> float:
 
 
 def check_dense(rows: int, columns: int) -> None:
+    """Refuse a dense array that would not fit in memory."""
     if (needed := 8.0 * 3 * rows * columns) > 1e6 and needed > memory_limit():
         raise ValueError(
             f"This needs every dummy of the linear part as a column, about {needed / 1e9:.3g} GB, "

@@ -18,6 +18,7 @@ def listing(values: Iterable[Any], most: int = 6) -> str:
 
 
 def rows_phrase(count: int | np.integer[Any]) -> str:
+    """A count of rows in words, such as "1 row" or "1,200 rows"."""
     return "1 row" if count == 1 else f"{count:,} rows"
 
 
@@ -32,6 +33,7 @@ def closest(name: Any, choices: Iterable[Any]) -> str:
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of the choices, and name the nearest."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices, 12)}, not {value!r}.")
 
@@ -46,10 +48,12 @@ def check_positive(name: str, value: Any, words: Sequence[str] = ()) -> None:
 
 
 def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse a value that is not a whole number of at least the given size."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
 def check_alpha(alpha: Any) -> None:
+    """Refuse a level outside (0, 1)."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")

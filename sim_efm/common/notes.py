@@ -38,4 +38,5 @@ class Note:
 
 
 def texts(notes: Iterable[Note]) -> list[str]:
+    """The notes' sentences."""
     return [note.text for note in notes]

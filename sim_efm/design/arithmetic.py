@@ -93,6 +93,7 @@ def _attempt(run: Callable[[type], Any], dtype: type) -> Any:
 
 
 def exclusive_or(left: Any, right: Any) -> Any:
+    """The operator ^, which is refused for numbers, since users of R mean a power by it."""
     if not (_is_logical(left) and _is_logical(right)):
         raise RefusalError(
             "In Python ^ is an exclusive or, not a power. Write I(x**2) for a square, or "

@@ -115,6 +115,7 @@ class Rows:
         return self.frequencies * (1.0 if self.sampling_weights is None else self.sampling_weights)
 
     def shares(self, family: Family) -> Array:
+        """`importance`, scaled to sum to 1."""
         share = self.importance(family)
         return share / share.sum()
 
@@ -226,6 +227,7 @@ def usable_rows(
 
 
 def dropped_notes(dropped: Counter[Reason], any_left: bool, missing: str) -> list[Note]:
+    """A note for each reason that rows were dropped. Raises if none is left, or none may be."""
     texts = [
         f"{rows_phrase(n)} where {name} is 0"
         for (kind, name), n in dropped.items()

@@ -33,10 +33,12 @@ class Marked:
 
 
 def unmarked(values: Any) -> Any:
+    """The values themselves, without what C() has wrapped around them."""
     return values.values if isinstance(values, Marked) else values
 
 
 def mark(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
+    """C(): mark values as a factor, with an optional contrast and levels."""
     if isinstance(data, Marked):
         contrast = data.contrast if contrast is None else contrast
         data, levels = data.values, data.levels if levels is None else levels
@@ -52,10 +54,12 @@ _REFUSING = {"BitXor": arithmetic.exclusive_or, "BitOr": arithmetic.bar}
 
 
 def is_builtin(name: str) -> bool:
+    """Whether a formula can use this name without defining it."""
     return name in BUILTINS or hasattr(builtins, name)
 
 
 def as_plain(values: Any, name: str) -> Any:
+    """A variable's values in a plain numpy or pandas type."""
     return plain(values, name) if isinstance(values, pd.Series) else values
 
 
@@ -71,6 +75,7 @@ def run(
     call: Callable[[int, Any], Any],
     operate: Callable[..., Any],
 ) -> Any:
+    """Evaluate an expression on the variables, with the formula's other names at hand."""
     scope = {**BUILTINS, **namespace, CALL: call, OPERATE: operate}
     scope.update({f"{COLUMN}{i}": column for i, column in enumerate(columns)})
     with np.errstate(all="ignore"):  # Values that are not finite get their own error.

@@ -14,6 +14,8 @@ from sim_efm.design.tables import Table, as_series, check_finite, is_numeric, la
 
 @dataclass(frozen=True)
 class Extras:
+    """The arguments of `efm` that go with the rows, as the user gave them."""
+
     offset: Any
     exposure: Any
     freq_weights: Any
@@ -23,6 +25,7 @@ class Extras:
     sampling_weights: Any = None
 
     def given(self) -> dict[str, Any]:
+        """The weights and offsets that were given, by name."""
         names = ("offset", "exposure", "freq_weights", "var_weights", "sampling_weights")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
@@ -72,6 +75,7 @@ def read_extra(name: str, value: Any, table: Table, chosen: Array) -> Array:
 
 
 def total_offset(offset: Array | None, exposure: Array | None) -> Array | None:
+    """offset + log(exposure), or None if there is neither."""
     if exposure is None:
         return offset
     if (exposure <= 0).any():

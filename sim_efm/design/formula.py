@@ -42,6 +42,7 @@ class Formula:
 def parse(
     formula: str, linear: str | None, table: Table, indices: Any = None, by: Any = None
 ) -> Formula:
+    """The response and the terms of each index and of the linear part, before any row is read."""
     response, index = _sides(formula, "formula", table)
     if not response:
         raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ x1 + x2'.")
@@ -97,6 +98,7 @@ def _by(by: Any, table: Table) -> str:
 
 
 def column_code(name: str) -> str:
+    """The code that names a column in a formula: itself, or Q("...")."""
     return name if is_plain_name(name) else f"Q({name!r})"
 
 

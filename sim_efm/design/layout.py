@@ -161,9 +161,11 @@ class Layout:
         return {**by_term, **{name: j for j, name in enumerate(self.names)}}
 
     def variables_of(self, term: Term) -> set[str]:
+        """The data's variables that a term uses."""
         return {name for code in term.factors for name in self.factors[code].variables}
 
     def is_categorical(self, term: Term) -> bool:
+        """Whether all of a term's factors have levels."""
         return all(self.factors[code].levels is not None for code in term.factors)
 
     def values(self, code: str, variables: Mapping[str, Any]) -> Array:
@@ -227,10 +229,12 @@ class Layout:
         return self.fill(values, rows), None if self.by is None else values[self.by]
 
     def check_size(self, rows: int) -> None:
+        """Refuse a design of so many rows if it would not fit in memory."""
         widths = {term.name: len(term.columns) for term in self.terms}
         limits.check_size(rows, widths, [term.name for term in self.terms if term.is_coded])
 
     def fill(self, values: Mapping[str, Array], rows: int) -> Design:
+        """The (rows, columns) design, from the values of each factor."""
         marks = [term.is_coded for term in self.terms]
         dense = self.fill_terms(
             values, rows, [t for t, m in zip(self.terms, marks, strict=True) if not m]

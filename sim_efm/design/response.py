@@ -103,6 +103,7 @@ def _two_levels(name: str, values: Any, binomial: bool) -> Response:
 
 
 def check_range(response: Response, family: Any) -> None:
+    """Refuse a response that the family cannot have, or that never varies."""
     y, name, kind = response.y, response.name, type(family).__name__
     if isinstance(family, families.Binomial):
         remedy = "Recode it as 0/1, or give counts as 'successes + failures ~ ...'."

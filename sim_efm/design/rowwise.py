@@ -193,6 +193,7 @@ def _same_values(values: Values, variables: Mapping[str, Any], rows: Any, expect
 
 
 def depends_on_order(values: Values, variables: Mapping[str, Any]) -> bool:
+    """Whether an expression gives a row another value when the rows are reordered."""
     return not _same_values(values, variables, slice(None, None, -1), values(variables)[::-1])
 
 

@@ -76,6 +76,7 @@ def _names(tree: ast.AST) -> Names:
 
 @lru_cache(maxsize=8192)
 def names(code: str) -> Names:
+    """The names that an expression reads, and those that it calls."""
     return _names(_tree(code))
 
 

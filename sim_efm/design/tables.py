@@ -22,6 +22,7 @@ def _library(value: Any) -> str:
 
 
 def is_dask(value: Any) -> bool:
+    """Whether this is a Dask frame or Series. Dask is not imported to find out."""
     return hasattr(value, "__dask_graph__") and hasattr(value, "map_partitions")
 
 
@@ -96,6 +97,7 @@ class Table:
         return len(self.index)
 
     def lacks(self, name: Any) -> ValueError:
+        """The error for a column that is not there, with the nearest names."""
         for joined, separator in itertools.product(map(str, self.names[:3]), ";\t,| "):
             if name in [
                 piece.strip("\"' \ufeff")
@@ -144,6 +146,7 @@ class Table:
         return self.aligned(live.column(name), name)
 
     def column(self, name: Any) -> Any:
+        """The column of that name, as a Series with the table's row labels."""
         if name not in self.names:
             raise self.lacks(name)
         if self.names.count(name) > 1:
@@ -202,6 +205,7 @@ def _could_name_groups(values: Any) -> bool:
 
 
 def align(series: pd.Series, labels: pd.Index, name: str, needed: Array | None = None) -> pd.Series:
+    """A Series in the order of some row labels."""
     if not (series.index.is_unique and labels.is_unique):
         raise ValueError(
             f"{name!r} cannot be matched to the rows, because row labels repeat. Put it in the "
@@ -262,14 +266,17 @@ def plain(column: pd.Series, name: str) -> Any:
 
 
 def is_numeric(values: Any) -> bool:
+    """Whether the values are integers or floats."""
     return isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
 
 
 def select(values: Any, keep: Array) -> Any:
+    """The rows of an array, Series, frame or Index that a mask keeps."""
     return values if keep.all() else values[keep]
 
 
 def check_finite(values: Array, name: str) -> Array:
+    """Refuse infinite or missing numbers, naming the column."""
     if (
         values.dtype.kind == "f"
         and values.size

@@ -23,6 +23,7 @@ Learned = dict[str, Any]
 
 
 def is_stateful(function: Any) -> bool:
+    """Whether a function learns from the fitted rows, as patsy's stateful transforms do."""
     return hasattr(function, "__patsy_stateful_transform__")
 
 
@@ -151,6 +152,7 @@ _OURS: dict[Any, Callable[..., tuple[Any, Learned]]] = {
 
 
 def is_ours(function: Any) -> bool:
+    """Whether it is one of the transforms whose state can be saved as plain data."""
     return inspect.isfunction(function) and function in _OURS
 
 

@@ -38,6 +38,7 @@ class Moments:
 
 
 def moments(columns: Design, count: Array, discrete: Array, correlate: bool = True) -> Moments:
+    """The columns' `Moments`, with each row counted ``count`` times."""
     low, high = columns.min(axis=0), columns.max(axis=0)
     constant, weights, bulk = is_constant(low, high), count, {}
     centre, sd, correlation = _weighted_moments(columns, weights, constant, correlate)
@@ -54,6 +55,7 @@ def moments(columns: Design, count: Array, discrete: Array, correlate: bool = Tr
 
 
 def is_constant(low: Array, high: Array) -> Array:
+    """Which columns vary by no more than rounding error, given their extremes."""
     return high - low <= 1e-15 * np.maximum(np.abs(low), np.abs(high))
 
 

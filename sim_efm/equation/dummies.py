@@ -27,12 +27,14 @@ class CodedGradients:
     explained: Array
 
     def summed(self, sums: Any) -> Array:
+        """As `Evaluation.summed`: S D."""
         coded = sums @ self.columns.dummies()
         coded = coded if isinstance(coded, np.ndarray) else coded.toarray()
         coded -= (sums @ self.grid.matrix()) @ self.explained
         return self.columns.joined(self.dense.summed(sums), coded)
 
     def cross(self, times: Array) -> Array:
+        """As `Evaluation.cross`: Σ times² D Dᵀ."""
         dummies, nodes, explained = (
             self.columns.dummies(times**2).T,
             self.grid.matrix(weights=times**2).T,
@@ -48,6 +50,7 @@ class CodedGradients:
         return self.columns.joined_square(self.dense.cross(times), mixed, coded)
 
     def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        """As `Evaluation.times`: D M, in blocks of rows."""
         plain, coded = (matrix[place] for place in self.columns.places)
         at_nodes, dummies = self.explained @ coded, self.columns.dummies()
         for rows, gradients in self.dense.gradients():
@@ -64,6 +67,7 @@ class CodedGradients:
         return list(zip(place[self.columns.codes], self.columns.values, strict=True))
 
     def quadratic_forms(self, matrix: Array) -> Array:
+        """As `Evaluation.quadratic_forms`: DᵀMD for each row."""
         plain, coded = self.columns.places
         explained = self.columns.joined(np.zeros((len(self.explained), len(plain))), self.explained)
         at_nodes, entries, corners = explained @ matrix, self._entries(), self.grid.corners()
@@ -79,6 +83,7 @@ class CodedGradients:
         return total
 
     def along(self, vectors: Array, which: Array) -> Array:
+        """As `Evaluation.along`."""
         plain, coded = self.columns.places
         at_nodes = vectors[:, coded] @ self.explained.T
         total = self.dense.along(vectors[:, plain], which)

@@ -89,6 +89,7 @@ class Evaluation:
         return self.totals.dispersion or self.problem.dispersion(self.deviance)
 
     def moved(self, theta: Array, rough: bool = False) -> Evaluation:
+        """The fit at another θ, from these curves as a warm start."""
         return evaluate(self.problem, theta, self.bandwidths, self.curves, rough)
 
     def at_bandwidth(self, bandwidth: float) -> Evaluation:
@@ -121,6 +122,7 @@ class Evaluation:
         return [(self.smooth.grid, self.projection)]
 
     def at_nodes(self, k: int, slope: bool = False) -> Array:
+        """The k-th index's curves, or their slopes, at their nodes, end to end."""
         return np.concatenate([c.slope if slope else c.value for c in self.curves[k]])
 
     @cached_property
@@ -188,6 +190,7 @@ class Evaluation:
         ]
 
     def column_totals(self, grid: Grid) -> Array:
+        """Σ a X at each of a grid's nodes, shaped (nodes, columns)."""
         return self._totals(grid, self.problem.columns)
 
     def _totals(self, grid: Grid, columns: Array) -> Array:

@@ -16,6 +16,7 @@ from sim_efm.equation.rare_levels import LevelPenalty
 from sim_efm.loss.base import Family, Loss
 from sim_efm.smoothing.kernels import Kernel
 
+#: A sample keeps about so many rows of each level that has a curve of its own.
 _LEVEL_ROWS = 100
 #: With more coordinates than this, their own algebra costs more than the rows do.
 MANY_COORDINATES = 200
@@ -46,6 +47,7 @@ class Units:
         return int(self.clusters.max() - (0 if self.strata is None else self.strata.max()))
 
     def take(self, rows: Array, times: Array | None) -> Units:
+        """The units of some rows, each repeated ``times``, with the groups numbered afresh."""
         copies = self.copies[rows] if times is None else self.copies[rows] * times
         groupings = (self.clusters, self.second, self.strata)
         first, *rest = (
@@ -209,6 +211,7 @@ class Problem:
         return self.loss.dispersion(deviance, left)
 
     def index(self, theta: Array, k: int = 0) -> Array:
+        """The k-th index t = βᵀ(X − centre) at θ, shaped (n,)."""
         return self._combine(theta, self.parts[k])
 
     def shift(self, theta: Array) -> Array | None:
@@ -231,6 +234,7 @@ class Problem:
         return values @ self.columns[:, columns] - self.centre[columns] * values.sum()
 
     def whitened(self) -> Array:
+        """The centred columns in the coordinates θ, shaped (n, p)."""
         return (self.columns - self.centre) @ self.basis
 
     def coordinates(self, coefficients: Array) -> Array:
@@ -248,6 +252,7 @@ class Problem:
         return replace(self, units=units, hashes=hashes)
 
     def weighted(self, precision: Array | None) -> Problem:
+        """With the prior weights multiplied by a precision."""
         return (
             self
             if precision is None
@@ -255,6 +260,7 @@ class Problem:
         )
 
     def with_kernel(self, kernel: Kernel) -> Problem:
+        """With another kernel."""
         return replace(self, kernel=kernel)
 
     def normalised(self, theta: Array) -> Array:

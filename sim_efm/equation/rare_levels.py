@@ -35,9 +35,11 @@ class LevelPenalty:
     part: Array
 
     def restricted(self, subspace: Array) -> LevelPenalty:
+        """The same penalty in the coordinates of a subspace."""
         return LevelPenalty(self.centres @ subspace, self.leverage, self.part)
 
     def of_part(self, k: int, coordinates: slice) -> LevelPenalty:
+        """The penalty on the k-th index alone."""
         own = self.part == k
         return LevelPenalty(self.centres[own, coordinates], self.leverage[own], 0 * self.part[own])
 
@@ -72,6 +74,7 @@ class LevelPenalty:
 
 
 def no_penalty(size: int) -> LevelPenalty:
+    """The penalty of a problem without rare levels."""
     return LevelPenalty(np.zeros((0, size)), np.zeros(0), np.zeros(0, dtype=np.intp))
 
 

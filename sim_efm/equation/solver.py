@@ -17,8 +17,10 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Bandwidth, Evaluation, evaluate
 from sim_efm.equation.problem import MANY_COORDINATES, Problem
 
+#: In standard errors: far below what a printed figure shows.
 TOLERANCE = 1e-4
 MAX_ITERATIONS = 200
+#: About 35°. The curve is refitted along the new index, so a longer step has no model behind it.
 _LONGEST_STEP = 0.7
 
 
@@ -34,6 +36,8 @@ class Step:
 
 @dataclass(frozen=True)
 class Root:
+    """The fit at the last iterate, whether it solves the equation, and the steps to it."""
+
     state: Evaluation
     converged: bool
     history: tuple[Step, ...]
@@ -83,6 +87,7 @@ class TangentBasis:
         return cls(state.theta, axes, np.maximum(1 - least * squares, 0.0) / lengths)
 
     def scaled(self, factor: float) -> TangentBasis:
+        """The same axes for ``factor`` times as much data."""
         return replace(self, information=self.information * factor)
 
     def errors(self, dispersion: float) -> Array:
@@ -154,6 +159,7 @@ def solve(
 
 
 def solve_from(state: Evaluation, maxiter: int, tol: float, tangent: TangentBasis | None) -> Root:
+    """`solve`, from a fit: scoring steps on the deviance, then quasi-Newton steps on (2.6)."""
     history: list[Step] = []
     state, tangent = descend(state, min(maxiter, 30), 2.0, tangent, history, rough=False)
     tangent, attempt = tangent or TangentBasis.at(state), 0

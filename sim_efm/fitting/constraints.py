@@ -24,6 +24,7 @@ def _by_index(layout: Layout, given: Mapping[str, Any], what: str, default: Any)
 
 
 def read_bandwidths(layout: Layout, bandwidth: Any) -> tuple[str | float, ...]:
+    """A checked rule or number for each index."""
     rules = (bandwidth,) * len(layout.indices)
     if isinstance(bandwidth, Mapping):
         rules = _by_index(layout, bandwidth, "bandwidth", "cv")

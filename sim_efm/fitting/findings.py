@@ -181,6 +181,7 @@ def _against_signs(fitted: Fitted) -> Note | None:
 
 
 def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
+    """Why the k-th index's bandwidth is not the criterion's own choice, if it is not."""
     fit, layout, search = fitted.fit, fitted.spec.layout, fitted.fit.indices[k].search
     whose = f" for {layout.indices[k]!r}" * (len(layout.indices) > 1)
     if search.stop is Stop.WIDENED:
@@ -351,6 +352,7 @@ def _capped(count: int) -> Note | None:
 
 
 def capped_text(what: str) -> str:
+    """The sentence for a mean that is shown at its cap."""
     return (
         f"The linear predictor leaves the family link's range, so {what} is unbounded, and is "
         "shown at a cap. A log link avoids this."

@@ -85,6 +85,7 @@ class Fitted:
         return self.require_rows()
 
     def require_rows(self) -> Rows:
+        """The fitted rows. Raises, with the reason, if they are not in memory."""
         if self.kept_rows is None and self.fit.settings.partitioned:
             raise ValueError(
                 "This needs the rows in memory, but the fit is to a Dask frame. Fit to "
@@ -142,6 +143,7 @@ class Fitted:
         return usual if usual > 2.5 * np.diff(nodes).min() else 0.0
 
     def notes_of(self, kind: Kind) -> list[Note]:
+        """The notes of one kind."""
         return [note for note in self.notes if note.kind is kind]
 
     @property
@@ -180,6 +182,7 @@ class Fitted:
         return [Note(Kind.CLUSTERS, text)]
 
     def covariance(self, purpose: str) -> Array:
+        """Cov(β̂). A penalised fit has none, and the error names the ``purpose``."""
         if self.fit.covariance is None:
             raise ValueError(
                 f"{purpose} is not available for a penalised fit, since it would ignore the "
@@ -201,9 +204,11 @@ class Fitted:
         return shift if points.offset is None else shift + points.offset
 
     def curve_values(self, points: Points, k: int) -> Array:
+        """The k-th index's ĝ at each point."""
         return curves_at(self.fit.indices[k].curves, self.position(points.columns, k), points.level)
 
     def linear_predictor(self, points: Points) -> Array:
+        """η = Σ ĝₖ + γᵀZ + offset at each point."""
         return sum(
             (self.curve_values(points, k) for k in range(len(self.spans))), self.shift(points)
         )

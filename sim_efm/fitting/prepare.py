@@ -114,6 +114,7 @@ def prepare(
 
 
 def discrete_columns(layout: Layout, columns: Array) -> Array:
+    """Which columns are dummies, or behave like them."""
     head = np.sort(columns[:200], axis=0)
     discrete = (head[1:] != head[:-1]).sum(axis=0) < _FEW_VALUES
     for term in layout.terms:

@@ -31,6 +31,7 @@ from sim_efm.smoothing.local import Curve
 
 
 def run(options: FitOptions, start: Array | None) -> Fitted:
+    """Fit a design in memory. One with too many columns gets the penalised estimate."""
     if not is_wide(options.spec, options.rows):
         return _unpenalised(options, prepare(options.spec, options.rows), start)
     rows, columns = options.rows.columns.shape
@@ -131,6 +132,7 @@ def _turned(curve: Curve, before: Evaluation, after: Evaluation) -> Curve:
 
 
 def starting_point(problem: Problem, start: Array | None) -> Array | None:
+    """The θ for the user's starting coefficients."""
     if start is None:
         return None
     theta = problem.coordinates(np.append(start, np.zeros(len(problem.basis) - len(start))))
@@ -144,6 +146,7 @@ def starting_point(problem: Problem, start: Array | None) -> Array | None:
 def run_penalised(
     options: FitOptions, penalty: str, alpha: float | None, rule: str, refit: bool
 ) -> Fitted:
+    """Fit the penalty's path and keep its chosen point, or refit that point's columns."""
     if _is_rich(options):
         raise ValueError(
             "fit_regularized() selects within one index on one curve. Leave out indices= and by=, "

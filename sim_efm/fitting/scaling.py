@@ -29,6 +29,7 @@ class Scaling:
         return [slice(*pair) for pair in zip((0, *self.ends), self.ends, strict=False)]
 
     def reference_of(self, k: int) -> int | None:
+        """The column that is fixed at 1 in the k-th index, if any."""
         span = self.spans[k]
         inside = self.reference is not None and span.start <= self.reference < span.stop
         return self.reference if inside else None
@@ -42,6 +43,7 @@ class Scaling:
         return self.signs[k] / length
 
     def show(self, coefficients: Array) -> Array:
+        """The fit's own coefficients on this scale."""
         shown = coefficients.copy()
         for k, span in enumerate(self.spans):
             shown[span] *= self.units[span] * self.factor(coefficients, k)

@@ -37,6 +37,8 @@ _TOLERANCE, _MOST_STEPS = 0.005, 100
 
 @dataclass(frozen=True)
 class Plan:
+    """How many replicates to draw, from which seed, and in how many processes."""
+
     reps: int
     seed: Any
     n_jobs: int | None
@@ -194,6 +196,7 @@ def as_values(found: Any) -> pd.Series:
 
 
 def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> list[Note]:
+    """What to say of failed replicates, and of levels too thin to resample."""
     thin = None if scheme == "parametric" else thin_level_note(fitted)
     notes = [] if thin is None else [thin]
     if not failed:
@@ -260,6 +263,7 @@ class Bootstrap(Displayed):
 def resample(
     fitted: Fitted, plan: Plan, statistic: Callable[[Fitted], pd.Series] | None
 ) -> Bootstrap:
+    """Refit to each draw at the fit's own bandwidths, and collect the coefficients."""
     fitted.covariance("The bootstrap")
     fitted.require_rows()
     state, free = fitted.state, fitted.relaxed.state

@@ -15,11 +15,13 @@ from sim_efm.prediction.slopes import link_scale
 
 
 def estimates(fitted: Fitted, coefficients: Array | None = None) -> Array:
+    """The coefficients on the scale that is shown; NaN for a column that was left out."""
     shown = fitted.scaling.show(fitted.fit.coefficients if coefficients is None else coefficients)
     return np.where(fitted.fit.estimated, shown, np.nan)
 
 
 def link_of(fitted: Fitted) -> LinkScale:
+    """The fit's `LinkScale`. Raises for an old file that lacks it."""
     found = link_scale(fitted)
     if found is None:
         raise ValueError(
@@ -29,6 +31,7 @@ def link_of(fitted: Fitted) -> LinkScale:
 
 
 def covariance(fitted: Fitted) -> Array:
+    """The covariance of `estimates`, by the delta method."""
     fit = fitted.fit
     if fit.covariance is None:
         return np.full((len(fit.free), len(fit.free)), np.nan)
@@ -44,6 +47,7 @@ def covariance(fitted: Fitted) -> Array:
 
 
 def errors(fitted: Fitted) -> Array:
+    """The square roots of its diagonal."""
     return np.sqrt(np.maximum(np.diag(covariance(fitted)), 0.0))
 
 
@@ -61,6 +65,7 @@ def statistics(fitted: Fitted) -> Array:
 
 
 def unit_scale(fitted: Fitted) -> Fitted:
+    """The fit, shown with each index at unit variance."""
     return replace(fitted, scaling=replace(fitted.scaling, kind="index", reference=None))
 
 

@@ -137,6 +137,7 @@ class TermTests(Displayed):
 
 
 def term_tests(fitted: Fitted, skip_single: bool, extra: Any, combined: Any) -> TermTests:
+    """A Wald test for each term."""
     fitted.covariance("wald_test_terms()")
     terms = fitted.spec.layout.terms
     groups = {

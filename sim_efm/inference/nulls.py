@@ -34,6 +34,7 @@ class Null:
     emptied: tuple[int, ...] = ()
 
     def restrict(self, problem: Problem) -> Problem:
+        """The problem confined to H₀."""
         shapes = tuple("" if k in self.emptied else shape for k, shape in enumerate(problem.shapes))
         return replace(problem.restrict(self.subspace, self.sizes, self.fixed), shapes=shapes)
 

@@ -117,4 +117,5 @@ def referred(
 
 
 def short_notes(test: HypothesisTest) -> str:
+    """The kinds of some notes, in a few words for a table's cell."""
     return "; ".join(dict.fromkeys(kind.value for kind in test._kinds))

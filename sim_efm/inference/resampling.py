@@ -27,6 +27,7 @@ class Draw:
     times: Array | None = None
 
     def of(self, problem: Problem) -> Problem:
+        """The problem as it is in this draw."""
         if self.times is None:
             assert self.loss is not None
             return replace(problem, loss=self.loss)

@@ -45,6 +45,7 @@ def _droppable(layout: Layout) -> list[Term]:
 
 
 def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
+    """A row for each term, with its test."""
     check_choice("test", test, list(_TESTS))
     fitted.covariance("anova()")
     rows: dict[str, tuple[float, float, float, str, str]] = {}
@@ -70,6 +71,7 @@ def term_table(fitted: Fitted, test: str) -> pd.DataFrame:
 
 
 def compare(small: Fitted, large: Fitted, test: str) -> HypothesisTest:
+    """The quasi-likelihood ratio tests between nested fits."""
     check_choice("test", test, list(_TESTS))
     for fitted in (small, large):
         fitted.covariance("anova()")

@@ -54,6 +54,7 @@ def fit(
     groups: Any,
     progress: bool,
 ) -> Fitted:
+    """Search on a sample, then solve and conclude from sums over all the partitions."""
     unsupported = {
         'method="fixed-point"': options.controls.method != "scoring",
         'variance="estimated"': options.variance != "family",

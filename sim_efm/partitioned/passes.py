@@ -42,6 +42,7 @@ def task(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
 
 
 def merged(results: Sequence[Any], merge: Callable[..., Any] = _added, *arguments: Any) -> Any:
+    """A task that adds the parts' results, in a tree."""
     combine = task(merge, *arguments)
     while len(results) > 1:
         results = [combine(*results[k : k + _FAN]) for k in range(0, len(results), _FAN)]
@@ -79,6 +80,7 @@ class Partitions:
         return list(map(task(function, *arguments), self._parts, range(len(self._parts))))
 
     def compute(self, result: Any) -> Any:
+        """Run a task, which counts as a pass."""
         found = result.compute()
         self.passes += 1
         self.received += len(pickle.dumps(found))

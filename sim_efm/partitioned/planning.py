@@ -52,9 +52,11 @@ class Equation:
     null: Null | None = None
 
     def confined(self, problem: Problem) -> Problem:
+        """A problem under the ``null``, if there is one."""
         return problem if self.null is None else self.null.restrict(problem)
 
     def problem(self, rows: Rows, clusters: Array | None = None) -> Problem:
+        """The problem of a partition's rows, in the whole's coordinates."""
         w, count = rows.weights(self.reader.spec.kind)
         return self.confined(
             replace(
@@ -194,6 +196,7 @@ def plan(
     start: Array | None,
     groups: str | None,
 ) -> Plan:
+    """Take the columns' moments and a sample in one pass, and search on that sample."""
     sums, sample = (
         merged(partitions.each(_column_sums, scan)),
         partitions.numbered(_sample, scan),

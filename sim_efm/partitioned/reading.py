@@ -66,14 +66,17 @@ class Request:
         return frame, dropped
 
     def values(self, frame: pd.DataFrame, codes: Sequence[str]) -> dict[str, Any]:
+        """The variables that some expressions use."""
         used = {name for code in codes for name in self.variables_of(code)}
         columns = {name: frame[name] for name in self.variables if name in used}
         return dataset.kept_variables(codes, columns, np.ones(len(frame), dtype=bool))
 
     def variables_of(self, code: str) -> tuple[str, ...]:
+        """The names of those of one expression."""
         return expressions.syntax(code, dict.fromkeys(self.variables)).variables
 
     def response(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> dict[str, Any]:
+        """The value of each expression on the formula's left side."""
         codes = self.formula.response
         variables = self.values(frame, codes)
         return {code: expressions.evaluate(code, variables, namespace, None)[0] for code in codes}
@@ -95,6 +98,7 @@ class Reader:
     exemplars: pd.DataFrame
 
     def usable(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows of a partition that are fitted."""
         return self.request.usable(frame, self.carrier.namespace)[0]
 
     def rows(self, frame: pd.DataFrame) -> Rows:
@@ -129,6 +133,7 @@ class Reader:
         return np.array(list(self.outcomes.values()))[codes], None
 
     def knowing_outcomes(self, frame: pd.DataFrame, y: Array) -> Reader:
+        """The reader with its ``outcomes``, learnt from some rows and their 0/1 response."""
         parts = list(map(unmarked, self.request.response(frame, self.carrier.namespace).values()))
         if len(parts) > 1 or is_numeric(parts[0]) or np.ndim(parts[0]) > 1:
             return self

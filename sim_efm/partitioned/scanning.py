@@ -63,6 +63,7 @@ class _Found(NamedTuple):
 
 
 def sample_share(size: int, width: int) -> float:
+    """The share of ``size`` rows that a sample of a design ``width`` columns wide may take."""
     wanted = min(SAMPLE_ROWS, _SAMPLE_ENTRIES / width)
     return 1.0 if size <= 1.25 * wanted else wanted / size
 
@@ -115,6 +116,7 @@ def _misaligned(name: str) -> ValueError:
 def read(
     formula: Formula, frame: Any, environment: Mapping[str, Any], family: Any, extras: Extras
 ) -> Source:
+    """Scan a Dask frame, and learn the model's layout from it."""
     if formula.further or formula.by is not None or extras.sampling_weights is not None:
         raise ValueError(
             "A Dask frame cannot be fitted with indices=, by= or sampling_weights=. Leave them "
@@ -225,9 +227,9 @@ def _learn(
             request.formula, Table(frame), environment, request.family, extras
         )
     except ValueError as error:
-        if not (sampled and " row" in str(error)):
+        if not sampled:
             raise
-        raise ValueError(f"{error} (The count is that in a sample of the rows.)") from None
+        raise ValueError(f"{error} (This was found in a sample of the rows.)") from None
     for code in request.formula.response:
         _check_response(request, namespace, frame, code)
     for factor in spec.layout.factors.values():

@@ -51,4 +51,5 @@ class Band:
         return self.eta[:, None] + half * [-1, 1]
 
     def on_mean(self, critical: Array | float) -> Array:
+        """The (rows, 2) limits for the mean, at a critical value."""
         return np.sort(self.family.mean(self.on_link(critical)), axis=1)

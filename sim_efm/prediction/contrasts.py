@@ -122,6 +122,7 @@ def _compare(
 
 
 def contrast(fitted: Fitted, first: Any, second: Any, scale: str, rate: bool) -> Contrast:
+    """The average prediction under the first setting against that under the second."""
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         raise TypeError('Each setting maps variables to values, such as {"age": 60}.')
     words = (
@@ -163,6 +164,7 @@ def exposures(scenario: Scenario, variables: Any) -> list[str]:
 def joint_effect(
     fitted: Fitted, variables: Any, quantiles: Sequence[float], scale: str, rate: bool
 ) -> Contrast:
+    """`contrast`, with all the variables at one quantile against all at another."""
     if (
         np.shape(quantiles) != (2,)
         or not all(0 <= q <= 1 for q in quantiles)

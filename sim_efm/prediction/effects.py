@@ -113,6 +113,7 @@ Grouping = tuple[str, Any]
 
 
 def groups_of(by: Grouping | None) -> list[tuple[dict[str, Any], Array | None]]:
+    """Each group's label, and the mask of its rows. With no groups, all the rows are one."""
     if by is None:
         return [({}, None)]
     codes, found = levels.factorize(by[1])
@@ -134,6 +135,7 @@ def marginal_effects(
     rate: bool,
     scenario_of: Callable[..., Scenario] = Scenario,
 ) -> MarginalEffects:
+    """Σ share × ∂μ/∂x for each continuous variable, and each level's change from the reference."""
     if atexog is not None and not isinstance(atexog, Mapping):
         raise TypeError('atexog must map variables to values, such as {"age": 40}.')
     if isinstance(at, Mapping):

@@ -32,6 +32,7 @@ class NewData:
     exposure: Any = None
 
     def read(self, fitted: Fitted, with_offsets: bool = True) -> NewRows:
+        """The design and offset of those rows."""
         if self.data is None:
             if any(value is not None for value in (self.exog_linear, self.offset, self.exposure)):
                 raise ValueError(
@@ -80,6 +81,7 @@ def level_number(fitted: Fitted, k: int, level: Any) -> int:
 
 
 def link_curve(fitted: Fitted, index: Any, deriv: int, level: Any = None, k: int = 0) -> Any:
+    """ĝ or ĝ′ of the k-th index, at values on the scale of ``params``."""
     if deriv not in (0, 1):
         raise ValueError(f"deriv must be 0 or 1, not {deriv!r}.")
     curve = fitted.fit.indices[k].curves[level_number(fitted, k, level)]
@@ -117,6 +119,7 @@ def _warn_if_capped(family: Family, mean: Array, what: str) -> None:
 
 
 def predict(fitted: Fitted, data: NewData, which: str) -> pd.Series:
+    """The mean, the linear predictor or the index for each row; NaN where a row is incomplete."""
     check_choice("which", which, ("mean", "link", "linear", "index"))
     new = data.read(fitted, with_offsets=which != "index")
     if which == "index":
@@ -219,6 +222,7 @@ class Prediction:
 
 
 def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) -> Prediction:
+    """Predictions with their errors, from `Uncertainty.row_errors`."""
     check_choice("which", which, ("mean", "link", "linear"))
     fitted.covariance("get_prediction()")
     fitted.require_rows()

@@ -95,12 +95,14 @@ class Scenario:
         return float(np.interp(level, below / below[-1], values[order]))
 
     def check_name(self, name: str) -> None:
+        """Refuse a name that is not a variable of the model."""
         if name not in self.observed:
             raise ValueError(
                 f"{name!r} is not a variable of the model. {closest(name, self.observed)}"
             )
 
     def factors_of(self, name: str) -> list[Any]:
+        """The formula's factors that use a variable."""
         return [factor for factor in self.layout.factors.values() if name in factor.variables]
 
     def is_continuous(self, name: str) -> bool:
@@ -320,6 +322,7 @@ class Scenario:
         return float(np.median(np.diff(values))) if tied else 0.0
 
     def at_value(self, name: str, value: Any, log: bool) -> Array:
+        """`average`, with one variable at the same value in every row."""
         return self.average(self.set({name: value}), log=log)
 
     def difference(

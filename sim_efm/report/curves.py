@@ -97,6 +97,7 @@ def link(
     band: str = "pointwise",
     name: str | None = None,
 ) -> Any:
+    """Draw each curve with its band, over the binned data."""
     check_choice("scale", scale, ("link", "response"))
     check_choice("band", band, ("pointwise", "simultaneous"))
     layout, family, rows = fitted.spec.layout, fitted.family, fitted.rows

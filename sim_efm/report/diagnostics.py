@@ -84,6 +84,7 @@ class Diagnosis:
 
 
 def diagnose(fitted: Fitted) -> Diagnosis:
+    """Run each check of the model, and name a remedy for those that fail."""
     fitted.covariance("diagnose()")
     fitted.require_rows()
     checks = [

@@ -20,10 +20,12 @@ def text(label: Any) -> str:
 
 
 def outcome(fitted: Fitted) -> str:
+    """The response in words, for an axis."""
     return text(fitted.spec.outcome.removeprefix("the "))
 
 
 def axes(ax: Any, rows: int = 0) -> Any:
+    """The user's axes, or those of a new figure."""
     if ax is None:
         size = (7.5, max(2.4, 1.2 + 0.24 * rows)) if rows else (6.4, 4.2)
         ax = plt.subplots(figsize=size, layout="constrained")[1]
@@ -48,6 +50,7 @@ def bins(x: Array, weights: Array, *values: Array) -> list[Array]:
 
 
 def thinned(size: int) -> Array:
+    """The numbers of at most `MOST_POINTS` rows to draw."""
     return np.unique(np.linspace(0, size - 1, min(size, MOST_POINTS)).astype(int))
 
 
@@ -91,6 +94,7 @@ def dot_chart(
     shift: float = 0.0,
     label: str | None = None,
 ) -> None:
+    """Draw estimates with their intervals, one to a line."""
     position = np.arange(len(labels))
     finite = np.isfinite(limits).all(axis=1)
     colours = np.broadcast_to(np.array(colours), position.shape)
@@ -103,6 +107,7 @@ def dot_chart(
 
 
 def log_axis(ax: Any) -> None:
+    """Put the x axis on a log scale, with plain numbers at its ticks."""
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))

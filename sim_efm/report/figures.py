@@ -62,6 +62,7 @@ def coefficient_plot(fitted: Fitted, ax: Any, alpha: float, per_sd: bool = False
 def effect(
     fitted: Fitted, variable: str, ax: Any, alpha: float, by: effects.Grouping | None
 ) -> Any:
+    """Draw the average prediction along one variable, with its band."""
     label = f"{drawing.outcome(fitted)}, {effects.averaged(fitted)}"
     tables = [
         (
@@ -98,6 +99,7 @@ def effect(
 
 
 def joint_effect(fitted: Fitted, variables: Any, ax: Any, alpha: float) -> Any:
+    """Draw the change in the average prediction as the variables run through their quantiles."""
     table, ax = contrasts.joint_profile(fitted, variables, alpha), drawing.axes(ax)
     ax.plot(table.index, table["change"], color=LINE, lw=2)
     ax.fill_between(table.index, table["lower"], table["upper"], color=LINE, alpha=0.2, lw=0)
@@ -110,6 +112,7 @@ def joint_effect(fitted: Fitted, variables: Any, ax: Any, alpha: float) -> Any:
 
 
 def bandwidth(fitted: Fitted, ax: Any, name: str | None = None) -> Any:
+    """Draw the search's criterion at each bandwidth that it tried."""
     names = fitted.spec.layout.indices
     if name is not None and name not in names:
         raise ValueError(f"{name!r} is not an index of the model. {closest(name, names)}")
@@ -139,6 +142,7 @@ def bandwidth(fitted: Fitted, ax: Any, name: str | None = None) -> Any:
 
 
 def residual_plot(fitted: Fitted, ax: Any, against: effects.Grouping | None) -> Any:
+    """Draw the residuals against the index or a variable."""
     rows, ax = fitted.rows, drawing.axes(ax)
     name, x = against or (
         fitted.spec.layout.indices[0],
@@ -203,6 +207,7 @@ def _bin_errors(fitted: Fitted, which: Array, weights: Array, centred: Array) ->
 
 
 def path(fitted: Fitted, ax: Any) -> Any:
+    """Draw each coefficient along the penalty's path."""
     fit, selection = fitted.fit, fitted.fit.selection
     if selection is None:
         raise ValueError("This fit has no penalty path. Use fit_regularized().")
@@ -224,6 +229,7 @@ def path(fitted: Fitted, ax: Any) -> Any:
 
 
 def overview(fitted: Fitted, fig: Any) -> Any:
+    """Draw the curve, the coefficients, the residuals and the search in one figure."""
     names, rows = fitted.spec.layout.indices, len(_shown_columns(fitted))
     fitted.rows  # noqa: B018 - fails before a figure is opened, if the rows were removed.
     panels: dict[str, Any] = {

@@ -20,6 +20,8 @@ def _either(data: Any, exog: Any) -> Any:
 
 
 class Predictions(Attributes):
+    """The members of `SIMResults` that predict, and that average predictions."""
+
     def link(self, t: Any, deriv: int = 0, *, level: Any = None) -> Any:
         """The link curve ĝ, or its slope.
 

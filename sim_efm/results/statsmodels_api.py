@@ -17,6 +17,8 @@ from sim_efm.results.attributes import Attributes
 
 
 class StatsmodelsMembers(Attributes):
+    """The members of `SIMResults` that keep statsmodels' names."""
+
     @property
     def mu(self) -> Array:
         """``fittedvalues``, as an array."""

@@ -20,6 +20,8 @@ from sim_efm.results.attributes import Attributes
 
 
 class Tests(Attributes):
+    """The members of `SIMResults` that test hypotheses."""
+
     def wald(self, hypothesis: Any) -> HypothesisTest:
         """Wald test, with the fit's ``cov_type``. Neither units nor coding affect it.
 

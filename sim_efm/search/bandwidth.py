@@ -20,7 +20,7 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import TangentBasis, descend, solve
 from sim_efm.search.criteria import finer_gain
 from sim_efm.search.overlap import OverlapCheck
-from sim_efm.search.starts import PILOT, WIDEST, Start
+from sim_efm.search.starts import CHANCE_FEW, PILOT, WIDEST, Start, by_chance
 
 #: Steps of √2, for the Epanechnikov kernel, down to what the finest grid of nodes resolves.
 _GRID = WIDEST * 0.5 ** np.array([0, *np.arange(1, 9.1, 0.5)])
@@ -32,11 +32,15 @@ _ABOVE_PILOT = int(np.count_nonzero(_GRID > PILOT)) - 1
 _MANY_ROWS = 5000
 #: A cost within this many σ² of the least is as good as it: χ²₁ at 5%.
 _TIED = 4.0
+#: Akaike's charge for each degree of freedom, which is levied here a second time, for ĝ′.
+_COMPLEXITY = 2.0
 #: β̂ overfits about this many times more than its variance alone suggests, since it also moves
 #: rows onto the wiggles of ĝ. Set by simulation; from 5 to 10 it makes little difference.
 _OVERFIT = 8.0
 #: A share of the degrees of freedom, or of the information, is never taken as less than this.
 _LEAST_SHARE = 0.05
+#: A wide fit is no candidate if it is worse than the pilot's by this much (see `by_chance`).
+_HOPELESS = (60, 6)
 #: A wide fit has lost the direction if it gives up this share of what the pilot fit explains.
 _LOST = 0.4
 
@@ -109,7 +113,7 @@ def _path_start(problem: Problem, start: Start) -> tuple[Array, Array, float]:
     pilot = start.pilot
     if pilot is None or pilot.problem.loss is not problem.loss or any(pilot.problem.shapes):
         pilot = evaluate(problem, start.theta, PILOT / problem.kernel.spread, rough=True)
-    margin = (60 + 6 * problem.size) * pilot.dispersion
+    margin = by_chance(_HOPELESS, problem) * pilot.dispersion
     if start.from_glm and OverlapCheck(problem).dominated(start.theta):
         return grid, start.line, np.inf
     if start.from_glm and _leads_there(problem, start, pilot):
@@ -126,7 +130,7 @@ def _leads_there(problem: Problem, start: Start, pilot: Evaluation) -> bool:
     if problem.cosine(start.line, start.theta) ** 2 > 0.98:
         return True
     line = evaluate(problem, start.line, pilot.bandwidth, rough=True)
-    return (line.deviance - pilot.deviance) / pilot.dispersion < 3 * problem.size + 20
+    return (line.deviance - pilot.deviance) / pilot.dispersion < by_chance(CHANCE_FEW, problem)
 
 
 def _path(
@@ -186,7 +190,9 @@ def criterion_at(state: Evaluation, rule: str) -> Candidate:
     if not free:  # No direction to estimate: only the curve matters.
         return Candidate(leverage, held_out)
     overfit = free * (max(1 - leverage.slope_noise(), _LEAST_SHARE) ** -2 - 1)
-    return Candidate(leverage, held_out + dispersion * (2 * state.edf + _OVERFIT * overfit))
+    return Candidate(
+        leverage, held_out + dispersion * (_COMPLEXITY * state.edf + _OVERFIT * overfit)
+    )
 
 
 def choose(problem: Problem, start: Start, rule: str, tick: Tick) -> Choice:

@@ -34,6 +34,7 @@ from sim_efm.search.starts import (
 from sim_efm.search.straight import bend_beyond_sample, fit_glm, line_that_is_enough, with_trials
 from sim_efm.smoothing.local import STRAIGHT
 
+#: The search ends on at most so many rows, which bounds its time. The root uses them all.
 _MOST_SEARCH_ROWS = 1_000_000
 #: The factors by which a chosen bandwidth is widened, in turn, if it has no sound root.
 _WIDENINGS = (1.2, 1.5, 2.0, 4.0)
@@ -41,7 +42,9 @@ _WIDENINGS = (1.2, 1.5, 2.0, 4.0)
 _ASTRAY = 4.0
 #: A null that keeps less than this much of an index's length needs a fresh search.
 POOR_START = 0.8
+#: In standard errors. It moves a test's statistic by about its square.
 _NULL_TOLERANCE = 1e-3
+#: With many levels, so many scoring steps place them between two searches.
 _CODED_STEPS = 10
 
 Rule = str | float
@@ -58,6 +61,7 @@ class Controls:
     tol: float = TOLERANCE
 
     def rule(self, k: int) -> Rule:
+        """The rule or bandwidth of the k-th index."""
         return self.bandwidth[k] if isinstance(self.bandwidth, tuple) else self.bandwidth
 
 

@@ -1,4 +1,4 @@
-"""The guard against dummies pulling the index apart.
+"""A check that the dummies' groups overlap along the index, which identifies their coefficients.
 
 When dummies carry most of the index, a narrow bandwidth can space their groups out
 until the curve is a saw with a tooth for each. The deviance falls, on held-out rows too,
@@ -13,7 +13,7 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.rare_levels import continuous_span
 from sim_efm.search.turns import central, runs
 
-#: The guard is at rest while the spread within groups exceeds this, in index SDs.
+#: The check is at rest while the spread within groups exceeds this, in index SDs.
 _DOMINATED = 0.5**0.5
 #: The groups are being pulled apart if their spread falls to the first share of its recent
 #: peak while the curve has teeth, or to the second in any case. A small contraction alone
@@ -52,12 +52,4 @@ class OverlapCheck:
             max(self._spreads[-3:]),
         )
         share = _WITH_TEETH if len(runs(values, 0 * values)) > 2 else _WITHOUT
-        return spread < min(share * peak, peak - 0.02) or spread == 0 or _has_gap(state)
-
-
-def _has_gap(state: Evaluation) -> bool:
-    """Whether an empty stretch, too long for a window to bridge, splits the rows."""
-    grid, problem = state.own[0][0], state.problem
-    below = grid.total(problem.count).cumsum()[:-1] / problem.observations
-    gaps = np.diff(grid.nodes)[(below > 0.05) & (below < 0.95)] + grid.spacing
-    return bool((gaps > max(0.75 * state.bandwidth * problem.kernel.spread, 0.4)).any())
+        return spread < min(share * peak, peak - 0.02) or spread == 0

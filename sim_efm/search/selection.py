@@ -36,6 +36,7 @@ class Candidates:
         return np.bincount(self.group)
 
     def norms(self, values: Array) -> Array:
+        """The length of each term's block of θ."""
         return np.sqrt(np.bincount(self.group, values[: len(self.group)] ** 2))
 
     def columns_of(self, groups: Array) -> Array:

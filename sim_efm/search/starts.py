@@ -11,12 +11,21 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import descend
 from sim_efm.search.overlap import OverlapCheck
 
-#: Bandwidths, for the Epanechnikov kernel, at which the curve is a line or is judged.
+#: In SDs, for the Epanechnikov kernel: the bandwidth at which the curve is nearly a line, and the
+#: pilot bandwidth at which starts are compared, which can follow a wave of period 2.
 WIDEST = 4.0
 PILOT = 0.8
 #: Two indices that correlate above this count as one solution.
 AGREE = 0.9
-_BINS = 10
+#: Above this, they are the same direction, and one descent can stop.
+_SAME = 0.98
+#: Directions are screened by a step function with so many steps, over ± so many SDs.
+_BINS, _HALF_RANGE = 10, 2.2
+#: A search over d coefficients explains up to a + b d times σ² of pure noise. These (a, b) are for
+#: one descent, for the best of a few, and for the best of all directions. Set by simulation.
+CHANCE_ONCE, CHANCE_FEW, CHANCE_ALL = (10, 1.5), (20, 3), (20, 6)
+#: The lengths, in radians for each SD, at which wave vectors set out; and how they climb.
+_WAVE_NUMBERS, _WAVE_STEPS, _WAVE_DAMPING = (1.5, 2.25, 3.0), 10, 0.6
 #: Starts are compared on about this many rows, and the bandwidth search begins on this many.
 _START_ROWS, _SEARCH_ROWS = 2500, 40_000
 #: With curves by level, the directions of this many of the largest levels are tried too.
@@ -37,6 +46,11 @@ class Start:
     from_glm: bool
     tried: tuple[tuple[str, float, float], ...] = ()
     pilot: Evaluation | None = None
+
+
+def by_chance(search: tuple[float, float], problem: Problem) -> float:
+    """The drop in deviance, in units of σ², that a search can owe to noise."""
+    return search[0] + search[1] * problem.size
 
 
 def glm_start(problem: Problem) -> Array:
@@ -63,7 +77,9 @@ def screen(indices: Array, residual: Array, share: Array) -> Array:
     """The variance of ``residual`` that a step function of each standardised index explains."""
     gains = np.empty(indices.shape[1])
     for part in row_blocks(*indices.shape[::-1]):
-        bins = np.clip(indices[:, part] * (_BINS / 4.4) + _BINS / 2, 0, _BINS - 1).astype(np.intp)
+        bins = np.clip(
+            indices[:, part] * (_BINS / (2 * _HALF_RANGE)) + _BINS / 2, 0, _BINS - 1
+        ).astype(np.intp)
         width = bins.shape[1]
         bins = (bins + _BINS * np.arange(width)).ravel()
         weight = np.bincount(bins, share.repeat(width), _BINS * width)
@@ -81,10 +97,7 @@ def plain_residual(problem: Problem, theta: Array) -> tuple[Array, Array]:
         level = family.link(np.array([problem.loss.mean_response])) + shift - share @ shift
         residual = problem.loss.y - family.mean(level)
         residual -= share @ residual
-    if not family.counts_trials:
-        limit = 3 * np.sqrt(share @ residual**2)
-        residual = np.clip(residual, -limit, limit)
-    return residual - share @ residual, share
+    return residual, share
 
 
 def glm_direction(problem: Problem) -> Evaluation:
@@ -93,14 +106,17 @@ def glm_direction(problem: Problem) -> Evaluation:
 
 
 def start_sample(problem: Problem) -> Problem:
+    """The rows on which starts are compared."""
     return problem.sample(max(_START_ROWS, 30 * problem.size))
 
 
 def search_sample(problem: Problem) -> Problem:
+    """The rows on which the bandwidth search begins."""
     return problem.sample(max(_SEARCH_ROWS, 200 * problem.size))
 
 
 def search_start(problem: Problem) -> Start:
+    """The best of the starting directions, found on a sample."""
     few = start_sample(problem)
     if problem.level is not None:
         return _start_by_level(few)
@@ -160,7 +176,7 @@ def _refine(problem: Problem, theta: Array, leader: Evaluation | None = None) ->
         if leader is None:
             return False
         near = abs(problem.cosine(state.theta, leader.theta))
-        return near > (AGREE if state.deviance > leader.deviance else 0.98)
+        return near > (AGREE if state.deviance > leader.deviance else _SAME)
 
     for _ in range(5):
         before = state.deviance
@@ -175,7 +191,7 @@ def _settled(problem: Problem, found: list[tuple[str, Evaluation]]) -> bool:
     best = min((state for _, state in found), key=lambda state: state.deviance)
     agreeing = sum(abs(problem.cosine(state.theta, best.theta)) > AGREE for _, state in found)
     explained = (problem.loss.null_deviance - best.deviance) / best.dispersion
-    return agreeing > 1 and explained > 6 * problem.size + 20
+    return agreeing > 1 and explained > by_chance(CHANCE_ALL, problem)
 
 
 def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluation]]) -> Start:
@@ -195,7 +211,7 @@ def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluatio
     loss, gain = line.deviance - best.deviance, problem.loss.null_deviance - best.deviance
     # A rival that the dummies dominate may owe its fit to having pulled their groups apart.
     close = loss < 0.5 * gain and (best is glm or OverlapCheck(problem).dominated(best.theta))
-    by_luck = loss / best.dispersion < 1.5 * problem.size + 10
+    by_luck = loss / best.dispersion < by_chance(CHANCE_ONCE, problem)
     return Start(best.theta, line.theta, bool(close or by_luck), tried, best)
 
 
@@ -226,13 +242,15 @@ def _wave_directions(z: Array, residual: Array, share: Array, hashes: Array) -> 
     """
     rows = np.unique(hashes.round(7), return_index=True)[1][: max(24, min(150, 60_000 // len(z)))]
     waves = z[rows].T / np.maximum(np.linalg.norm(z[rows], axis=1), 1e-300)
-    waves *= np.resize([1.5, 2.25, 3.0], len(rows))
+    waves *= np.resize(_WAVE_NUMBERS, len(rows))
     values = (share * residual)[:, None]
-    for _ in range(10):
+    for _ in range(_WAVE_STEPS):
         # Single precision is ten times quicker here, and the result is only a start.
         phase = (z @ waves).astype(np.float32)
         cos, sin = np.cos(phase) * values, np.sin(phase) * values
         real, imaginary = cos.sum(axis=0), sin.sum(axis=0)
         step = z.T @ (cos * imaginary - sin * real) / (real**2 + imaginary**2 + 1e-300)
-        waves += 0.6 * step / np.maximum(np.linalg.norm(step, axis=0) / 1.5, 1.0)
+        waves += (
+            _WAVE_DAMPING * step / np.maximum(np.linalg.norm(step, axis=0) / _WAVE_NUMBERS[0], 1.0)
+        )
     return waves

@@ -47,23 +47,29 @@ class DenseProjection:
         self.level, self.tilt, self.weight = level, tilt, weight
 
     def leverage(self, grid: Grid | Grids) -> Array:
+        """bᵀSb for each row, where b interpolates the nodes at that row: shaped (n,)."""
         pairs = itertools.product(grid.corners(), repeat=2)
         return np.asarray(sum(self.level[i, j] * u * v for (i, u), (j, v) in pairs))
 
     def scatter(self, grid: Grid | Grids, variances: Array) -> Array:
+        """The (nodes, nodes) covariance of the sums at the nodes, given the rows' variances."""
         return gram(grid, variances)
 
     def variance(self, grid: Grid | Grids, variances: Array, slope: bool = False) -> Array:
+        """The variance of the curve, or of its slope, at each node."""
         matrix = self.tilt if slope else self.level
         return ((matrix @ gram(grid, variances)) * matrix).sum(axis=1)
 
     def applied(self, sums: Array) -> Array:
+        """S R: the curves at the nodes, from sums R at the nodes."""
         return self.level @ sums
 
     def transposed(self, values: Array) -> Array:
+        """Sᵀv, for values v at the nodes."""
         return values @ self.level
 
     def matrix(self, slope: bool = False) -> Array:
+        """S, or the map to the slopes, shaped (nodes, nodes)."""
         return self.tilt if slope else self.level
 
     @cached_property
@@ -200,7 +206,9 @@ def smooth_sum(
         loss = loss.tempered(np.minimum.reduce([a.grid.read(a.observations) for a in axes]))
     eta = loss.flat + shift - np.mean(shift) + np.zeros(len(count))
     if warm is not None and not family.quadratic:
-        old = shift + sum(curves_at(c, t, level) for c, t in zip(warm, positions, strict=True))
+        old = shift + np.sum(
+            [curves_at(c, t, level) for c, t in zip(warm, positions, strict=True)], 0
+        )
         # Curves that offset one another can be far out once their indices have turned.
         eta = min(old, eta, key=lambda start: loss.deviance(start, family.mean(start)))
     limit, last = LONGEST_STEP, np.inf

@@ -102,23 +102,28 @@ class Grids:
         return np.concatenate([part.nodes for part in self.parts])
 
     def total(self, values: Array) -> Array:
+        """`Grid.total` on each grid, end to end."""
         return np.concatenate([part.total(values) for part in self.parts])
 
     def read(self, at_nodes: Array) -> Array:
+        """The sum of all the curves at each row."""
         return np.asarray(
             sum(p.read(at_nodes[s]) for p, s in zip(self.parts, self.spans, strict=True))
         )
 
     def read_columns(self, at_nodes: Array, rows: slice) -> Array:
+        """`read` for each column of a matrix, at some of the rows."""
         return self.matrix(rows) @ at_nodes
 
     def corners(self) -> list[tuple[Array, Array]]:
+        """For each grid and side, the node next to each row and that row's share in it."""
         pairs = zip(self.parts, self.spans, strict=True)
         return [
             (node + span.start, share) for part, span in pairs for node, share in part.corners()
         ]
 
     def matrix(self, rows: slice = slice(None), weights: Array | None = None) -> sparse.csr_matrix:
+        """The sparse (rows, nodes) matrix that `read` applies, with its rows times ``weights``."""
         return _reader(self.parts, rows, weights)
 
 
@@ -196,6 +201,7 @@ class Bins:
 
 
 def make_grid(t: Array, spacing: float) -> Grid:
+    """The multiples of ``spacing`` next to each t, and each row's place between two of them."""
     share = t * (1.0 / spacing)
     below = np.floor(share)
     share -= below
@@ -218,6 +224,7 @@ def make_grid(t: Array, spacing: float) -> Grid:
 
 
 def cells_by_node(grid: Grid, y: Array, w: Array) -> Cells:
+    """The weight, weighted mean response and weighted mean index at each node."""
     weight, centre = grid.total_and_centre(w)
     weight = np.maximum(weight, 0.0)
     mean = grid.total(w * y) / np.maximum(weight, 1e-300)

@@ -48,4 +48,5 @@ KERNELS = {
 
 
 def kernel_named(name: str, adaptive: bool) -> Kernel:
+    """The kernel of that name. If ``adaptive``, its windows widen where the index is sparse."""
     return replace(KERNELS[name], adaptive=adaptive)

@@ -70,10 +70,12 @@ class Curve:
         return np.minimum(np.maximum(t - inside, -limit), limit)
 
     def at(self, t: Array, limit: float | None = None) -> Array:
+        """ĝ(t): interpolated at the nodes, and following the end slope up to ``limit`` beyond."""
         end_slope = np.where(t < self.nodes[0], self.slope[0], self.slope[-1])
         return np.interp(t, self.nodes, self.value) + self.overshoot(t, limit) * end_slope
 
     def slope_at(self, t: Array) -> Array:
+        """ĝ′(t), which is 0 where the curve is held level."""
         level = np.abs(self.overshoot(t)) >= self.limit
         return np.where(level, 0.0, np.interp(t, self.nodes, self.slope))
 
@@ -110,6 +112,7 @@ def _two_nodes(t: Array) -> Grid:
 
 
 def spacing_for(bandwidth: float, kernel: Kernel) -> float:
+    """The distance between nodes, in standard deviations of the index."""
     width = bandwidth * kernel.spread
     if width > 10:  # In effect a GLM, which users will compare digit by digit.
         return 1 / 32
@@ -172,6 +175,7 @@ def smooth_bins(
     warm: Curve | None,
     tol: float,
 ) -> Smooth:
+    """`smooth`, from the sums at the nodes alone."""
     cells, mass = bins.cells, bins.mass
     windows, radius = widened_windows(grid.nodes, cells, mass, kernel, bandwidth)
     if family.quadratic:
@@ -247,13 +251,7 @@ def _solve_local(
     if start is not None:
         a, b = start[0] + start[1] * centre, start[1] * spread
     else:
-        a, b = flat, np.zeros(len(flat))
-    if start is None and offset is not None:
-        a = a - pairs.sum(weight * offset)
-    elif start is not None:  # A window that has just been widened needs a fresh start.
-        level = flat if offset is None else flat - pairs.sum(weight * offset)
-        stale = np.abs(a - level) + np.abs(b) > 10 * unit
-        a, b = np.where(stale, level, a), np.where(stale, 0.0, b)
+        a, b = flat - (0.0 if offset is None else pairs.sum(weight * offset)), np.zeros(len(flat))
     powers = np.array([weight, weight * u, weight * u * u])
     limit = np.full(len(a), LONGEST_STEP) * unit
     last_a = last_b = np.zeros(len(a))

@@ -52,6 +52,7 @@ class Projection:
         return self.windows.sum(pairs * pairs * grid.total(variances).take(self.windows.member))
 
     def dense(self, slope: bool) -> Array:
+        """S, or the map to the slopes, as a dense (nodes, nodes) array."""
         out = np.zeros((len(self.weight),) * 2)
         out[self.windows.node, self.windows.member] = self.tilt if slope else self.level
         return out
@@ -61,6 +62,7 @@ class Projection:
         return self.matrix() @ sums
 
     def transposed(self, values: Array) -> Array:
+        """Sᵀv, for values v at the nodes."""
         pairs = self.level * values.take(self.windows.node)
         return np.bincount(self.windows.member, pairs, len(values))
 
@@ -93,28 +95,35 @@ class LineProjection:
     edf = 2.0
 
     def leverage(self, grid: Any) -> Array:
+        """Each row's leverage under the line, for a unit of weight: shaped (n,)."""
         (first, both), (_, last) = self.inverse
         return first + grid.share * (2 * (both - first) + grid.share * (first - 2 * both + last))
 
     def scatter(self, grid: Any, variances: Array) -> Any:
+        """The (2, 2) covariance of the sums at the two ends, given the rows' variances."""
         upper = variances * grid.share
         return np.array([grid.total(variances - upper), grid.total(upper)])
 
     def variance(self, grid: Any, variances: Array, slope: bool = False) -> Array:
+        """The variance of the line, or of its slope, at its two ends."""
         matrix = self.matrix(slope)
         return (matrix @ self.scatter(grid, variances) @ matrix.T).diagonal()
 
     def applied(self, sums: Array) -> Array:
+        """S R: the line's two ends, from sums R there."""
         return self.inverse @ sums
 
     def transposed(self, values: Array) -> Array:
+        """Sᵀv, for values v at the two ends."""
         return self.inverse @ values
 
     def dense(self, slope: bool) -> Array:
+        """S, or the map to the slope, shaped (2, 2)."""
         rise = (self.inverse[1] - self.inverse[0]) / self.spacing
         return np.array([rise, rise]) if slope else self.inverse
 
     def matrix(self, slope: bool = False) -> Any:
+        """The same as `dense`."""
         return self.dense(slope)
 
 
@@ -133,6 +142,7 @@ def projection_of(
 
 
 def weighted_projection(pairs: Windows, weight: Array, spacing: float) -> Projection:
+    """The local linear smoother for cells with these weights, which solves a linear (2.1)."""
     total, centre, centred, variance = window_moments(pairs, weight, spacing)
     scaled = pairs.kernel / total.take(pairs.node)
     tilt = scaled * centred / variance.take(pairs.node)

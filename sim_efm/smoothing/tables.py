@@ -30,6 +30,7 @@ class CellSums:
         return CellSums(keys, sums)
 
     def cells(self, nodes: Array) -> Cells:
+        """The sums as the smoother takes them: a weight and a mean response for each cell."""
         w, filled = np.maximum(self.sums[:, 0], 1e-300), self.sums[:, 0] > 0
         t, y = np.where(filled, self.sums[:, 1] / w, self.keys[:, 0]), self.sums[:, 2] / w
         first = np.append(self.keys[:, 0].searchsorted(nodes), len(w))

@@ -34,12 +34,14 @@ class Windows:
     starts: Array
 
     def sum(self, values: Array) -> Array:
+        """Sum values, one for each (node, member) pair, over each window: shaped (nodes,)."""
         return np.add.reduceat(values, self.starts)
 
 
 def make_windows(
     nodes: Array, centres: Array, cells: Cells, radius: Array, kernel: Kernel
 ) -> Windows:
+    """The cells within ``radius`` of each node, with their kernel weights K((t − node) / h)."""
     half_width = radius * kernel.support
     begin = np.minimum(cells.first.take(centres.searchsorted(nodes - half_width)), len(cells.t) - 1)
     size = np.maximum(cells.first.take(centres.searchsorted(nodes + half_width)) - begin, 1)

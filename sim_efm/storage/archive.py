@@ -41,6 +41,7 @@ class _TooLargeError(Exception):
 
 
 def write(path: str | os.PathLike[str], fitted: Fitted) -> None:
+    """Write a fit to a zip file, which replaces any old one only when it is complete."""
     target, encoder = Path(path).resolve(), Encoder()
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     results = encoder.encode(schema.describe(fitted))
@@ -87,6 +88,7 @@ def _design_bytes(results: Any, version: int) -> int:
 
 
 def read(path: str | os.PathLike[str], namespace: Mapping[str, Any]) -> Fitted:
+    """Read a fit from a file of any version up to `VERSION`."""
     with open(path, "rb") as file:
         try:
             archive = zipfile.ZipFile(file)

@@ -173,6 +173,7 @@ _GROUPS = {"clusters": "clusters", "second_clusters": "second", "strata": "strat
 
 
 def describe(fitted: Fitted) -> Section:
+    """A fit as the format's sections."""
     return Section(
         model=_MODEL.write(fitted.spec),
         design=_describe_design(fitted.spec.layout),
@@ -227,6 +228,7 @@ def _restore_index(saved: dict[str, Any]) -> Index:
 
 
 def restore(saved: dict[str, Any]) -> Fitted:
+    """The fit that some decoded sections describe."""
     rows, kept = saved["rows"] or {}, _ROWS.read(saved["rows"])
     groups: dict[str, Any] = {name: rows.get(key) for key, name in _GROUPS.items()}
     return Fitted(

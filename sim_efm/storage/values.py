@@ -91,6 +91,7 @@ class Encoder:
         self.arrays: list[Array] = []
 
     def encode(self, value: Any) -> Any:
+        """A value as plain JSON. Its arrays go to ``arrays``, and are named by their numbers."""
         if isinstance(value, Section):
             return {key: self.encode(item) for key, item in value.items()}
         if isinstance(value, Named):
@@ -213,6 +214,7 @@ class Decoder:
         self.missing: list[str] = []
 
     def decode(self, value: Any) -> Any:
+        """The value that `Encoder.encode` was given."""
         if isinstance(value, list):
             return [self.decode(item) for item in value]
         if not isinstance(value, dict):

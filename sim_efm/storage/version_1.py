@@ -27,6 +27,7 @@ def _renamed(record: Any, **names: str) -> Any:
 
 
 def migrate(old: dict[str, Any]) -> dict[str, Any]:
+    """A decoded document of version 1, as one of version 2."""
     spec, rows = old["spec"], _renamed(old["kept_rows"], response="y")
     layout, scale = spec["layout"], old["scaling"]
     return {

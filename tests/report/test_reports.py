@@ -36,10 +36,8 @@ def test_the_summary_says_what_is_modelled_and_how(adult_fit):
         "on the link scale",
     ):
         assert part in text
-    assert (
-        f"{adult_fit.params['age']:.4f} {adult_fit.bse['age']:.4f} {adult_fit.tvalues['age']:.3f}"
-        in text
-    )
+    assert f"{adult_fit.params['age']:.4f} {adult_fit.bse['age']:.4f}" in text
+    assert f"{adult_fit.rescale('link').bse['age']:.4f} {adult_fit.tvalues['age']:.3f}" in text
     assert "sex[T.Male]" in summary.as_csv()
 
 

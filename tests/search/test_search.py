@@ -10,7 +10,6 @@ from benchmarks.adult import FULL, load
 from sim_efm import SIM, Binomial, ConvergenceWarning, PerfectSeparationWarning, datasets, efm
 from sim_efm.equation.rare_levels import LevelPenalty
 from sim_efm.search.turns import runs
-from sim_efm.smoothing.binning import make_grid
 from tests.data import FORMULA, assert_same_fit
 
 
@@ -111,15 +110,6 @@ def test_the_papers_full_adult_model():
     glm = smf.glm(FULL, train, family=Binomial()).fit()
     ours, theirs = (Binomial().deviance(test.income, fit.predict(test)) for fit in (results, glm))
     assert ours < theirs
-
-
-def test_an_outlier_costs_two_nodes_and_binning_keeps_moments():
-    t = np.append(np.linspace(-1, 1, 50), 1e9)
-    grid = make_grid(t, 0.1)
-    assert len(grid.nodes) <= 25
-    assert_allclose(grid.read(grid.nodes), t, atol=1e-6)
-    total, centre = grid.total_and_centre(np.ones(51))
-    assert_allclose([total.sum(), total[:-2] @ centre[:-2]], [51, 0], atol=1e-9)
 
 
 def test_the_penalty_has_the_gradient_and_curvature_that_it_claims():

@@ -21,7 +21,7 @@ from sim_efm import SIM, efm
 from tests.data import FORMULA, PAIRS, family_data
 from tests.fixtures import models
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture
@@ -266,7 +266,7 @@ def test_the_file_has_the_documented_entries_and_none_of_patsys(df, path):
     efm("y ~ center(x1) + bs(x2, df=4) + cr(z, df=3, constraints='center')", df).fit().save(path)
     with zipfile.ZipFile(path) as archive:
         text = archive.read("results.json").decode()
-    manual = (Path(__file__).parents[1] / "docs" / "saving.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
     assert json.loads(text)["version"] == 3
     keys = set(re.findall(r'"(\w+)": ', text))
     assert sorted(key for key in keys if f"`{key}`" not in manual) == []
