@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +20,7 @@ from sim_efm.common import limits
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design import contrasts, expressions, levels, rowwise
+from sim_efm.design import contrasts, expressions, levels, rowwise, slips, transforms
 from sim_efm.design.contrasts import Coding
 from sim_efm.design.expressions import Marked
 from sim_efm.design.formula import Formula
@@ -29,6 +28,9 @@ from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import check_finite, complete, is_numeric
 from sim_efm.exceptions import DataWarning
+
+#: Starts each factor's name within patsy, so that none is taken for patsy's own "Intercept".
+_MARK = "\uffff"
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,13 @@ class _StandIn:
     origin = None
 
     def __init__(self, code: str, value: Any, used: list[int] | None = None) -> None:
-        self._code, self._value, self.used = code, value, used
+        self.code, self._value, self.used = code, value, used
 
     def __repr__(self) -> str:
-        return self._code
+        return self.code
 
     def name(self) -> str:
-        return self._code
+        return _MARK + self.code
 
     def memorize_passes_needed(self, state: Any, environment: Any) -> int:
         return 0
@@ -80,6 +82,7 @@ def learn(formula: Formula, source: Source) -> tuple[Layout, Array, Array | None
             marked = patsy.builtins.C(coding.levels[:1], coding.contrast, coding.levels)
             stand_ins[code] = _StandIn(code, marked, coding.used)
             notes += levels.lookalikes(code, coding.levels)
+            notes += slips.rare_levels(code, factors[code].levels or [], values[code])
         notes += _lag_notes(factors[code], source)
     # A first check on a lower bound, since patsy's contrast matrices are large themselves. It
     # also goes through every subset of a term's factors that have levels.
@@ -113,6 +116,9 @@ def learn(formula: Formula, source: Source) -> tuple[Layout, Array, Array | None
         factors, tuple(terms), tuple(names), namespace, types, tuple(formula.indices), by
     )
     layout.check_size(rows)
+    labelled = (v.index for v in source.columns.values() if isinstance(v, pd.Series))
+    labels = next(labelled, pd.RangeIndex(len(source.kept)))
+    notes += slips.totals_row(source.columns, source.kept, labels)
     return layout, layout.fill(values, rows), None if by is None else values[by], notes
 
 
@@ -137,7 +143,7 @@ def _learn_by(
             f"The level {found[counts.argmin()]!r} of {code} has {counts.min()} rows, but a curve "
             f"needs at least {limits.MIN_OBSERVATIONS}. Merge it with another, or leave it out."
         )
-    notes += levels.lookalikes(code, found)
+    notes += levels.lookalikes(code, found) + slips.rare_levels(code, found, values[code])
     return code
 
 
@@ -195,10 +201,9 @@ def _levels_among(
     own = {name: source.columns[name] for name in factor.variables}
     own = expressions.take(own, rows & np.logical_and.reduce([complete(v) for v in own.values()]))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with transforms.on_trial():
             marked = expressions.evaluate(factor.code, own, source.namespace, factor.learned)[0]
-    except ValueError:  # It has no value in those rows, so no level either.
+    except (ValueError, Warning):  # It has no value in those rows, so no level either.
         return present
     found = [levels.storable(level) for level in levels.factorize(marked.values)[1]]
     return found if set(present) <= set(found) else present
@@ -246,12 +251,13 @@ def _add_terms(
     taken = set(names) | {term.name for term in terms}
 
     def label(name: str) -> str:
+        name = name.replace(_MARK, "")
         return f"{name} ({suffix})" if name in taken else name
 
     for term, subterms in list(info.term_codings.items())[1:]:
         blocks = tuple(
             Block(
-                tuple(factor.name() for factor in sub.factors),
+                tuple(factor.code for factor in sub.factors),
                 tuple(
                     None if f.used is None else _compact(sub.contrast_matrices[f].matrix)[f.used]
                     for f in sub.factors
@@ -260,7 +266,7 @@ def _add_terms(
             for sub in subterms
         )
         own = [label(name) for name in info.column_names[info.term_slices[term]]]
-        factors = tuple(factor.name() for factor in term.factors)
+        factors = tuple(factor.code for factor in term.factors)
         terms.append(
             Term(
                 label(term.name()),

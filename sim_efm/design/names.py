@@ -10,7 +10,6 @@ from __future__ import annotations
 import copy
 import itertools
 import types
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +18,7 @@ import pandas as pd
 import patsy
 
 from sim_efm.common.messages import closest
-from sim_efm.design import expressions, syntax
+from sim_efm.design import expressions, syntax, transforms
 from sim_efm.design.tables import Table
 
 _OUR_SPELLING = {
@@ -128,8 +127,9 @@ def _candidates(
 def _could_be_rows(value: Any, size: int) -> bool:
     if isinstance(value, (pd.Series, pd.DataFrame)):
         return True
-    sized = isinstance(value, (list, tuple)) or (hasattr(value, "shape") and len(value.shape))
-    return bool(sized) and not isinstance(value, type) and len(value) == size
+    shape = (len(value),) if isinstance(value, (list, tuple)) else getattr(value, "shape", None)
+    # The ``shape`` of a class or a module is a descriptor or a function.
+    return isinstance(shape, tuple) and shape[:1] == (size,)
 
 
 def _outside_columns(
@@ -166,10 +166,9 @@ def _follows_the_rows(code: str, columns: Mapping[str, Any], namespace: Mapping[
     labels = pd.RangeIndex(-len(rows), 0)
     cut = {name: v.set_axis(labels) if hasattr(v, "set_axis") else v for name, v in cut.items()}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with transforms.on_trial():
             values = expressions.evaluate(code, cut, namespace, None)[0]
-    except ValueError:
+    except (ValueError, Warning):
         return False
     values = expressions.unmarked(values)
     return len(values) == len(rows) and not np.all(pd.isna(values))

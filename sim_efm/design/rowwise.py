@@ -8,7 +8,6 @@ fitted rows, each time that it meets new values.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
@@ -160,8 +159,7 @@ def classify(
     parsed = syntax(code, variables)
     if parsed.bare or (parsed.marked and "C" not in namespace):
         return ROW_WISE
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with transforms.on_trial():
         verdict = trace(code, variables, namespace)
         if verdict in (ROW_WISE, POOLED):
             return verdict
@@ -186,7 +184,7 @@ def _trials(variables: Mapping[str, Any], whole: Array) -> Iterator[Array]:
 def _same_values(values: Values, variables: Mapping[str, Any], rows: Any, expected: Array) -> bool:
     try:
         found = values(expressions.take(variables, rows))
-    except ValueError:
+    except (ValueError, Warning):
         return False
     tolerance = 1e-12 * np.abs(expected).max(initial=0)
     return found.shape == expected.shape and np.allclose(found, expected, 1e-9, tolerance)
@@ -200,8 +198,7 @@ def depends_on_order(values: Values, variables: Mapping[str, Any]) -> bool:
 def holds_among(values: Values, fitted: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """Whether the fitted rows and the new ones keep their values when they are put together."""
     joined = {name: _stacked(old, new[name]) for name, old in fitted.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with transforms.on_trial():
         apart = np.concatenate((values(fitted), values(new)))
         return _same_values(values, joined, slice(None), apart)
 

@@ -43,7 +43,7 @@ def _reference(node: ast.AST) -> str | None:
         return node.id
     if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and node.args:
         name = getattr(node.args[0], "value", None)
-        return name if isinstance(name, str) else None
+        return str(name) if isinstance(name, (str, int, float)) else None
     is_path = isinstance(node, (ast.Attribute, ast.Subscript)) and _reference(node.value)
     return ast.unparse(node) if is_path else None
 

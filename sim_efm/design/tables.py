@@ -98,6 +98,13 @@ class Table:
 
     def lacks(self, name: Any) -> ValueError:
         """The error for a column that is not there, with the nearest names."""
+        for label in self.names:
+            if not isinstance(label, str) and str(label) == name:
+                kind = "number" if isinstance(label, Real) else type(label).__name__
+                return ValueError(
+                    f"The data has no column {name!r}: its label is the {kind} {label}, not text. "
+                    "Rename the columns with data.rename(columns=str)."
+                )
         for joined, separator in itertools.product(map(str, self.names[:3]), ";\t,| "):
             if name in [
                 piece.strip("\"' \ufeff")

@@ -7,7 +7,9 @@ depend on how patsy remembers them.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,18 @@ from sim_efm.exceptions import ExtrapolationWarning, warn
 
 #: ``kind`` names the transform. The other entries are numbers and arrays.
 Learned = dict[str, Any]
+_ON_TRIAL = ContextVar("on_trial", default=False)
+
+
+@contextmanager
+def on_trial() -> Iterator[None]:
+    """Silence the transforms and numpy in this thread alone. Warning filters are shared by all."""
+    token = _ON_TRIAL.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _ON_TRIAL.reset(token)
 
 
 def is_stateful(function: Any) -> bool:
@@ -89,7 +103,7 @@ def _bs(
             knots = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1])
         known = {"kind": "bs", "knots": _knots(values, knots, lower_bound, upper_bound)}
     inside = np.clip(values, known["knots"][0], known["knots"][-1])
-    if outside := np.count_nonzero(np.abs(inside - values) > 0):
+    if not _ON_TRIAL.get() and (outside := np.count_nonzero(np.abs(inside - values) > 0)):
         warn(
             f"In {rows_phrase(outside)}, {getattr(x, 'name', None) or 'the variable'} lies "
             "beyond the outer knots of bs(), and is taken at the nearest one.",
