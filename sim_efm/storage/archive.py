@@ -30,6 +30,8 @@ _DOCUMENT = "results.json"
 #: A member may unpack to this many bytes, or this many times its packed size, or, if it is an
 #: array, to the size of the design that the file describes.
 _SMALL, _MOST_RATIO = 32_000_000, 50
+#: The most bytes that each mark of JSON stands for, once it is parsed and then decoded.
+_PARSED = {b",": 64, b"[": 224, b"{": 400, b":": 128, b'"': 40}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError),
     *(AttributeError, RuntimeError, SyntaxError, TokenError, OverflowError, ImportError),
@@ -38,6 +40,21 @@ _DAMAGE = (
 
 class _TooLargeError(Exception):
     pass
+
+
+class _Budget:
+    """The memory that a file has called for so far."""
+
+    def __init__(self) -> None:
+        self._spent, self._limit = 0, memory_limit()
+
+    def spend(self, size: int) -> None:
+        self._spent += size
+        if self._spent > self._limit:
+            raise _TooLargeError(
+                f"it unpacks to at least {self._spent / 1e9:.3g} GB, and the memory limit is "
+                f"{self._limit / 1e9:.3g} GB ({MEMORY_VARIABLE} changes it)."
+            )
 
 
 def write(path: str | os.PathLike[str], fitted: Fitted) -> None:
@@ -91,13 +108,14 @@ def read(path: str | os.PathLike[str], namespace: Mapping[str, Any]) -> Fitted:
     """Read a fit from a file of any version up to `VERSION`."""
     with open(path, "rb") as file:
         try:
-            archive = zipfile.ZipFile(file)
+            archive, budget = zipfile.ZipFile(file), _Budget()
             _check_sizes(archive, [archive.getinfo(_DOCUMENT)], _SMALL)
+            budget.spend(_parsed_bytes(archive))
             with archive.open(_DOCUMENT) as member:
                 document = json.loads(member.read(archive.getinfo(_DOCUMENT).file_size + 1))
             if document["format"] != FORMAT or document["version"] < 1:
                 raise ValueError("another format")
-            decoder = Decoder(lambda k: _read_array(archive, k), namespace)
+            decoder = Decoder(partial(_read_array, archive, budget), namespace, budget.spend)
             fitted = None if document["version"] > VERSION else _restore(archive, document, decoder)
         except _TooLargeError as error:
             raise ValueError(f"{path} was not opened: {error}") from None
@@ -135,11 +153,7 @@ def _restore(archive: zipfile.ZipFile, document: dict[str, Any], decoder: Decode
 def _check_sizes(archive: zipfile.ZipFile, members: list[zipfile.ZipInfo], limit: int) -> None:
     """The directory's sizes bind, since zipfile reads no further than they say."""
     total = sum(member.file_size for member in members)
-    if total > memory_limit():
-        raise _TooLargeError(
-            f"it unpacks to {total / 1e9:.3g} GB, and the memory limit is "
-            f"{memory_limit() / 1e9:.3g} GB ({MEMORY_VARIABLE} changes it)."
-        )
+    _Budget().spend(total)
     excess = [m.file_size for m in members if m.file_size > _MOST_RATIO * m.compress_size]
     if max(excess, default=0) > limit or sum(excess) > 10 * limit:
         raise _TooLargeError(
@@ -150,8 +164,22 @@ def _check_sizes(archive: zipfile.ZipFile, members: list[zipfile.ZipInfo], limit
         raise ValueError("another kind of compression")
 
 
-def _read_array(archive: zipfile.ZipFile, number: int) -> Array:
+def _parsed_bytes(archive: zipfile.ZipFile) -> int:
+    """A bound on the memory that the document will take, found without holding it."""
+    objects, width = 0, 1
+    with archive.open(_DOCUMENT) as member:
+        while chunk := member.read(1 << 16):
+            objects += sum(size * chunk.count(mark) for mark, size in _PARSED.items())
+            # One wide character, perhaps escaped, makes a whole string take four bytes a letter.
+            if not chunk.isascii() or b"\\u" in chunk or chunk.endswith(b"\\"):
+                width = 4
+    # It is held as bytes, as text, and as the strings in it.
+    return objects + (1 + 2 * width) * archive.getinfo(_DOCUMENT).file_size
+
+
+def _read_array(archive: zipfile.ZipFile, budget: _Budget, number: int) -> Array:
     info, npy = archive.getinfo(f"{number}.npy"), np.lib.format
+    budget.spend(info.file_size)
     with archive.open(info) as member:
         first = npy.read_magic(member) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(

@@ -4,14 +4,18 @@ import dataclasses
 import datetime
 import decimal
 import importlib
+import importlib.util
 import inspect
 import math
+import re
 import sys
 import types
 import uuid
+import zoneinfo
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
@@ -21,9 +25,14 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded
 from sim_efm.loss.base import Family
 
-#: Modules and functions from these libraries are stored by name.
-_LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math", "statsmodels", "datetime")
-_FUNCTION_HOMES = ("numpy", "scipy.special", "math", "pandas")
+#: These modules and their public members are stored by name. A file can import no other.
+_MODULES = (
+    *("numpy", "scipy.special", "math", "pandas", "datetime", "patsy", "patsy.builtins"),
+    *("numpy.linalg", "scipy", "scipy.stats", "pandas.tseries.offsets", "statsmodels.api"),
+)
+_ZONE_NAME = re.compile(r"[\w+-]+(/[\w+-]+)*")
+#: The bytes that each member of a range takes, once it is spelled out.
+_RANGES = {"integers": 100, "range": 8}
 #: Values that are stored as their text, most specific first.
 _TEXTUAL: dict[str, tuple[Any, Callable[[str], Any]]] = {
     "timedelta": (datetime.timedelta, pd.Timedelta),
@@ -63,11 +72,29 @@ def _is_plain(value: Any) -> bool:
         return all(map(_is_plain, value))
     if kind is dict:
         return _is_plain(list(value.items()))
+    zone = getattr(getattr(value, "dtype", None), "tz", None) or getattr(value, "tzinfo", None)
+    moves = isinstance(zone, datetime.tzinfo) and zone.utcoffset(None) is None
+    if moves and (kind is datetime.time or _zone_name(zone) is None):
+        return False
     if kind in (np.ndarray, pd.Series, pd.Index):
         return value.dtype != object or all(map(_is_plain, np.ravel(value)))
     return (
         kind in _EXACT or value is None or isinstance(value, (np.number, np.bool_, np.datetime64))
     )
+
+
+def _zone_name(zone: Any) -> list[str] | None:
+    """The library and the name of a time zone such as Europe/Paris, if it has one."""
+    library = type(zone).__module__.partition(".")[0]
+    attribute = {"zoneinfo": "key", "pytz": "zone", "dateutil": "_filename"}.get(library, "")
+    name = (getattr(zone, attribute, None) or "").rpartition("zoneinfo/")[2]
+    return [library, name] if _ZONE_NAME.fullmatch(name) else None
+
+
+def _member(home: str, name: str) -> Any:
+    """A public member of an imported module, or None. ``getattr`` could import a submodule."""
+    found = vars(sys.modules[home]).get(name) if home in sys.modules else None
+    return None if name.startswith("_") or isinstance(found, types.ModuleType) else found
 
 
 def _same_state(first: Any, second: Any) -> bool:
@@ -154,6 +181,11 @@ class Encoder:
             simple = isinstance(value.dtype, np.dtype)
             values = value.to_numpy() if simple else value.array
             return "index", self.encode([values, value.name])
+        if isinstance(value, pd.arrays.DatetimeArray) and (zone := _zone_name(value.tz)):
+            return "zoned", self.encode([np.asarray(value.tz_convert(None)), *zone])
+        if isinstance(value, datetime.datetime) and (zone := _zone_name(value.tzinfo)):
+            utc = value.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+            return "zoned", self.encode([utc, *zone])
         if isinstance(value, pd.api.extensions.ExtensionArray):
             numbers = value.dtype.kind in "biuf" and not value.isna().any()
             plain = (
@@ -194,27 +226,32 @@ class Encoder:
 
     def _named(self, name: str, value: Any) -> Any:
         """An object that the formula names: a library's by its path, the user's by its name."""
-        if isinstance(value, types.ModuleType) and value.__name__.partition(".")[0] in _LIBRARIES:
+        if isinstance(value, types.ModuleType) and value.__name__ in _MODULES:
             return {"type": "import", "value": [value.__name__, None]}
-        for home in (*_FUNCTION_HOMES, getattr(value, "__module__", None) or ""):
-            own = getattr(value, "__name__", "")
-            if (
-                home.partition(".")[0] in _LIBRARIES
-                and vars(sys.modules.get(home, math)).get(own, self) is value
-            ):
+        own = getattr(value, "__name__", None)
+        for home in _MODULES:
+            if isinstance(own, str) and _member(home, own) is value:
                 return {"type": "import", "value": [home, own]}
         return self.encode(value) if _is_plain(value) else {"type": "supplied", "value": name}
 
 
 class Decoder:
-    """``missing`` collects the names that the caller should have supplied."""
+    """``missing`` collects the names that the caller should have supplied.
 
-    def __init__(self, array: Callable[[int], Array], namespace: Mapping[str, Any]) -> None:
-        self._array, self._namespace = array, namespace
+    ``spend`` is told the bytes of a value that may be far larger than its text.
+    """
+
+    def __init__(
+        self,
+        array: Callable[[int], Array],
+        namespace: Mapping[str, Any],
+        spend: Callable[[int], None] = lambda size: None,
+    ) -> None:
+        self._array, self._namespace, self._spend = array, namespace, spend
         self.missing: list[str] = []
 
-    def decode(self, value: Any) -> Any:
-        """The value that `Encoder.encode` was given."""
+    def decode(self, value: Any, name: Any = None) -> Any:
+        """The value that `Encoder.encode` was given. ``name`` is its key, if it is in a dict."""
         if isinstance(value, list):
             return [self.decode(item) for item in value]
         if not isinstance(value, dict):
@@ -227,11 +264,21 @@ class Decoder:
         if kind == "array":
             return self._array(content)
         if kind == "supplied":
-            self.missing += [] if content in self._namespace else [content]
-            return self._namespace.get(content)
+            return self._supplied(content)
+        if kind == "import":
+            found = _import(*content)
+            return self._supplied(name or content[1] or content[0]) if found is None else found
+        if kind == "dict":
+            return {self.decode(key): self.decode(item, key) for key, item in content}
+        if kind in _RANGES:
+            self._spend(_RANGES[kind] * len(range(*content[:3])))
         if kind in _TEXTUAL:
             return _TEXTUAL[kind][1](content)
         return _BUILDERS[kind](self.decode(content))
+
+    def _supplied(self, name: str) -> Any:
+        self.missing += [] if name in self._namespace else [name]
+        return self._namespace.get(name)
 
 
 def _objects(parts: list[Any]) -> Array:
@@ -253,11 +300,27 @@ def _extension(parts: list[Any]) -> Any:
         return parts[0]
 
 
-def _import(parts: list[Any]) -> Any:
-    if parts[0].partition(".")[0] not in _LIBRARIES:
-        raise ValueError(f"{parts[0]} is not one of the libraries that a file may name.")
-    module = importlib.import_module(parts[0])
-    return module if parts[1] is None else getattr(module, parts[1])
+def _import(home: str, name: str | None) -> Any:
+    """A listed module or its member. None for anything else."""
+    if home not in _MODULES:
+        return None
+    module = importlib.import_module(home)
+    return module if name is None else _member(home, name)
+
+
+def _zone(library: str, name: str) -> Any:
+    if not _ZONE_NAME.fullmatch(name):
+        raise ValueError(f"{name} is not a time zone.")
+    if library == "pytz" and importlib.util.find_spec("pytz"):
+        return importlib.import_module("pytz").timezone(name)
+    return (library == "dateutil" and dateutil.tz.gettz(name)) or zoneinfo.ZoneInfo(name)
+
+
+def _zoned(parts: list[Any]) -> Any:
+    utc, zone = parts[0], _zone(*parts[1:])
+    if isinstance(utc, np.ndarray):
+        return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone).array
+    return utc.replace(tzinfo=datetime.timezone.utc).astimezone(zone)
 
 
 def _statsmodels(home: Any, base: type, parts: list[Any]) -> Any:
@@ -278,11 +341,10 @@ _BUILDERS: dict[str, Callable[[Any], Any]] = {
     "datetime": datetime.datetime.fromisoformat,
     "series": lambda parts: pd.Series(parts[0], parts[1], parts[0].dtype, parts[2]),
     "frame": lambda parts: pd.concat(parts[0], axis=1).set_axis(parts[1], axis=1),
-    "dict": dict,
     "coded": lambda parts: Coded(*parts),
     "objects": _objects,
     "extension": _extension,
-    "import": _import,
+    "zoned": _zoned,
     "timestamp": pd.Timestamp,
     "missing": lambda is_time: pd.NaT if is_time else pd.NA,
     "categorical": lambda parts: pd.Categorical.from_codes(parts[0], parts[1], parts[2]),
