@@ -10,6 +10,7 @@ import pandas as pd
 
 from sim_efm.common.messages import check_choice
 from sim_efm.design import rowwise
+from sim_efm.design.matrices import new_table
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.partitioned.reading import Reader
 from sim_efm.partitioned.scanning import with_columns
@@ -29,6 +30,16 @@ class _Predictor:
         return means.predict(self._fitted, replace(self._new, data=frame), self._which)
 
 
+def _with_names(fitted: Fitted, frame: Any) -> Any:
+    """A frame whose labels are not text, under the names that they would be given in memory."""
+    labels = list(frame.columns)
+    if fitted.spec.matrices is None or all(isinstance(label, str) for label in labels):
+        return frame
+    table = new_table(fitted.spec, pd.DataFrame([range(len(labels))], columns=labels), None)
+    names = {labels[table.column(name).iloc[0]]: name for name in table.names}
+    return frame.map_partitions(pd.DataFrame.rename, columns=names)
+
+
 def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
     """A lazy Series, for a Dask frame or for the one that was fitted."""
     check_choice("which", which, ("mean", "link", "linear", "index"))
@@ -40,6 +51,7 @@ def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
         new = replace(
             new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
         )
+    frame = _with_names(fitted, frame)
     needed = {*fitted.spec.layout.variables, *fitted.spec.offsets.values()}
     wanted = [name for name in frame.columns if reader is not None or name in needed]
     frame, named = with_columns(frame, wanted, {"offset": new.offset, "exposure": new.exposure})

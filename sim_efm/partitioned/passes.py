@@ -49,6 +49,22 @@ def merged(results: Sequence[Any], merge: Callable[..., Any] = _added, *argument
     return results[0]
 
 
+def selected(frame: Any, columns: list[Any]) -> Any:
+    """Some columns of a frame. Where Dask can, it reads no others from the source."""
+    try:
+        frame[columns].to_delayed()
+    except (LookupError, TypeError, ValueError):  # Its optimiser fails after categorize(), say.
+        parts = map(task(_columns, columns), frame.to_delayed())
+        from dask.dataframe import from_delayed
+
+        return from_delayed(list(parts), frame._meta[columns], frame.divisions, verify_meta=False)
+    return frame[columns]
+
+
+def _columns(columns: list[Any], frame: Any) -> Any:
+    return frame[columns]
+
+
 class Partitions:
     """``passes`` counts the passes so far, and ``received`` the bytes that they sent back."""
 

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from sim_efm.common.arrays import Array
-from sim_efm.design import dataset, expressions, levels
+from sim_efm.design import dataset, expressions, levels, uninformative
 from sim_efm.design.dataset import Reason, Rows, Specification
 from sim_efm.design.expressions import unmarked
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
@@ -28,9 +27,13 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     for name, dtype in frames[0].dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype) and whole[name].dtype != dtype:
             parts = [frame[name].astype("category") for frame in frames]
-            joined = union_categoricals(parts, ignore_order=True)
-            order = levels.factorize(joined.categories.to_numpy())[1]
-            whole[name] = joined.reorder_categories(order)
+            # Lists, since the same text can have another dtype in each frame.
+            own = [part.cat.categories.tolist() for part in parts]
+            if any(found != own[0] for found in own):
+                every = pd.Series([level for found in own for level in found], dtype=object)
+                dtype = pd.CategoricalDtype(levels.factorize(every.to_numpy())[1])
+            codes = [part.cat.set_categories(dtype.categories).cat.codes for part in parts]
+            whole[name] = pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype)
     return whole
 
 
@@ -99,7 +102,12 @@ class Reader:
 
     def usable(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows of a partition that are fitted."""
-        return self.request.usable(frame, self.carrier.namespace)[0]
+        frame = self.request.usable(frame, self.carrier.namespace)[0]
+        if not (self.spec.dropped and len(frame)):
+            return frame
+        rows, spec = self.rows(frame), self.spec
+        inside = uninformative.limits_of(spec.layout, spec.dropped, rows.columns, rows.inputs())[0]
+        return select(frame, ~inside)
 
     def rows(self, frame: pd.DataFrame) -> Rows:
         """The design for rows that are all usable."""
