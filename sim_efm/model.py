@@ -19,9 +19,8 @@ from sim_efm.common.notes import Note
 from sim_efm.common.runtime import few_threads, progress_bar
 from sim_efm.design import dependence
 from sim_efm.design import formula as formulas
-from sim_efm.design.dataset import Rows, Specification, read_data
+from sim_efm.design.dataset import Rows, Specification, informative, read_data
 from sim_efm.design.extras import Extras, read_groups
-from sim_efm.design.levels import factorize
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family
@@ -106,7 +105,9 @@ def efm(
         source = scanning.read(parsed, data, environment, own_family(family), extras)
         spec = replace(source.scan.reader.spec, formula=formula, linear=linear)
         return SIM.__new__(SIM)._hold(spec, None, list(source.scan.notes), None, source)
-    spec, rows, notes = read_data(parsed, table, environment, own_family(family), extras)
+    spec, rows, notes = informative(
+        *read_data(parsed, table, environment, own_family(family), extras)
+    )
     return SIM.__new__(SIM)._hold(replace(spec, formula=formula, linear=linear), rows, notes, table)
 
 
@@ -150,7 +151,7 @@ class SIM:
         extras = Extras(
             offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights
         )
-        spec, rows, notes = read_data(formula, table, {}, own_family(family), extras)
+        spec, rows, notes = informative(*read_data(formula, table, {}, own_family(family), extras))
         labels = column_labels(exog), column_labels(exog_linear)
         self._hold(
             replace(spec, matrices=(names[0], names[1]), matrix_labels=labels),
@@ -279,7 +280,8 @@ class SIM:
         cov_kwds : dict, optional
             ``{"groups": ...}`` for clusters: a column's name, a Series or an array, or a list
             of two. ``{"maxlags": 4}`` for HAC, with the rows in time order. With sampling
-            weights, ``{"groups": ..., "strata": ...}``; either may be left out.
+            weights, ``{"groups": ..., "strata": ..., "fpc": ...}``; any may be left out. ``fpc``
+            has the number of primary units in each stratum's population.
         maxiter : int
             The most scoring steps at the final bandwidth.
         tol : float
@@ -295,7 +297,7 @@ class SIM:
             The shape of the curve g. A dict gives one for each index, by name.
         signs : "positive", "negative" or dict, optional
             Keep every index coefficient on that side of 0, or some of them, as in
-            ``{"pb": 1, "zn": -1}``. A monotone curve is then made to rise.
+            ``{"pb": 1, "zn": -1}``. Under a monotone curve, the mean then rises with the index.
         disp : bool, optional
             statsmodels' name for ``progress``.
 
@@ -339,7 +341,7 @@ class SIM:
                     self,
                     announced(partitioned.fit(source, request, start, cov_type, groups, progress)),
                 )
-            design = dependence.read(cov_type, cov_kwds, self._rows, self._group_codes)
+            design = dependence.read(cov_type, cov_kwds, self._rows, self._fitted_values)
             return SIMResults(self, announced(run(replace(request, dependence=design), start)))
 
     def fit_regularized(
@@ -406,15 +408,12 @@ class SIM:
             )
             yield FitOptions(self._spec, rows, self._notes, controls, kernel, scale, tick, chosen)
 
-    def _fitted_values(self, given: Any, what: str) -> Any:
-        """A column's name, a Series or an array, as values for the fitted rows."""
+    def _fitted_values(self, given: Any, what: str, whole: bool = False) -> Any:
+        """A column's name, a Series or an array, as values for the fitted rows, or for all."""
         rows = self._rows
         return read_groups(
-            given, self._table, rows.labels, rows.kept, self._spec.layout.variables, what
+            given, self._table, rows.labels, rows.kept, self._spec.layout.variables, what, whole
         )
-
-    def _group_codes(self, given: Any, what: str) -> Array:
-        return factorize(self._fitted_values(given, what))[0]
 
     def _start(self, start_params: Any) -> Array | None:
         if start_params is None:

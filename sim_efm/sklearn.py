@@ -17,6 +17,8 @@ except ImportError as error:
         "scikit-learn`, or install sim-efm with its [sklearn] extra."
     ) from error
 
+from dataclasses import replace
+
 from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
@@ -25,6 +27,7 @@ from sim_efm.design.formula import column_code
 from sim_efm.design.response import own_family
 from sim_efm.loss.glm import as_family
 from sim_efm.model import SIM
+from sim_efm.prediction import means
 
 __all__ = ["SingleIndexClassifier", "SingleIndexRegressor"]
 
@@ -91,7 +94,10 @@ class _SingleIndex(TransformerMixin, BaseEstimator):
     def _predict(self, X: Any, which: str) -> Array:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
-        return self.results_.predict(X, which).to_numpy(copy=True)
+        # A pipeline needs a number for each row, so a column that was left out counts as 0.
+        fitted = self.results_._fitted
+        fitted = replace(fitted, fit=replace(fitted.fit, null_direction=None))
+        return means.predict(fitted, means.NewData(X), which).to_numpy(copy=True)
 
     def transform(self, X: Any) -> Array:
         """The index βᵀX.

@@ -1,28 +1,24 @@
-# Write tests/fixtures/survey.csv and survey_expected.csv, from the project's root:
-#   Rscript tools/survey_reference.R
-# It needs R's survey package (Debian: r-cran-survey).
-suppressMessages(library(survey))
-set.seed(1)
-n <- 240
-data <- data.frame(stratum = rep(1:6, each = 40), psu = rep(1:4, each = 10, times = 6))
-effect <- rep(rnorm(24, sd = 0.5), each = 10)
-data$x1 <- round(rnorm(n) + effect, 3)
-data$x2 <- round(rnorm(n) + data$stratum / 3, 3)
-data$y <- round(data$x1 - 0.5 * data$x2 + effect + rnorm(n), 3)
-data$b <- rbinom(n, 1, plogis(data$x1 - 0.5 * data$x2 + effect))
-data$w <- round(100 * exp(0.3 * data$y + rnorm(n, sd = 0.3)))
-write.csv(data, "tests/fixtures/survey.csv", row.names = FALSE, quote = FALSE)
-
-designs <- list(
-  weights = svydesign(~1, weights = ~w, data = data),
-  strata = svydesign(~1, strata = ~stratum, weights = ~w, data = data),
-  clusters = svydesign(~stratum, weights = ~w, data = data),
-  both = svydesign(~psu, strata = ~stratum, weights = ~w, data = data, nest = TRUE)
-)
-rows <- list()
-for (design in names(designs)) for (response in c("y", "b")) {
-  family <- if (response == "y") gaussian() else quasibinomial()
-  fit <- svyglm(reformulate(c("x1", "x2"), response), designs[[design]], family = family)
-  rows[[length(rows) + 1]] <- data.frame(design, response, coef = coef(fit)[-1], se = SE(fit)[-1])
+# Reference values for tests/fitting/test_features_together.py: subgroups and fpc in R's survey.
+# Run from the project's root: Rscript tools/survey_reference.R
+library(survey)
+set.seed(19)
+d <- expand.grid(row = 1:6, psu = 1:4, stratum = 1:10)
+d$units <- c(4, 8, 12, 40, 100)[(d$stratum - 1) %% 5 + 1]
+d$w <- round(d$units / 4 * runif(nrow(d), 0.8, 1.2), 3)
+d$x <- round(rnorm(nrow(d)), 3)
+d$z <- round(rnorm(nrow(d)), 3)
+slope <- rnorm(40, 0, 0.2)[(d$stratum - 1) * 4 + d$psu] + 0.4 * (-1)^d$stratum
+d$y <- round((1 + slope) * d$x + 0.5 * d$z + rnorm(nrow(d), 0, 0.5), 3)
+d$half <- d$psu <= 2
+d$ragged <- d$psu <= (d$stratum %% 4)
+fits <- list()
+for (fpc in c(FALSE, TRUE)) for (group in c("all", "half", "ragged")) {
+  design <- svydesign(~psu, strata = ~stratum, weights = ~w, data = d, nest = TRUE,
+                      fpc = if (fpc) ~units)
+  if (group != "all") design <- design[d[[group]], ]
+  fit <- svyglm(y ~ x + z, design)
+  fits[[length(fits) + 1]] <- list(fpc = fpc, group = group, coef = unname(coef(fit)[-1]),
+                                   se = unname(SE(fit)[-1]), df = degf(design))
 }
-write.csv(do.call(rbind, rows), "tests/fixtures/survey_expected.csv", row.names = FALSE, quote = FALSE)
+jsonlite::write_json(list(data = as.list(d), fits = fits), "tests/fixtures/survey_subgroups.json",
+                     auto_unbox = TRUE, digits = 10)

@@ -24,6 +24,7 @@ class Kind(Enum):
     NULL_FIT = "null fits better"
     DISAGREEMENT = "Wald disagrees"
     SIGNS = "ignores signs"
+    SHAPE = "shape rejected"
     RANGE = "mean is capped"
     OTHER = "see the notes"
 

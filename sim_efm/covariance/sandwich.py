@@ -44,9 +44,9 @@ def design_sums(units: Units, scores: Array) -> list[tuple[float, sparse.csc_mat
         return [(sign, sum_by(groups, scores)) for sign, groups in groupings]
     if units.strata is None:
         return [(1.0, sum_by(clusters, scores))]
-    # Deviations from each stratum's mean, times n / (n − 1).
-    sizes = np.bincount(units.strata[np.unique(clusters, return_index=True)[1]])[units.strata]
-    scores = scores / np.sqrt(np.maximum(sizes - 1, 1))
+    # Deviations from each stratum's mean, times (1 − f) n / (n − 1). A cluster without rows is 0.
+    sizes, left = units.stratum_sizes, 1.0 if units.fraction is None else 1 - units.fraction
+    scores = scores * np.sqrt(left / np.maximum(sizes - 1, 1))
     return [(1.0, sum_by(clusters, scores * np.sqrt(sizes))), (-1.0, sum_by(units.strata, scores))]
 
 

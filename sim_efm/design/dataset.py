@@ -16,7 +16,7 @@ from sim_efm.common.coded import Coded, Design
 from sim_efm.common.limits import MIN_OBSERVATIONS
 from sim_efm.common.messages import check_choice, listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design import expressions, learning, names
+from sim_efm.design import expressions, learning, names, uninformative
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.formula import Formula
 from sim_efm.design.layout import Layout
@@ -38,6 +38,7 @@ class Specification:
     ``offsets`` maps "offset" and "exposure", if used, to their column's name or None.
     ``matrices`` names the columns of exog and exog_linear, for a model built from arrays.
     ``matrix_labels`` has their labels, if they came as frames whose labels are not text.
+    ``dropped`` has the levels whose rows carry no information.
     """
 
     formula: str | None
@@ -49,6 +50,7 @@ class Specification:
     offsets: dict[str, str | None]
     matrices: tuple[list[str], list[str]] | None = None
     matrix_labels: tuple[list[Any] | None, ...] = (None, None)
+    dropped: tuple[uninformative.Dropped, ...] = ()
 
     @cached_property
     def kind(self) -> Family:
@@ -128,15 +130,21 @@ class Rows:
 
     def resampled(self, times: Array) -> Rows:
         """Each row repeated some number of times, perhaps none."""
-        kept, among = times > 0, self.kept.copy()
+        rows = self.take(times > 0)
+        name = "freq_weights" if self.sampling_weights is None else "sampling_weights"
+        given = getattr(rows, name)
+        weights: dict[str, Any] = {name: (1.0 if given is None else given) * times[times > 0]}
+        return replace(rows, **weights)
+
+    def take(self, kept: Array) -> Rows:
+        """The rows that a mask keeps."""
+        among = self.kept.copy()
         among[self.kept] = kept
         vectors: dict[str, Any] = {
             f.name: v[kept]
             for f in fields(self)
             if isinstance(v := getattr(self, f.name), (np.ndarray, Coded)) and f.name != "kept"
         }
-        name = "freq_weights" if self.sampling_weights is None else "sampling_weights"
-        vectors[name] = vectors.get(name, 1.0) * times[kept]
         variables = {
             n: v if isinstance(v, int) else select(v, kept) for n, v in self.variables.items()
         }
@@ -189,11 +197,7 @@ def read_data(
         else None,
         sampling_weights=None if sampling is None else sampling / sampling.mean(),
     )
-    if size < 3 or rows.weights(as_family(family))[1].sum() < MIN_OBSERVATIONS:
-        raise ValueError(
-            f"Only {rows_phrase(size)} can be used, but a link curve needs at least "
-            f"{MIN_OBSERVATIONS} observations. Use more data, or a GLM."
-        )
+    _check_enough(rows, as_family(family), "Use more data, or a GLM.")
     if rows.frequencies.sum() < min(size, MIN_OBSERVATIONS):
         raise ValueError(
             f"freq_weights count observations, but sum to only {rows.frequencies.sum():.3g}. For "
@@ -206,6 +210,49 @@ def read_data(
     }
     spec = Specification(None, None, family, design, response.name, response.outcome, offsets)
     return spec, rows, notes + level_notes
+
+
+def _check_enough(rows: Rows, family: Family, remedy: str) -> None:
+    if len(rows.y) < 3 or rows.weights(family)[1].sum() < MIN_OBSERVATIONS:
+        raise ValueError(
+            f"Only {rows_phrase(len(rows.y))} can be used, but a link curve needs at least "
+            f"{MIN_OBSERVATIONS} observations. {remedy}"
+        )
+
+
+def bounds_reached(spec: Specification, rows: Rows) -> list[int]:
+    """Those of 0 and 1 that the response takes, and that its mean can only approach."""
+    if spec.kind.loss(rows.y, np.ones(len(rows.y))).family.prior_mean is None:
+        return []
+    return [0, 1] if spec.kind.counts_trials else [0]
+
+
+def informative(
+    spec: Specification, rows: Rows, notes: list[Note]
+) -> tuple[Specification, Rows, list[Note]]:
+    """The same without the `uninformative` rows."""
+    layout, bounds, kept = spec.layout, bounds_reached(spec, rows), np.ones(len(rows.y), bool)
+    found = uninformative.groupings(layout, rows.columns, bool(bounds))
+    cells = {g: g.cells(layout, rows.columns, rows.inputs()) for g in found}
+    while True:
+        own = rows.y[kept], rows.frequencies[kept]
+        sums = [uninformative.cell_sums(cells[g][kept], g.size(layout), *own) for g in found]
+        if (more := uninformative.to_drop(layout, found, sums, bounds)) is None:
+            break
+        kept &= ~np.isin(cells[more.grouping], more.cells)
+        spec = replace(spec, dropped=(*spec.dropped, more))
+    if not spec.dropped:
+        return spec, rows, notes
+    rows, told = rows.take(kept), uninformative.notes(layout, spec.dropped)
+    _check_enough(rows, spec.kind, told[0].text)
+    if rows.level is not None:
+        sizes = np.bincount(rows.level, minlength=len(layout.levels))
+        if sizes.min() < MIN_OBSERVATIONS:
+            raise ValueError(
+                f"The level {layout.levels[sizes.argmin()]!r} of {layout.by} has too few rows left "
+                f"for a curve. {told[0].text}"
+            )
+    return spec, rows, notes + told
 
 
 def usable_rows(
@@ -310,13 +357,17 @@ def stored_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, 
 
 @dataclass(frozen=True)
 class NewRows:
-    """Complete rows to predict for. ``complete`` marks them among ``labels``."""
+    """Complete rows to predict for. ``complete`` marks them among ``labels``.
+
+    ``limits`` has the mean of a row in a level without events, and NaN for the others.
+    """
 
     columns: Array
     offset: Array | None
     labels: pd.Index
     complete: Array
     level: Array | None = None
+    limits: Array | None = None
 
     def spread(self, values: Array) -> Array:
         """One value for each of the user's rows, NaN where the row is incomplete."""
@@ -356,14 +407,14 @@ def read_new(
     for gap in _gaps({**columns, **given}, everything).values():
         whole = whole & ~gap
     size = int(whole.sum())
-    matrix = np.empty((0, len(spec.layout.names)))
+    matrix, limits = np.empty((0, len(spec.layout.names))), None
     level = None if spec.layout.by is None else np.empty(0, dtype=np.intp)
     if size:
-        matrix, level = spec.layout.matrix(
-            kept_variables(spec.layout.factors, columns, whole),
-            size,
-            None if fitted is None else fitted.inputs(),
-        )
+        variables = kept_variables(spec.layout.factors, columns, whole)
+        known = None if fitted is None else fitted.inputs()
+        matrix, level = spec.layout.matrix(variables, size, known)
+        variables = {name: spec.layout.as_fitted(name, v) for name, v in variables.items()}
+        limits = uninformative.limits_of(spec.layout, spec.dropped, matrix, variables)[1]
     vectors = {name: values[whole] for name, values in given.items()}
     offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
-    return NewRows(matrix, offset, table.index, whole, level)
+    return NewRows(matrix, offset, table.index, whole, level, limits)

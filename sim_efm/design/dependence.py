@@ -13,6 +13,8 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, check_count, listing
 from sim_efm.covariance.sandwich import COV_TYPES
 from sim_efm.design.dataset import Rows
+from sim_efm.design.levels import factorize
+from sim_efm.design.tables import is_numeric
 from sim_efm.equation.problem import Units
 
 #: A series is cut into blocks of this times √n rows, the length that Lazarus, Lewis, Stock and
@@ -20,10 +22,12 @@ from sim_efm.equation.problem import Units
 _BLOCK = 1.3
 _KEYS = {
     "CR2": {"groups"},
-    "cluster": {"groups", "strata"},
+    "cluster": {"groups"},
     "HAC": {"maxlags"},
-    "survey": {"groups", "strata"},
+    "survey": {"groups", "strata", "fpc"},
 }
+#: Reads a column's name, a Series or an array: for the fitted rows, or for all the user's rows.
+Values = Callable[[Any, str, bool], Any]
 
 
 @dataclass(frozen=True)
@@ -39,9 +43,9 @@ def read(
     cov_type: str,
     cov_kwds: Mapping[str, Any] | None,
     rows: Rows,
-    codes: Callable[[Any, str], Array],
+    values: Values,
 ) -> Dependence:
-    """``codes`` numbers the groups of a column name, a Series or an array."""
+    """Check the options, and number the independent units."""
     check_choice("cov_type", cov_type, COV_TYPES)
     options = dict(cov_kwds or {})
     weighted = rows.sampling_weights is not None
@@ -50,7 +54,7 @@ def read(
             f"sampling_weights need the design's robust covariance, not {cov_type!r}. Leave "
             "cov_type at its default."
         )
-    if (weighted or "strata" in options) and cov_type in ("auto", "cluster"):
+    if (weighted or options.keys() & {"strata", "fpc"}) and cov_type in ("auto", "cluster"):
         cov_type = "survey"
     given = _groupings(options.get("groups"), len(rows.y))
     if cov_type == "auto" and given:
@@ -62,17 +66,17 @@ def read(
         raise ValueError(
             f"cov_type={cov_type!r} cannot take cov_kwds with the keys [{listing(options)}]. Use "
             '{"groups": ...} for clusters, "HAC" with {"maxlags": ...}, or sampling_weights '
-            'with {"groups": ..., "strata": ...}.'
+            'with {"groups": ..., "strata": ..., "fpc": ...}.'
         )
     if cov_type == "HAC":
         return _series(options["maxlags"], rows)
     if cov_type not in _KEYS:
         return Dependence(cov_type)
-    groups = [codes(values, "groups") for values in given]
+    groups = [factorize(values(one, "groups", False))[0] for one in given]
     if any(group.max() == 0 for group in groups):
         raise ValueError("groups has a single cluster. Clustered errors need many.")
     if cov_type == "survey":
-        return _survey(groups, options.get("strata"), rows, codes)
+        return _survey(given, options, rows, values)
     first, *second = sorted(groups, key=np.max)  # The coarser grouping limits what can be learnt.
     return Dependence(cov_type, Units(rows.frequencies, first, second=next(iter(second), None)))
 
@@ -105,23 +109,53 @@ def _series(lags: Any, rows: Rows) -> Dependence:
 
 
 def _survey(
-    groups: list[Array], strata: Any, rows: Rows, codes: Callable[[Any, str], Array]
+    groups: list[Any], options: Mapping[str, Any], rows: Rows, values: Values
 ) -> Dependence:
-    """Clusters are numbered within their strata, as surveys number them."""
+    """The design is that of all the user's rows: a unit with none in the fit still counts.
+
+    Clusters are numbered within their strata, as surveys number them.
+    """
     if len(groups) > 1:
         raise ValueError("A survey takes one grouping: its primary sampling units.")
     if rows.freq_weights is not None:
         raise ValueError("A survey's rows are its units. Leave out freq_weights.")
-    size = len(rows.y)
-    stratum = np.zeros(size, dtype=np.intp) if strata is None else codes(strata, "strata")
-    cluster = groups[0] if groups else np.arange(size)
-    _, first, cluster = np.unique(
-        stratum * (cluster.max() + 1) + cluster, return_index=True, return_inverse=True
-    )
-    if (singleton := np.bincount(stratum[first]) < 2).any():
+    kept, strata = rows.kept, options.get("strata")
+    stratum = np.zeros(len(kept), int) if strata is None else values(strata, "strata", True)
+    cluster = values(groups[0], "groups", True) if groups else np.arange(len(kept))
+    stratum, cluster = factorize(stratum)[0], factorize(cluster)[0]
+    placed, unit = (stratum >= 0) & (cluster >= 0), stratum * (cluster.max() + 1) + cluster
+    first = np.unique(unit[placed], return_index=True)[1]
+    sampled = np.bincount(stratum[placed][first])[stratum[kept]]
+    stratum, unit = (np.unique(v[kept], return_inverse=True)[1] for v in (stratum, unit))
+    fraction = None
+    if options.get("fpc") is not None:
+        fraction = _fractions(values(options["fpc"], "fpc", False), stratum, sampled, rows)
+    if (lonely := (sampled < 2) & (True if fraction is None else fraction < 1)).any():
         raise ValueError(
-            f"{singleton.sum()} of the strata have a single cluster among the rows used, such as "
-            f"that of row {listing(rows.labels[singleton[stratum]][:1])}. Merge each with a "
-            "similar stratum."
+            f"{len(np.unique(stratum[lonely]))} of the strata have a single cluster, such as that "
+            f"of row {listing(rows.labels[lonely][:1])}. Merge each with a similar stratum. For a "
+            "subgroup, pass the whole survey, with subset=."
         )
-    return Dependence("survey", Units(rows.frequencies, cluster, strata=stratum))
+    units = Units(rows.frequencies, unit, strata=stratum, sampled=sampled, fraction=fraction)
+    return Dependence("survey", units)
+
+
+def _fractions(fpc: Any, stratum: Array, sampled: Array, rows: Rows) -> Array:
+    """As in R's survey, ``fpc`` counts the population's units, unless no value is above 1."""
+    if not is_numeric(fpc) or (fpc <= 0).any():
+        raise ValueError("fpc must be positive: the number of units in each stratum's population.")
+    if (fpc != fpc[np.unique(stratum, return_index=True)[1]][stratum]).any():
+        raise ValueError("fpc varies within a stratum. Give each stratum one population size.")
+    fraction = sampled / fpc if fpc.max() > 1 else fpc.astype(float)
+    if (over := fraction > 1).any():
+        raise ValueError(
+            f"fpc is {fpc[over][0]:g} in a stratum that has {sampled[over][0]} sampled units. It "
+            "counts the primary units of the stratum's population."
+        )
+    if fraction.min() == 1:
+        raise ValueError("fpc says that every unit was sampled, so no error is left. Leave it out.")
+    if rows.sampling_weights is None and np.ptp(fraction) > 1e-9:
+        raise ValueError(
+            "fpc says that the strata were sampled at different rates. Give sampling_weights too."
+        )
+    return fraction

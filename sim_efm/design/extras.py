@@ -35,8 +35,10 @@ def subset_mask(subset: Any, table: Table) -> Array:
     if subset is None:
         return np.ones(len(table), dtype=bool)
     series = table.column(subset) if isinstance(subset, str) else as_series(subset, "subset")
+    if series.isna().all():  # As it may be in one partition, whatever its type.
+        return np.zeros(len(table), dtype=bool)
     values = plain(series.dropna(), "subset")
-    if values.dtype == bool and len(values):
+    if values.dtype == bool:
         series = series if isinstance(subset, str) else table.aligned(subset, "subset")
         return np.array(series.astype("boolean").fillna(False), dtype=bool)
     labels = pd.Index(values)
@@ -93,15 +95,23 @@ def read_groups(
     kept: Array,
     witnesses: Iterable[str],
     what: str,
+    whole: bool = False,
 ) -> Any:
-    """The fitted rows' groups, from a column name, a Series or an array."""
+    """The fitted rows' groups, from a column name, a Series or an array.
+
+    With ``whole``, there is a value for each of the user's rows, which is None if it is not known.
+    """
     if isinstance(groups, str):
         if table is None:
             raise ValueError(f"This model no longer has the column {groups!r}. Pass its values.")
         groups = table.later_column(groups, witnesses).array
     groups = labelled(groups)
     series, used = as_series(groups, what), Table(pd.DataFrame(index=labels))
+    every = series if len(series) == len(kept) else None
     if isinstance(groups, pd.Series):
+        if table is not None and table.labelled and not series.index.equals(table.index):
+            unique = series.index.is_unique and table.index.is_unique
+            every = series.reindex(table.index) if unique else None
         if table is not None and not table.labelled and len(series) == len(table):
             series = table.aligned(series, what)
         if len(series) == len(kept) and series.index[kept].equals(labels):
@@ -116,4 +126,8 @@ def read_groups(
             f"{what} is missing in {rows_phrase(int(series.isna().sum()))}. Fill it in, or leave "
             "those rows out with subset=."
         )
-    return plain(series, what)
+    if not whole:
+        return plain(series, what)
+    found = np.full(len(kept), None) if every is None else every.to_numpy(object, copy=True)
+    found[kept] = series.to_numpy(object)
+    return found

@@ -1,5 +1,6 @@
 """The family, and the response as numbers that are valid for it."""
 
+import ast
 import copy
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,19 @@ from sim_efm.design.expressions import unmarked
 from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.loss.base import Family
 from sim_efm.loss.glm import as_family
+
+_LOG_BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
+_WITHOUT_ZERO = (
+    "log1p",
+    "arcsinh",
+    "asinh",
+    "boxcox",
+    "logit",
+    "center",
+    "standardize",
+    "scale",
+    "zscore",
+)
 
 
 @dataclass(frozen=True)
@@ -139,3 +153,29 @@ def _require(
             f"The response {name!r} must hold {need}, but does not in "
             f"{rows_phrase(int((~valid).sum()))}. It has {listing(found, 4)}. {remedy}"
         )
+
+
+def log_unit(code: str) -> float:
+    """ln b if the response is a logarithm to the base b, and 0 if it has a true zero.
+
+    Any other use of a log, or a centring, leaves ratios that depend on the units, and is refused.
+    """
+    try:
+        tree = ast.parse(code, mode="eval").body
+    except SyntaxError:  # A column's own label.
+        return 0.0
+    while _called(tree) == "I":
+        tree = tree.args[0]  # type: ignore[attr-defined]
+    if _called(tree) in _LOG_BASES and len(tree.args) == 1:  # type: ignore[attr-defined]
+        return float(np.log(_LOG_BASES[_called(tree)]))
+    if any(_called(node) in (*_LOG_BASES, *_WITHOUT_ZERO) for node in ast.walk(tree)):
+        raise ValueError(
+            f"A ratio or elasticity of {code} would depend on its units. Use differences, or model "
+            "np.log(...) alone, or the response itself with a log link."
+        )
+    return 0.0
+
+
+def _called(node: ast.AST) -> str:
+    function = getattr(node, "func", None)
+    return str(getattr(function, "attr", None) or getattr(function, "id", ""))

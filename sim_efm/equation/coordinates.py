@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from sim_efm.common.algebra import inverse_root
 from sim_efm.common.arrays import SMALL_DESIGN, Array, row_blocks
@@ -16,7 +15,7 @@ from sim_efm.loss.base import Loss
 from sim_efm.smoothing.kernels import KERNELS
 
 #: A column is collinear if earlier ones leave less than this share of its variance.
-_COLLINEAR = 1e-11
+COLLINEAR = 1e-11
 #: A value is an outlier if it lies this many times the central 98% range beyond that range.
 _OUTLYING = 10.0
 
@@ -137,24 +136,37 @@ def _bulk(values: Array, count: Array) -> tuple[float, float] | None:
     return (float(low), float(high)) if beyond > _OUTLYING * (high - low) > 0 else None
 
 
-def whiten(correlation: Array) -> tuple[Array, Array]:
-    """Return a whitening basis, and which columns it keeps.
+def whiten(
+    correlation: Array, usable: Array | None = None, order: Array | None = None
+) -> tuple[Array, Array]:
+    """A basis B of the ``usable`` columns with BᵀCB = I, and which of them it keeps.
 
-    As in R, a column is left out if the columns before it already span it.
+    A column is left out if those before it in ``order`` already span it.
     """
-    size, root = len(correlation), inverse_root(correlation)
-    if root is not None and np.diag(root).max() ** 2 * _COLLINEAR < 1:
-        return root, np.ones(size, dtype=bool)
+    own = np.arange(len(correlation)) if usable is None else np.flatnonzero(usable)
+    whole = len(own) == len(correlation)
+    root = inverse_root(correlation if whole else correlation[np.ix_(own, own)])
+    if root is None or np.diag(root).max() ** 2 * COLLINEAR >= 1:
+        own = own if order is None else order[np.isin(order, own)]
+        own, whole = np.sort(own[_independent(correlation[np.ix_(own, own)])]), False
+        root = inverse_root(correlation[np.ix_(own, own)])
+    kept = np.isin(np.arange(len(correlation)), own)
+    if whole and root is not None:
+        return root, kept
+    basis = np.zeros((len(kept), len(own)))
+    basis[own] = 0.0 if root is None else root
+    return basis, kept
+
+
+def _independent(correlation: Array) -> Array:
+    """Which columns Cholesky's elimination keeps, in their order."""
+    size = len(correlation)
     factor, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for j in range(size):
         rest = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > _COLLINEAR:
+        if rest[0] > COLLINEAR:
             factor[j:, j], kept[j] = rest / np.sqrt(rest[0]), True
-    basis = np.zeros((size, kept.sum()))
-    if kept.any():
-        triangle = factor[np.ix_(kept, kept)]
-        basis[kept] = linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True).T
-    return basis, kept
+    return kept
 
 
 def make_problem(

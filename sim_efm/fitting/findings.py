@@ -29,8 +29,6 @@ from sim_efm.search.bandwidth import Stop
 
 #: Above these shares of noise in ĝ′, the plain χ² law is too bold, and then the fit unsound.
 _BOLD_NOISE, _UNSOUND_NOISE = 0.04, 0.15
-#: A free estimate this many standard errors on the wrong side contradicts its sign.
-_AGAINST = 3.0
 
 
 class RowFacts(NamedTuple):
@@ -79,7 +77,6 @@ def fit_notes(
         _convergence(fitted),
         *(bandwidth_note(fitted, k) for k in range(len(fitted.spans))),
         _traded_parts(fitted, correlation),
-        _against_signs(fitted),
         _complete_separation(fitted, facts),
         _held_levels(fitted, state),
         _identification(fitted),
@@ -162,22 +159,6 @@ def _largest_correlation(correlation: Array, first: Array, second: Array) -> flo
     cross = correlation[np.ix_(second, first)]
     spanned = cross.T @ np.linalg.solve(correlation[np.ix_(second, second)], cross)
     return float(linalg.eigvalsh(spanned, correlation[np.ix_(first, first)])[-1])
-
-
-def _against_signs(fitted: Fitted) -> Note | None:
-    fit, relaxed = fitted.fit, fitted.fit.relaxed
-    if fit.signs is None or relaxed is None or relaxed.covariance is None:
-        return None
-    names = np.array(fitted.names)
-    z = fit.signs * relaxed.coefficients / np.sqrt(np.diag(relaxed.covariance) + 1e-300)
-    text = f"Held at 0 by signs: {listing(names[fit.free & (fit.coefficients == 0)], 10)}."
-    if (z < -_AGAINST).any():
-        text += (
-            f" The data clearly favours the other sign for {listing(names[z < -_AGAINST])}, so the "
-            "constraint biases the estimates, and their errors count that. Compare the fit "
-            "without it."
-        )
-    return Note(Kind.SIGNS, text)
 
 
 def bandwidth_note(fitted: Fitted, k: int) -> Note | None:

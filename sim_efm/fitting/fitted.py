@@ -168,7 +168,7 @@ class Fitted:
         if self.fit.selection is not None and self.fit.covariance is not None:
             text = "This ignores that the columns were selected on these same rows."
             notes.append(Note(Kind.SELECTION, text))
-        return notes + self.cluster_notes
+        return notes + self.notes_of(Kind.SHAPE) + self.cluster_notes
 
     @property
     def cluster_notes(self) -> list[Note]:
@@ -195,6 +195,11 @@ class Fitted:
         """The standardised index."""
         b, span = self.fit.coefficients, self.spans[k]
         return columns[:, span] @ b[span] - self.fit.centre[span] @ b[span]
+
+    def departures(self, columns: Array) -> Array:
+        """How far each row breaks the relations among the design's columns, in SDs."""
+        null = self.fit.null_direction
+        return np.zeros(len(columns)) if null is None else columns @ null - self.fit.centre @ null
 
     def shift(self, points: Points) -> Array:
         """The centred linear part, and the offset."""

@@ -208,6 +208,7 @@ def _estimates(
         log_variance=solution.log_variance,
         signs=options.signs,
         relaxed=solution.relaxed,
+        null_direction=prepared.null_direction,
     )
 
 

@@ -10,12 +10,12 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design import separation
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Layout
 from sim_efm.equation.coordinates import Moments, downweighted, make_problem, moments, whiten
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.exceptions import CollinearityWarning, DataWarning, IdentificationWarning
+from sim_efm.exceptions import DataWarning, IdentificationWarning
+from sim_efm.fitting import estimability
 
 #: A numeric column with no more distinct values than this behaves like a dummy.
 _FEW_VALUES = 3
@@ -33,6 +33,7 @@ class CheckedDesign:
     estimated: Array
     group: Array
     notes: tuple[Note, ...]
+    null_direction: Array | None
 
 
 def is_wide(spec: Specification, rows: Rows) -> bool:
@@ -66,43 +67,42 @@ def prepare(
     else:
         stats = replace(whole, weights=downweighted(columns, count, whole.bulk)[0])
     usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
-    for span in layout.spans:
-        if not usable[span].any():
-            raise ValueError(
-                f"No predictor varies in an index: {listing(layout.names[span])} is constant. "
-                "Add one."
-            )
+    usable &= ~estimability.first_levels(layout, stats)
+    linear = []
+    if split < len(usable):
+        own = _correlation(columns, stats, slice(split, None))
+        basis, usable[split:] = estimability.whiten_linear_part(layout, own, usable[split:])
+        linear.append(basis)
+    _check_varies(
+        layout,
+        usable,
+        "is constant" + " once the uninformative rows are dropped" * bool(spec.dropped),
+    )
+    if linear and stats.correlation is not None:
+        usable &= ~estimability.absorbed(layout, stats.correlation, usable, linear[0])
+        _check_varies(layout, usable, "is constant within the levels of the linear part")
 
-    def block(part: range) -> Array:
+    def block(own: slice) -> Array:
         """A whitening basis for some adjacent columns; it updates ``usable``."""
-        own = slice(part.start, part.stop)
-        if stats.correlation is None:
-            correlation = moments(
-                columns[:, own], stats.weights, np.ones(len(part), bool)
-            ).correlation
-        else:
-            correlation = stats.correlation[own, own]
-        assert correlation is not None
-        if not usable[own].all():
-            correlation = correlation * np.outer(usable[own], usable[own])
-        basis, usable[own] = whiten(correlation)
+        basis, usable[own] = whiten(_correlation(columns, stats, own), usable[own])
         return basis
 
-    blocks = [] if wide else [block(range(span.start, span.stop)) for span in layout.spans]
+    blocks = [] if wide else [block(span) for span in layout.spans]
     if by_term:
-        blocks = [block(term.columns) for term in layout.terms if not term.linear]
+        blocks = [block(slice(term.start, term.stop)) for term in layout.terms if not term.linear]
     group = np.repeat(np.arange(len(blocks)), [part.shape[1] for part in blocks])
-    if split < len(usable):
-        blocks.append(block(range(split, len(usable))))
+    if linear:
+        blocks.append(linear.pop())
         _check_linear_part(layout, columns, count, stats, usable)
     _check_parts(layout, rows, stats, usable)
-    loss = spec.kind.loss(rows.y, w)
-    notes = _column_notes(layout, stats, usable, discrete) if selected is None else []
-    if loss.family.prior_mean is not None:
-        found = separation.groupings(layout, rows, discrete)
-        tallies = [grouping.tally(rows, w, count) for grouping in found]
-        softening = separation.Softening.of(found, tallies, rows.y, loss.family.counts_trials)
-        loss, notes = replace(loss, y=softening.response(rows)), notes + softening.notes
+    loss, notes, null = spec.kind.loss(rows.y, w), [], None
+    if selected is None:
+        found, told = estimability.relations(layout, stats, usable), np.zeros(len(usable), bool)
+        for dropped in spec.dropped:
+            told[layout.terms[dropped.grouping.term].columns] = True
+        notes = estimability.notes(layout, stats, usable, found, told)
+        notes += _column_notes(layout, stats, usable, discrete)
+        null = estimability.null_direction(stats, found)
     basis = linalg.block_diag(*blocks)
     blocks.clear()
     units = Units(rows.frequencies)
@@ -110,7 +110,23 @@ def prepare(
         columns, layout.spans, stats, basis, loss, count, rows.offset, discrete, units
     )
     problem = replace(problem, level=rows.level, levels=max(len(layout.levels), 1))
-    return CheckedDesign(problem, stats, usable, group, tuple(notes))
+    return CheckedDesign(problem, stats, usable, group, tuple(notes), null)
+
+
+def _correlation(columns: Design, stats: Moments, own: slice) -> Array:
+    if stats.correlation is not None:
+        return stats.correlation[own, own]
+    found = moments(columns[:, own], stats.weights, np.ones(len(stats.sd[own]), bool)).correlation
+    assert found is not None
+    return found
+
+
+def _check_varies(layout: Layout, usable: Array, cause: str) -> None:
+    for span in layout.spans:
+        if not usable[span].any():
+            raise ValueError(
+                f"No predictor varies in an index: {listing(layout.names[span])} {cause}. Add one."
+            )
 
 
 def discrete_columns(layout: Layout, columns: Array) -> Array:
@@ -141,16 +157,6 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
             "Correct them, or transform the column."
         )
         notes.append(Note(Kind.DATA, text, DataWarning))
-    if (stats.sd == 0).any():
-        text = f"Constant, so left out with a NaN coefficient: {listing(names[stats.sd == 0], 10)}."
-        notes.append(Note(Kind.COLLINEAR, text, CollinearityWarning))
-    aliased = np.flatnonzero(~usable & (stats.sd > 0))
-    if len(aliased):
-        text = (
-            f"Collinear, so left out with a NaN coefficient: {listing(names[aliased], 10)}. "
-            f"{_partners(layout, stats, usable, aliased[0])}Drop one column of each such set."
-        )
-        notes.append(Note(Kind.COLLINEAR, text, CollinearityWarning))
     for name, span in zip(layout.indices, layout.spans, strict=True):
         if usable[span].sum() < 2 or not discrete[span][usable[span]].all():
             continue
@@ -168,18 +174,6 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
         )
         notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
     return notes
-
-
-def _partners(layout: Layout, stats: Moments, usable: Array, j: int) -> str:
-    if stats.correlation is None:
-        return ""
-    names = np.array(layout.names, dtype=object)
-    part = np.searchsorted([span.stop for span in layout.spans], np.arange(len(names)), "right")
-    others = np.flatnonzero(usable & (part == part[j]))
-    weights = np.linalg.solve(
-        stats.correlation[np.ix_(others, others)], stats.correlation[others, j]
-    )
-    return f"{names[j]} is a combination of {listing(names[others[np.abs(weights) > 1e-6]])}. "
 
 
 def _check_linear_part(

@@ -154,6 +154,8 @@ class Estimates:
         None for a penalised fit.
     angular_variance
         The squared error of an index's direction, in radians: the largest, if there are several.
+    null_direction
+        The mean at a row x is estimable if (x − centre) is at right angles to this, or it is None.
     mean_bounds : (low, high)
         The range within which the fitted mean is held.
     signs, relaxed
@@ -181,3 +183,4 @@ class Estimates:
     signs: Array | None = None
     relaxed: Estimates | None = None
     angular_variance: float = 0.0
+    null_direction: Array | None = None

@@ -17,6 +17,7 @@ from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, Step
 from sim_efm.exceptions import IdentificationWarning
+from sim_efm.fitting import constraint_tests
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.freezing import FitOptions, Solution, conclude
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
@@ -86,6 +87,7 @@ def _unpenalised(
             "better root is reported; fit_history shows both."
         )
         notes.append(Note(Kind.OTHER, text))
+    notes += constraint_tests.shape_notes(found)
     prepared, before = replace(prepared, notes=tuple(notes)), found.solution.state
     level = flat_level(before.problem)
     solution = Solution(found, level, problem.basis, problem.size, precision, variance, selection)
@@ -99,8 +101,8 @@ def _unpenalised(
         log_variance=variance and _turned(variance, before, signed.relaxed.state),
     )
     free = conclude(options, prepared, solution)
-    if not signed.held.any():
-        return free
+    if signed.root is signed.relaxed:
+        return replace(free, notes=(*free.notes, *constraint_tests.sign_notes(free)))
     solution = replace(
         solution,
         found=replace(found, solution=signed.root),
@@ -108,7 +110,8 @@ def _unpenalised(
         size=problem.size - int(signed.held.sum()),
         relaxed=free.fit,
     )
-    return conclude(options, prepared, solution)
+    fitted = conclude(options, prepared, solution)
+    return replace(fitted, notes=(*fitted.notes, *constraint_tests.sign_notes(fitted)))
 
 
 def _reweighted(
@@ -174,7 +177,10 @@ def run_penalised(
         )
         notes = (*prepared.notes, Note(Kind.SELECTION, text))
         narrowed = replace(
-            prepare(options.spec, options.rows, free), estimated=prepared.estimated, notes=notes
+            prepare(options.spec, options.rows, free),
+            estimated=prepared.estimated,
+            notes=notes,
+            null_direction=prepared.null_direction,
         )
         return _unpenalised(options, narrowed, chosen, selection)
     step = Step("penalised", point.theta, point.state.deviance, point.remaining)

@@ -66,9 +66,6 @@ class RowSums(NamedTuple):
 def row_sums(state: Evaluation, rows: Rows, level: float) -> RowSums:
     """The sums for some rows. ``level`` is about the height of the best flat curve."""
     loss, deviance, score = state.problem.loss, state.deviance, state.scores
-    if loss.y is not rows.y:  # Separated levels were softened for the fit, but not for the report.
-        loss = replace(loss, y=rows.y)
-        deviance, score = loss.deviance(state.eta, state.mu), loss.scores(state.eta).score
     trials = np.ones(1) if rows.trials is None else rows.trials
     binary = replace(loss, w=trials).single_trials(np.ones(1))
     return RowSums(

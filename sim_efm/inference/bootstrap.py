@@ -30,7 +30,7 @@ from sim_efm.inference import coefficients
 from sim_efm.inference.nulls import Null
 from sim_efm.inference.resampling import Draw, Resampler
 from sim_efm.search.estimate import Controls
-from sim_efm.search.signs import constrain
+from sim_efm.search.signs import OpposedSignsError, constrain
 
 _TOLERANCE, _MOST_STEPS = 0.005, 100
 
@@ -67,7 +67,10 @@ def _refit(
 ) -> Evaluation | None:
     solution = solve(problem, problem.normalised(theta), widths, _MOST_STEPS, _TOLERANCE)
     if signs is not None and solution.converged:
-        solution = constrain(solution, signs, _MOST_STEPS, _TOLERANCE).root
+        try:
+            solution = constrain(solution, signs, _MOST_STEPS, _TOLERANCE).root
+        except OpposedSignsError:
+            return None
     return solution.state if solution.converged else None
 
 
@@ -156,7 +159,10 @@ def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
         shapes=tuple(index.shape for index in fitted.relaxed.fit.indices),
         signs=fit.signs,
     )
-    found = run_selected(options, fit.free, fitted.relaxed.fit.coefficients)
+    try:
+        found = run_selected(options, fit.free, fitted.relaxed.fit.coefficients)
+    except OpposedSignsError:
+        return None
     turns = (
         np.sign(fitted.position(rows.columns, k) @ found.position(rows.columns, k))
         for k in range(len(fit.indices))

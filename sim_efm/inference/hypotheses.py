@@ -1,6 +1,6 @@
 """Every way of writing a hypothesis, reduced to independent linear restrictions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -78,6 +78,10 @@ def read_constraints(fitted: Fitted, hypothesis: Any) -> tuple[Array, Array, str
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) == 2:
         matrix = _from_matrix(fitted, hypothesis[0])[0]  # statsmodels' (R, q).
         return matrix, np.ravel(hypothesis[1]) + np.zeros(len(matrix)), "R @ params = q"
+    if isinstance(hypothesis, Mapping) and hypothesis:  # As in statsmodels: name = value.
+        matrix = np.vstack([_from_matrix(fitted, {name: 1.0})[0] for name in hypothesis])
+        text = ", ".join(f"{name} = {value:g}" for name, value in hypothesis.items())
+        return matrix, np.array(list(hypothesis.values()), dtype=float), text
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
     if isinstance(hypothesis, (set, frozenset)):

@@ -121,12 +121,14 @@ class Resampler:
             each = [self._cluster_times(rng, g.max() + 1)[g] for g in units.groupings]
             return np.prod(each, axis=0)
         # Rao and Wu (1988): draw one cluster fewer than each stratum has, and scale up.
-        stratum = units.strata[np.unique(units.clusters, return_index=True)[1]]
-        sizes = np.bincount(stratum)
-        times = np.empty(len(stratum))
-        times[np.argsort(stratum, kind="stable")] = np.concatenate(
-            [_picks(rng, n, n - 1) * n / (n - 1) for n in sizes.tolist()]
-        )
+        first = np.unique(units.clusters, return_index=True)[1]
+        stratum, sizes, times = units.strata[first], units.stratum_sizes[first], np.ones(len(first))
+        order = np.argsort(stratum, kind="stable")
+        for own in np.split(order, np.bincount(stratum).cumsum()[:-1]):
+            if (n := int(sizes[own[0]])) > 1:  # The clusters without a fitted row come last.
+                times[own] = _picks(rng, n, n - 1)[: len(own)] * n / (n - 1)
+        if units.fraction is not None:
+            times = 1 + (times - 1) * np.sqrt(1 - units.fraction[first])
         return times[units.clusters]
 
     def _cluster_times(self, rng: np.random.Generator, size: int) -> Array:

@@ -80,7 +80,7 @@ class _PooledScenario(Scenario):
     def _average(self, method: str, *arguments: Any) -> Array:
         rough = getattr(super(), method)(*arguments)  # This also warns of extrapolation.
         found = self._ask((self._fixed, method, arguments))
-        self.capped |= found is not None and bool(np.isnan(found[0]))
+        self.capped |= found is not None and bool(np.isnan(found[0]) and not np.isnan(rough[0]))
         return rough if found is None else found
 
     def degrees_of_freedom(self, gradients: Array) -> Array:

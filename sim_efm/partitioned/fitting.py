@@ -73,6 +73,7 @@ def fit(
     with partitions.working("Fitting"):
         kernel = kernel_named(options.kernel, options.adaptive)
         plan = planning.plan(partitions, source.scan, controls, kernel, start, groups)
+        options = replace(options, spec=plan.scan.reader.spec)
         curve = replace(plan.curve, bandwidth=plan.tuned.search.bandwidth)
         state = Pooled.at(DaskProblem(partitions, plan.equation), plan.tuned.theta, curve)
         found = TunedRoot(solve_from(state, controls.maxiter, controls.tol, None), (plan.tuned,))
@@ -83,5 +84,5 @@ def fit(
             options, plan.prepared, Solution(found, plan.level, problem.basis, problem.size)
         )
     fit = replace(fitted.fit, settings=replace(fitted.fit.settings, partitioned=True))
-    rows = DaskRows(source.scan, partitions, plan.equation, plan.level)
+    rows = DaskRows(plan.scan, partitions, plan.equation, plan.level)
     return replace(fitted, fit=fit, kept_rows=None, partitions=rows)

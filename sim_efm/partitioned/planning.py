@@ -10,12 +10,11 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import moved
-from sim_efm.common.notes import Kind
 from sim_efm.common.sums import Range
-from sim_efm.design import levels
+from sim_efm.design import levels, uninformative
 from sim_efm.design.dataset import Rows
-from sim_efm.design.separation import Softening
 from sim_efm.design.tables import plain
+from sim_efm.design.uninformative import Dropped
 from sim_efm.equation import coordinates
 from sim_efm.equation.coordinates import Moments
 from sim_efm.equation.evaluation import evaluate
@@ -45,7 +44,6 @@ class Equation:
     reader: Reader
     shape: Problem
     origin: Array
-    softening: Softening
     groups: str | None
     step: float
     size: int
@@ -62,7 +60,7 @@ class Equation:
             replace(
                 self.shape,
                 columns=moved(rows.columns, self.origin)[0] if self.origin.any() else rows.columns,
-                loss=Loss(self.shape.family, self.softening.response(rows), w),
+                loss=Loss(self.shape.family, rows.y, w),
                 count=count,
                 offset=rows.offset,
                 units=Units(rows.frequencies, clusters),
@@ -74,6 +72,7 @@ class Equation:
 class Plan:
     """Where the solver starts. ``level`` is the height of the sample's flat fit."""
 
+    scan: Scan
     equation: Equation
     prepared: CheckedDesign
     tuned: Tuned
@@ -95,7 +94,7 @@ def _column_sums(scan: Scan, frame: pd.DataFrame) -> Any:
     frame = scan.reader.usable(frame)
     if not len(frame):
         return None
-    rows = scan.reader.rows(frame)
+    rows, layout = scan.reader.rows(frame), scan.reader.spec.layout
     columns, (w, count) = rows.columns, rows.weights(scan.reader.spec.kind)
     weights, outliers = coordinates.downweighted(columns, count, scan.bulk)
     return (
@@ -104,7 +103,12 @@ def _column_sums(scan: Scan, frame: pd.DataFrame) -> Any:
         weights @ columns,
         coordinates.scatter(columns, scan.centre, weights),
         outliers,
-        [grouping.tally(rows, w, count) for grouping in scan.groupings],
+        [
+            uninformative.cell_sums(
+                g.cells(layout, columns, rows.inputs()), g.size(layout), rows.y, rows.frequencies
+            )
+            for g in scan.groupings
+        ],
     )
 
 
@@ -117,7 +121,7 @@ def _sample_rows(scan: Scan, groups: str | None, parts: Any) -> tuple[Rows, Unit
     frame = stacked(parts)
     clusters = None if groups is None else cluster_codes(frame, groups)
     if len(frame) < scan.size:  # Each exemplar is taken as a cluster of its own.
-        extra = scan.reader.exemplars
+        extra = scan.reader.usable(scan.reader.exemplars)
         frame = stacked([frame[extra.columns], extra])
         if clusters is not None:
             clusters = np.append(clusters, clusters.max(initial=-1) + 1 + np.arange(len(extra)))
@@ -135,11 +139,14 @@ def _search(
     groups: str | None,
     sums: Any,
     *parts: pd.DataFrame,
-) -> Plan:
-    spec, (rows, units) = scan.reader.spec, _sample_rows(scan, groups, parts)
+) -> Plan | Dropped:
+    spec = scan.reader.spec
+    if more := uninformative.to_drop(spec.layout, scan.groupings, sums[-1], scan.bounds):
+        return more
+    rows, units = _sample_rows(scan, groups, parts)
     if is_wide(spec, rows):
         raise ValueError("The model has about as many columns as rows. Use fewer terms.")
-    ends, (total, weight, response), first, second, outliers, tallies = sums
+    ends, (total, weight, response), first, second, outliers, _ = sums
     centre = first / total
     covariance = second / total - np.outer(centre - scan.centre, centre - scan.centre)
     sd, correlation = coordinates.standardised(
@@ -162,25 +169,22 @@ def _search(
         state = evaluate(problem, theta, state.bandwidth, state.curves)
     if isinstance(controls.rule(0), str):
         search = search.for_more_rows(ratio)
-    softening = Softening()
-    if problem.family.prior_mean is not None:
-        softening = Softening.of(scan.groupings, tallies, rows.y, problem.family.counts_trials)
     shape = replace(problem, units=Units(problem.units.copies)).take(np.arange(0))
     known = (response / weight, ratio * problem.loss.null_deviance)
     shape = replace(shape, loss=replace(shape.loss, whole=known))
     step = offset_spacing(shape.loss, scan.size)
-    notes = [note for note in prepared.notes if note.kind is not Kind.SEPARATION] + softening.notes
+    notes = (*uninformative.notes(spec.layout, spec.dropped), *prepared.notes)
     return Plan(
+        scan,
         Equation(
             scan.reader,
             shape,
             centre - problem.centre,
-            softening,
             groups,
             step,
             scan.size,
         ),
-        replace(prepared, problem=shape, moments=whole, notes=tuple(notes)),
+        replace(prepared, problem=shape, moments=whole, notes=notes),
         replace(found.parts[0], theta=state.theta, search=search),
         state.curve,
         sampled,
@@ -196,12 +200,22 @@ def plan(
     start: Array | None,
     groups: str | None,
 ) -> Plan:
-    """Take the columns' moments and a sample in one pass, and search on that sample."""
-    sums, sample = (
-        merged(partitions.each(_column_sums, scan)),
-        partitions.numbered(_sample, scan),
-    )
-    return partitions.compute(task(_search, scan, controls, kernel, start, groups)(sums, *sample))
+    """Take the columns' moments and a sample in one pass, and search on that sample.
+
+    If that pass finds levels whose rows carry no information, it is made again without them.
+    """
+    while True:
+        sums, sample = (
+            merged(partitions.each(_column_sums, scan)),
+            partitions.numbered(_sample, scan),
+        )
+        search = task(_search, scan, controls, kernel, start, groups)
+        found = partitions.compute(search(sums, *sample))
+        if isinstance(found, Plan):
+            return found
+        spec = replace(scan.reader.spec, dropped=(*scan.reader.spec.dropped, found))
+        size = scan.size - int(found.rows.sum())
+        scan = replace(scan, reader=replace(scan.reader, spec=spec), size=size)
 
 
 def _search_null(

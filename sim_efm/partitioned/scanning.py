@@ -14,7 +14,7 @@ from sim_efm.common import limits
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design import dataset, expressions, levels, names, rowwise, separation
+from sim_efm.design import dataset, expressions, levels, names, rowwise, uninformative
 from sim_efm.design.dataset import Reason, Rows
 from sim_efm.design.expressions import Marked, unmarked
 from sim_efm.design.extras import Extras
@@ -24,7 +24,7 @@ from sim_efm.design.syntax import names as names_in
 from sim_efm.design.tables import Table, is_dask, is_numeric
 from sim_efm.equation.coordinates import moments
 from sim_efm.fitting.prepare import discrete_columns
-from sim_efm.partitioned.passes import Partitions, merged, task
+from sim_efm.partitioned.passes import Partitions, merged, selected, task
 from sim_efm.partitioned.reading import Reader, Request, stacked
 
 #: A sample has at most as many rows as a search in memory would use, and 200 MB of design.
@@ -43,7 +43,8 @@ class Scan:
     excerpt: Rows
     centre: Array
     bulk: dict[int, tuple[float, float]]
-    groupings: list[separation.Grouping]
+    groupings: list[uninformative.Grouping]
+    bounds: list[int]
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,8 @@ def with_columns(
                 f"With a Dask frame, {name} must be the name of a column or a Dask Series, not "
                 f"{type(value).__name__}."
             )
-    frame = frame[
-        list(dict.fromkeys((*wanted, *(v for v in given.values() if isinstance(v, str)))))
-    ]
+    used = list(dict.fromkeys((*wanted, *(v for v in given.values() if isinstance(v, str)))))
+    frame = selected(frame, used)
     for name, values in series.items():
         if values.npartitions != frame.npartitions:
             raise _misaligned(name)
@@ -123,7 +123,9 @@ def read(
             "out, or fit to data.compute()."
         )
     check_choice("missing", extras.missing, ("drop", "raise"))
-    given = {**extras.given(), "subset": extras.subset}
+    # A copy of a Dask collection holds no rows, and is out of reach of later assignments.
+    frame, given = frame.copy(), {**extras.given(), "subset": extras.subset}
+    given = {name: value.copy() if is_dask(value) else value for name, value in given.items()}
     found = [names_in(code) for code in formula.codes]
     mentioned = dict.fromkeys(name for own in found for name in (*own.values, *own.called))
     variables = tuple(
@@ -242,6 +244,7 @@ def _learn(
     few = frame.iloc[:: max(len(frame) // _EXCERPT_ROWS, 1)]
     discrete = discrete_columns(spec.layout, rows.columns)
     stats = moments(rows.columns, rows.weights(spec.kind)[1], discrete, correlate=False)
+    bounds = dataset.bounds_reached(spec, rows)
     return Scan(
         reader,
         (*notes, *more),
@@ -249,7 +252,8 @@ def _learn(
         reader.rows(stacked([found.exemplars, few])),
         stats.centre,
         stats.bulk,
-        separation.groupings(spec.layout, rows, discrete),
+        uninformative.groupings(spec.layout, rows.columns, bool(bounds)),
+        bounds,
     )
 
 

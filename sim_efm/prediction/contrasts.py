@@ -34,6 +34,8 @@ class Contrast(Displayed):
     shares : pandas.Series or None
         For a joint effect, each variable's part. They sum to 1, and one that works against the
         rest is negative.
+    shares_se : pandas.Series or None
+        Their standard errors, by the delta method.
     notes : list of str
     """
 
@@ -44,6 +46,7 @@ class Contrast(Displayed):
     notes: list[str]
     shares: pd.Series | None
     _law: StudentT
+    shares_se: pd.Series | None = None
 
     @property
     def pvalue(self) -> float:
@@ -65,8 +68,10 @@ class Contrast(Displayed):
         values = [self.estimate, self.se, self._law.statistic[0], self.pvalue, *self.conf_int()]
         header, (row,) = estimate_cells(np.array([values]), self._law.df, "estimate")
         headings = [self.description]
-        if self.shares is not None:
-            headings.append("Shares: " + ", ".join(f"{k} {v:.0%}" for k, v in self.shares.items()))
+        if self.shares is not None and self.shares_se is not None:
+            pairs = zip(self.shares.items(), self.shares_se, strict=True)
+            parts = (f"{k} {v:.0%}" + f" ({se:.0%})" * (se >= 0) for (k, v), se in pairs)
+            headings.append("Shares (std err): " + ", ".join(parts))
         return (
             headings,
             Table([[self.scale, *row]], ["", *header], "l" + "r" * len(row)),
@@ -96,18 +101,20 @@ def _compare(
     second: Mapping[str, Any],
     scale: str,
     text: str,
-    shares: pd.Series | None = None,
+    shares: pd.DataFrame | None = None,
 ) -> Contrast:
     check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
-    one, two = (
-        _on_scale(scenario.average(scenario.set(setting)), scale, fitted.family.counts_trials)
-        for setting in (first, second)
-    )
+    geometric = scale == "ratio" and bool(scenario.log_unit())
+    one, two = (scenario.average(scenario.set(s), log=geometric) for s in (first, second))
+    if not geometric:
+        one, two = (_on_scale(one, scale, fitted.family.counts_trials) for one in (one, two))
     law = scenario.law([one - two])
     estimate = float(law.estimate[0] if scale == "difference" else np.exp(law.estimate[0]))
     se = float(law.error[0]) * (1.0 if scale == "difference" else estimate)
     notes = effect_notes(fitted) + scenario.notes
+    if geometric:
+        notes.append("The response is a logarithm, so this is the ratio of geometric means.")
     if shares is not None and abs(law.statistic[0]) < 1:
         notes.append("The joint effect is within an error of 0, so shares of it mean little.")
     if scenario.capped:
@@ -118,7 +125,8 @@ def _compare(
         notes.append("A penalised fit has no standard errors: they would ignore the selection.")
     outcome = fitted.spec.outcome[0].upper() + fitted.spec.outcome[1:]
     text = f"{outcome}, {averaged(fitted)}, {text}"
-    return Contrast(estimate, se, scale, text, notes, shares, law)
+    parts, errors = (None, None) if shares is None else (shares[c].rename(None) for c in shares)
+    return Contrast(estimate, se, scale, text, notes, parts, law, errors)
 
 
 def contrast(fitted: Fitted, first: Any, second: Any, scale: str, rate: bool) -> Contrast:
@@ -126,7 +134,8 @@ def contrast(fitted: Fitted, first: Any, second: Any, scale: str, rate: bool) ->
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         raise TypeError('Each setting maps variables to values, such as {"age": 60}.')
     words = (
-        ", ".join(f"{k} = {v}" for k, v in setting.items()) or "the data as it is"
+        ", ".join(f"{k} changed" if callable(v) else f"{k} = {v}" for k, v in setting.items())
+        or "the data as it is"
         for setting in (first, second)
     )
     text = "with {} against {}".format(*words)
@@ -175,12 +184,27 @@ def joint_effect(
     names = exposures(scenario, variables)
     low, high = ({name: scenario.quantile(name, q) for name in names} for q in quantiles)
     text = f"with {', '.join(names)} at quantile {quantiles[1]:g} against {quantiles[0]:g}"
+    scenario.notes += [_tie_note(scenario, n, low[n]) for n in names if low[n] == high[n]]
     return _compare(scenario, high, low, scale, text, _shares(scenario, low, high))
 
 
-def _shares(scenario: Scenario, low: dict[str, float], high: dict[str, float]) -> pd.Series:
+def _tie_note(scenario: Scenario, name: str, value: float) -> str:
+    """Name quantiles on either side of the middle of the tie, or of the rest."""
+    values, share = scenario.observed[name], scenario.share
+    below, above = share @ (values < value), share @ (values > value)
+    other = (0.5, 1 - above / 2) if above > below else (below / 2, 0.5)
+    other = (min(other[0], 1 - above), max(other[1], below))
+    digits = max(2, int(np.ceil(-np.log10(max(above, below) + 1e-9))) + 1)
+    return (
+        f"{name} did not move: {1 - above - below:.0%} of its values are {value:g}, which is both "
+        f"quantiles. So it has no part in this effect. Try quantiles=({other[0]:.{digits}g}, "
+        f"{round(other[1], digits):g})."
+    )
+
+
+def _shares(scenario: Scenario, low: dict[str, float], high: dict[str, float]) -> pd.DataFrame:
     """What each variable adds along the straight path, as in Aumann and Shapley's rule."""
-    parts = pd.Series(0.0, list(low))
+    parts: dict[str, Any] = dict.fromkeys(low, 0.0)
     for step in range(_STEPS):
         start, middle, end = (
             {k: low[k] + (step + part) / _STEPS * (high[k] - low[k]) for k in low}
@@ -189,13 +213,14 @@ def _shares(scenario: Scenario, low: dict[str, float], high: dict[str, float]) -
         others = scenario.set(middle)
         for name in low:
             up, down = (
-                scenario.average(
-                    {**others, name: scenario.set({name: at[name]})[name]}, exact=False
-                )
-                for at in (end, start)
+                {**others, name: scenario.set({name: at[name]})[name]} for at in (end, start)
             )
-            parts[name] += (up - down)[0]
-    return parts / (parts.sum() or np.nan)
+            parts[name] += scenario.average(up) - scenario.average(down)
+    total = np.sum(list(parts.values()), axis=0)
+    size = total[0] or np.nan
+    ratios = [np.append(p[0], p[1:] - p[0] / size * total[1:]) / size for p in parts.values()]
+    errors = np.sqrt(np.diag(scenario.covariance(ratios)))
+    return pd.DataFrame({"share": [r[0] for r in ratios], "error": errors}, list(low))
 
 
 def joint_profile(fitted: Fitted, variables: Any, alpha: float) -> pd.DataFrame:

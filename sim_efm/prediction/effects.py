@@ -20,6 +20,7 @@ from sim_efm.common.messages import check_choice
 from sim_efm.common.notes import Kind, texts
 from sim_efm.covariance.laws import StudentT, critical_value
 from sim_efm.design import levels
+from sim_efm.fitting.estimability import not_estimable
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.bands import Band
 from sim_efm.prediction.scenario import FEW_VALUES, Scenario
@@ -204,10 +205,11 @@ def _changes(
     layout, fit, observed = scenario.layout, scenario.fitted.fit, scenario.observed[name]
     columns = _columns_of(scenario, name)
     log, by_value = method.startswith("ey"), method.endswith("ex")
-    if not fit.estimated[columns].all():
+    if fit.null_direction is None and not fit.estimated[columns].all():  # An old file.
         notes.append(f"{name} has collinear columns, whose effect is credited to other terms.")
     elsewhere = name in scenario.fitted.spec.offsets.values() or not columns
     if not (fit.free[columns].any() or elsewhere):  # Left out as collinear, or 0 by selection.
+        notes += [] if fit.estimated[columns].any() else [not_estimable("A figure here")]
         yield name, np.array([0.0 if fit.estimated[columns].any() else np.nan])
         return
     continuous = scenario.is_continuous(name) and not (dummy and np.isin(observed, (0, 1)).all())
@@ -224,6 +226,10 @@ def _changes(
             )
         yield name, slope
         return
+    if not by_value and (timed := scenario.time_slope(name, log)) is not None:
+        notes.append(f"The effect of {name} is for each {timed[1]}.")
+        yield name, timed[0]
+        return
     reference, *others = scenario.levels(name)
     if len(others) >= (FEW_VALUES if continuous else _MOST_LEVELS):
         notes.append(
@@ -238,10 +244,9 @@ def _changes(
     base = scenario.at_value(name, reference[2], log)
     for _, label, value in others:
         change = scenario.at_value(name, value, log) - base
-        aliased = label in layout.names and not fit.estimated[layout.names.index(label)]
-        plain_dummy = dummy and name in layout.names
-        change *= np.nan if aliased else 1.0
-        yield name if plain_dummy else label, change
+        if fit.null_direction is None and label in layout.names:
+            change *= 1.0 if fit.estimated[layout.names.index(label)] else np.nan
+        yield name if dummy and name in layout.names else label, change
 
 
 def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None) -> pd.DataFrame:

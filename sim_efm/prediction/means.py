@@ -14,7 +14,8 @@ from sim_efm.design.dataset import NewRows, read_new
 from sim_efm.design.extras import read_extra
 from sim_efm.design.matrices import new_table
 from sim_efm.design.tables import Table
-from sim_efm.exceptions import ExtrapolationWarning, warn
+from sim_efm.exceptions import ExtrapolationWarning, IdentificationWarning, warn
+from sim_efm.fitting import estimability
 from sim_efm.fitting.findings import capped_text
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.loss.base import Family
@@ -109,7 +110,14 @@ def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
                 ExtrapolationWarning,
             )
     eta = fitted.family.clip(fitted.linear_predictor(new))
-    _warn_if_capped(fitted.family, fitted.family.mean(eta), "the prediction")
+    family = fitted.family
+    eta[np.abs(fitted.departures(new.columns)) > estimability.BROKEN] = np.nan
+    if new.limits is not None and (bound := ~np.isnan(new.limits)).any():
+        eta[bound] = family.link(np.clip(new.limits[bound], family.low, family.high))
+    if count := np.count_nonzero(np.isnan(eta)):
+        what = f"The prediction for {rows_phrase(count)} of {len(new.labels):,}"
+        warn(estimability.not_estimable(what), IdentificationWarning)
+    _warn_if_capped(family, family.mean(eta), "the prediction")
     return eta
 
 
@@ -228,7 +236,9 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
     fitted.require_rows()
     uncertainty, new, noise = Uncertainty.of(fitted), data.read(fitted), None
     eta = new.spread(_linear_predictor(fitted, new))
-    error, df = map(new.spread, uncertainty.row_errors(new))
+    error, df = uncertainty.row_errors(new)
+    error[np.abs(fitted.departures(new.columns)) > estimability.BROKEN] = np.nan
+    error, df = new.spread(error), new.spread(df)
     support, shift = (
         uncertainty.support(fitted.position(new.columns)),
         fitted.shift(new) - mean_shift(fitted),

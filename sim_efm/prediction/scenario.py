@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from sim_efm.covariance.sandwich import variance_of_totals
 from sim_efm.design import levels
 from sim_efm.design.dataset import NewRows
 from sim_efm.design.expressions import as_plain, take
+from sim_efm.design.response import log_unit
 from sim_efm.design.syntax import syntax
-from sim_efm.design.tables import is_numeric
+from sim_efm.design.tables import align, is_numeric, plain
 from sim_efm.exceptions import ExtrapolationWarning, warn
+from sim_efm.fitting.estimability import BROKEN, not_estimable
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.uncertainty import Uncertainty
 
@@ -25,6 +27,8 @@ from sim_efm.prediction.uncertainty import Uncertainty
 FEW_VALUES = 20
 #: Setting variables takes the fit beyond its data if this share of the rows leave an index's range.
 _MANY_OUTSIDE = 0.1
+#: A derivative is a central difference over this share of the variable's spread.
+_STEP = 1e-5
 
 
 class Scenario:
@@ -49,7 +53,7 @@ class Scenario:
         self.share /= self.share.sum()
         self._uncertainty = None if fitted.fit.covariance is None else Uncertainty.of(fitted)
         self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
-        self._offsets, self.quiet = self._read_offsets(rate), quiet
+        self._offsets, self.quiet, self._warned = self._read_offsets(rate), quiet, False
         self._columns, self._level = rows.columns.copy(order="F"), rows.level
         self._built, self.variables = dict(self._inputs), dict(self._inputs)
         settings = {}
@@ -88,11 +92,17 @@ class Scenario:
         return float(values[order[middle]].mean())
 
     def quantile(self, name: str, level: float) -> float:
-        """numpy's quantile if the rows weigh alike, and its weighted counterpart if not."""
-        values = self.observed[name]
-        order = values.argsort()
-        below = self.share[order].cumsum() - self.share[order]
-        return float(np.interp(level, below / below[-1], values[order]))
+        """numpy's quantile of the rows, each repeated as often as its weight says.
+
+        That is the mean of the sorted values over one unit of weight, which fractions have too.
+        """
+        values, weights = self.observed[name], self.fitted.rows.importance(self.fitted.spec.kind)
+        order = np.flatnonzero(self.share > 0)[values[self.share > 0].argsort()]
+        ends = np.append(0.0, weights[order].cumsum())
+        start = level * (ends[-1] - 1)
+        inside, first = np.diff(np.clip(ends, start, start + 1)), ends.searchsorted(start, "right")
+        base = float(values[order[first - 1]])
+        return base + float(inside @ (values[order] - base))
 
     def check_name(self, name: str) -> None:
         """Refuse a name that is not a variable of the model."""
@@ -132,15 +142,19 @@ class Scenario:
         return True
 
     def set(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """The scenario's variables, with some of them the same in every row."""
+        """The scenario's variables, with some set to one value or to a function of their own."""
         return {**self.variables, **{name: self._constant(name, v) for name, v in settings.items()}}
 
     def _constant(self, name: str, value: Any) -> Any:
         size = len(self.share)
         if name not in self.observed and name in self.fitted.spec.offsets.values():
+            if callable(value):
+                raise ValueError(f"{name!r} is only an offset or exposure. Give it one value.")
             return np.full(size, float(value))
         self.check_name(name)
         observed = self.observed[name]
+        if callable(value):
+            return self._of_observed(name, value)
         if not np.isscalar(value) and hasattr(value, "__len__"):
             raise ValueError(f"Give one value for {name!r}, not {len(value)}.")
         if is_numeric(observed) and not isinstance(value, str):
@@ -160,9 +174,22 @@ class Scenario:
             )
         return self._like(name, take({name: self._inputs[name]}, np.full(size, found[0]))[name])
 
+    def _of_observed(self, name: str, function: Callable[[pd.Series], Any]) -> Any:
+        """A variable's values after a function, which is given a copy of them as a Series."""
+        observed, labels = self.observed[name], self.fitted.rows.labels
+        found = function(pd.Series(observed, labels, name=name, copy=True))
+        if np.ndim(found) == 0:
+            return self._constant(name, found)
+        if np.shape(found) != (len(labels),) or pd.isna(found).any():
+            raise ValueError(f"The function for {name!r} must return a value for each row.")
+        if isinstance(found, pd.Series) and not found.index.equals(labels):
+            found = align(found, labels, f"The function for {name}")
+        return self._like(name, plain(pd.Series(found), name))
+
     def _warn(self, text: str) -> None:
         text += " The result there is an extrapolation, and a bent curve is soon held level."
-        if not (self.notes or self.quiet):
+        if not (self._warned or self.quiet):
+            self._warned = True
             self.notes.append(text)
             warn(text, ExtrapolationWarning)
 
@@ -179,6 +206,8 @@ class Scenario:
         self._built = {n: v for n, v in variables.items() if not (smooth and n in changed)}
 
         def values_of(code: str) -> Array:
+            if f"={code}" in variables:  # See `time_slope`.
+                return variables[f"={code}"]
             source = self.variables if smooth and self.layout.factors[code].levels else variables
             return self.layout.new_values(code, source, self._inputs)
 
@@ -207,14 +236,13 @@ class Scenario:
                 offset += fitted_values
         return NewRows(self._columns, offset, pd.RangeIndex(0), self.share > 0, self._level)
 
-    def average(
-        self, variables: Mapping[str, Any], times: Any = None, log: bool = False, exact: bool = True
-    ) -> Array:
+    def average(self, variables: Mapping[str, Any], times: Any = None, log: bool = False) -> Array:
         """The mean of the predictions, or of their logs, each ``times`` a factor.
 
-        A factor makes it half of a difference quotient. Without ``exact``, only the value is found.
+        A factor makes it half of a difference quotient.
         """
-        points, share = self._points(variables, times is not None), self.share
+        derivative = times is not None
+        points, share = self._points(variables, derivative), self.share
         times = np.ones(len(share)) if times is None else times
         if self._pooled:
             points, share, times = self._pool(points, times)
@@ -223,20 +251,44 @@ class Scenario:
         mean, slope = family.mean(eta), family.mean_slope(eta)
         capped = bool(family.is_capped(mean[share > 0]).any())
         self.capped |= capped
-        if log:
+        unknown = capped or not self._is_estimable(points, share, derivative)
+        if log and (unit := self.log_unit()):
+            mean, slope = unit * mean, unit * slope
+        elif log:
             if (mean[share > 0] <= 0).any():
                 raise ValueError(
                     'Some predictions are 0 or less, so they have no elasticity. Use "dydx" or '
                     '"dyex".'
                 )
             mean, slope = np.log(np.abs(mean) + 1e-300), slope / (np.abs(mean) + 1e-300)
-        value = np.array([np.nan if capped else share @ (times * mean)])
-        if self._uncertainty is None or not exact:
+        value = np.array([np.nan if unknown else share @ (times * mean)])
+        if self._uncertainty is None:
             return value
         sampled = self.fitted.rows.sampling_weights is not None and not self._pooled
         parts = share * (times * mean - value) if sampled else []
         gradient = self._uncertainty.linearise(points, share * times * slope)
         return np.concatenate((value, gradient, parts))
+
+    def log_unit(self) -> float:
+        """The natural log of the base, if the response is a logarithm, and otherwise 0.
+
+        Its mean is then the log of a geometric mean, and ratios are of that.
+        """
+        return log_unit(self.fitted.spec.response)
+
+    def _is_estimable(self, points: NewRows, share: Array, derivative: bool) -> bool:
+        """Whether the points keep the relations that the fitted rows' columns obey."""
+        if self.fitted.fit.null_direction is None:
+            return True
+        before = self.fitted.departures(self.fitted.rows.columns)
+        moved = self.fitted.departures(points.columns) - (
+            self.share @ before if self._pooled else before
+        )
+        if (np.abs(moved[share > 0]) < BROKEN * (_STEP if derivative else 1.0)).all():
+            return True
+        if (text := not_estimable("A figure here")) not in self.notes:
+            self.notes.append(text)
+        return False
 
     def _pool(self, points: NewRows, times: Array) -> tuple[NewRows, Array, Array]:
         """One row of averages: for each level that has a curve, with its share."""
@@ -299,18 +351,40 @@ class Scenario:
         """
         if step := self.whole_step(name):
             return self.difference(name, step, by_value, log, True)
-        change = self.difference(name, 1e-5, by_value, log)
+        change = self.difference(name, _STEP, by_value, log)
         factors = [factor for factor in self.factors_of(name) if factor.levels is None]
         if all(syntax(factor.code, factor.variables).bare for factor in factors):
             return change
         # Across a jump, a difference quotient grows as the step shrinks.
         finer, error = (
-            self.difference(name, 2.5e-6, by_value, log),
+            self.difference(name, _STEP / 4, by_value, log),
             np.sqrt(self.covariance([change])[0, 0]),
         )
         slack = 0.1 * abs(change[0]) + np.nan_to_num(0.1 * error)
         untouched = not change.any() and not self.notes
         return None if abs(finer[0] - change[0]) > slack or untouched else change
+
+    def time_slope(self, name: str, log: bool) -> tuple[Array, str] | None:
+        """The average slope of a date or a duration, and its unit. None if it is not one.
+
+        The unit is that of the one number which the formula makes of it, and otherwise a day.
+        """
+        observed, factors = self.observed[name], self.factors_of(name)
+        if observed.dtype.kind not in "mM" or any(factor.levels for factor in factors):
+            return None
+        code, own = factors[0].code, pd.Series(self.variables[name])
+        number = self.layout.values(code, self.variables)
+        if len(factors) == 1 and number.ndim == 1:
+            step, unit = _STEP * (np.ptp(number) or 1.0), f"unit of {code}"
+            ends = [{name: own.copy(), f"={code}": number + side * step} for side in (1, -1)]
+            width = np.full(len(own), 2 * step)
+        else:
+            day, unit = pd.Timedelta(days=1), "day"
+            up, down = (own + day).clip(upper=own.max()), (own - day).clip(lower=own.min())
+            ends = [{name: self._like(name, end)} for end in (up, down)]
+            width = ((up - down) / day).to_numpy()
+        high, low = (self.average({**self.variables, **end}, 1 / width, log) for end in ends)
+        return high - low, unit
 
     def whole_step(self, name: str) -> float:
         """The usual step between a variable's tied values, if a curve has no slope at them."""

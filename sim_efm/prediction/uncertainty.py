@@ -17,9 +17,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from sim_efm.common.algebra import dense
+from sim_efm.common.algebra import dense, eigen
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.covariance.satterthwaite import degrees_of_freedom, influence
 from sim_efm.equation.evaluation import evaluate
@@ -242,18 +242,28 @@ class Uncertainty:
         return dense(smoother @ nodes @ smoother.T), smoother @ cross, bias
 
     @cached_property
-    def _pieces(self) -> tuple[Array, Array]:
-        """The model-based variance and 1 / ν of each entry, and then of each coefficient."""
-        sampling, gradients = self.fitted.sampling, np.eye(self.size)
+    def _pieces(self) -> tuple[Array, Array, Array]:
+        """Axes for δβ̂; and the model-based variance and 1 / ν of each entry, then of each axis.
+
+        The axes set apart the directions that rest on few rows, and no recoding changes them.
+        """
+        state, sampling = self.fitted.state, self.fitted.sampling
+        size = np.sqrt(np.diag(state.bread)) + 1e-150
+        values, vectors = eigen(state.bread / size / size[:, None])
+        root = (size[:, None] * vectors * np.sqrt(np.abs(values)))[:, values > 1e-10]
+        thin = root.T @ state.cross(np.sqrt(state.weight * sampling.leverage.hat)) @ root
+        axes = root @ eigen(thin)[1] if thin.size else root
+        along = axes.T @ state.column_information
+        gradients = linalg.block_diag(np.eye(self.size - len(size)), along)
         df = self.degrees_of_freedom(gradients)
         df[df == 0] = self.fitted.residual_df  # A row's error counts what no sandwich can see.
-        return sampling.model_based.variances(self.in_scores(gradients)), 1 / df
+        return axes, sampling.model_based.variances(self.in_scores(gradients)), 1 / df
 
     def row_errors(self, points: Points) -> tuple[Array, Array]:
         """The error of each row's linear predictor, and its degrees of freedom.
 
         A row's own ν would take a pass over the fitted rows for each. So it is the harmonic mean
-        of those of the entries and coefficients, each weighted by its part in the row's variance.
+        of those of the entries and of β̂'s axes, each weighted by its part in the row's variance.
         """
         fitted, sampling, (own, cross, bias) = self.fitted, self.fitted.sampling, self._of_entries
         total, df = np.full((2, len(points.columns)), float(fitted.residual_df))
@@ -268,9 +278,9 @@ class Uncertainty:
             )
             total[rows] += self.unseen_bias(t)
             if fitted.robust:
-                variances, inverse = self._pieces
+                axes, variances, inverse = self._pieces
                 curve = weights**2 * variances[entries]
-                rest = gradient**2 * variances[len(own) :]
+                rest = (gradient @ axes) ** 2 * variances[len(own) :]
                 harmonic = (curve * inverse[entries]).sum(axis=1) + rest @ inverse[len(own) :]
                 df[rows] = (curve.sum(axis=1) + rest.sum(axis=1)) / harmonic
         return np.sqrt(np.maximum(total, 0.0)), df

@@ -125,8 +125,10 @@ def link(
             drawing.band(ax, x, y, limits, colour, words if j == len(curves) - 1 else None)
         if scale == "response":
             own &= (t >= grid[0]) & (t <= grid[-1])
-            adjusted = (
-                _adjusted(fitted, family.mean(curve.at(t) + lift)) if np.ptp(rest) else rows.y
+            adjusted, w = (
+                _adjusted(fitted, curve.at(t) + lift)
+                if np.ptp(rest)
+                else (rows.y, fitted.problem.w)
             )
             prefix = "adjusted " * bool(np.ptp(rest)) if len(curves) == 1 else None
             _observations(
@@ -134,7 +136,7 @@ def link(
                 fitted,
                 shown_index(fitted, t[own], k),
                 adjusted[own],
-                fitted.problem.w[own],
+                w[own],
                 prefix,
                 colour,
             )
@@ -151,10 +153,17 @@ def link(
     return ax.figure
 
 
-def _adjusted(fitted: Fitted, on_curve: Array) -> Array:
-    """Residuals put back on the curve, which takes the model's other parts out of y."""
-    y = fitted.rows.y
-    return on_curve * y / fitted.mean if fitted.family.log_link else on_curve + y - fitted.mean
+def _adjusted(fitted: Fitted, eta: Array) -> tuple[Array, Array]:
+    """Residuals put back on the curve, which takes the model's other parts out of y; and weights.
+
+    Under a log link a residual is a ratio, and weighs as it does in the fit. So a bin of counts
+    is its events over its exposure.
+    """
+    family, y, w = fitted.family, fitted.rows.y, fitted.problem.w
+    if not family.log_link:
+        return family.mean(eta) + y - fitted.mean, w
+    mean, _, curvature = family.score(y, eta)
+    return mean * y / fitted.mean, fitted.state.weight / curvature
 
 
 def _observations(

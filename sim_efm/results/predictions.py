@@ -169,8 +169,10 @@ class Predictions(Attributes):
         Parameters
         ----------
         first, second : dict
-            Values for some variables, such as ``{"age": 60}``. The rest stay as observed.
+            Values for some variables, such as ``{"age": 60}``. The rest stay as observed. A value
+            may be a function of the observed Series, such as ``lambda age: age + 1``.
         scale : {"difference", "ratio", "odds ratio"}
+            For a response such as ``np.log(y)``, the ratio is that of y's geometric means.
         rate : bool
             Compare predictions for each unit of exposure.
 
@@ -202,7 +204,7 @@ class Predictions(Attributes):
         Returns
         -------
         Contrast
-            Its ``shares`` give each variable's part.
+            Its ``shares`` give each variable's part, and ``shares_se`` their errors.
         """
         with self._threads():
             return contrasts.joint_effect(self._fitted, variables, quantiles, scale, rate)

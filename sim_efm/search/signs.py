@@ -14,11 +14,23 @@ from scipy import optimize
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.solver import Root, solve
-from sim_efm.search.turns import curve_trend
-from sim_efm.smoothing.shapes import RISING
+from sim_efm.search.turns import curve_trend, link_direction
+from sim_efm.smoothing.shapes import FALLING, RISING
 
 #: After this many rounds, coefficients are no longer released, so that the search cannot cycle.
 _FREE_ROUNDS = 6
+
+
+class OpposedSignsError(ValueError):
+    """No direction with the required signs explains anything."""
+
+
+def is_flat(state: Evaluation, k: int) -> bool:
+    """Whether a sign has left the k-th index's curves without any rise."""
+    signed = state.problem.shapes[k : k + 1] in ((RISING,), (FALLING,))
+    return signed and all(
+        np.ptp(c.value) <= 1e-9 * state.problem.loss.unit for c in state.curves[k]
+    )
 
 
 @dataclass(frozen=True)
@@ -31,7 +43,7 @@ class Signed:
 
 
 def _oriented(root: Root, signs: Array) -> Root:
-    """β and −β are one model. Take the one whose monotone curve rises, or that fits the signs."""
+    """β and −β are one model. Take the one whose monotone mean rises, or that fits the signs."""
     state, problem = root.state, root.state.problem
     z = signs * (problem.basis @ state.theta) / np.sqrt(np.diag(state.bread) + 1e-300)
     flips = np.ones(problem.size)
@@ -40,7 +52,9 @@ def _oriented(root: Root, signs: Array) -> Root:
         if signs[part.columns].any():
             monotone = problem.shapes[k : k + 1] == ("monotone",)
             flips[part.coordinates] = (
-                curve_trend(state, k) if monotone else np.sign(own @ np.abs(own)) or 1
+                curve_trend(state, k) * link_direction(state)
+                if monotone
+                else np.sign(own @ np.abs(own)) or 1
             )
     history = tuple(replace(step, theta=step.theta * flips) for step in root.history)
     return Root(evaluate(problem, state.theta * flips, state.bandwidths), root.converged, history)
@@ -70,8 +84,9 @@ def constrain(root: Root, signs: Array, maxiter: int, tol: float) -> Signed:
     signs = signs * root.state.problem.basis.any(axis=1)
     relaxed = root = _oriented(root, signs)
     state, held = relaxed.state, np.zeros(len(signs), dtype=bool)
+    rising = RISING if link_direction(state) > 0 else FALLING
     shapes = tuple(
-        RISING if shape == "monotone" and signs[part.columns].any() else shape
+        rising if shape == "monotone" and signs[part.columns].any() else shape
         for shape, part in zip(state.problem.shapes, state.problem.parts, strict=False)
     )
     problem = replace(state.problem, shapes=shapes)
@@ -99,4 +114,10 @@ def constrain(root: Root, signs: Array, maxiter: int, tol: float) -> Signed:
         history = tuple(replace(step, theta=subspace @ step.theta) for step in found.history)
         whole = replace(found.state, problem=problem, theta=subspace @ found.state.theta)
         root = Root(whole, found.converged, history)
+    flat = (is_flat(root.state, k) and part.size > 1 for k, part in enumerate(problem.parts))
+    if any(flat) or (signs * (problem.basis @ root.state.theta) < -1e-12 * lengths).any():
+        raise OpposedSignsError(
+            "The data opposes the signs: no index with them has a mean that rises, so the best fit "
+            "is flat and has no coefficients. Reverse the signs, or fit without them."
+        )
     return Signed(root, held, relaxed)

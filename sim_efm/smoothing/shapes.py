@@ -16,7 +16,7 @@ from sim_efm.smoothing.local import Curve
 
 SHAPES = ("monotone", "convex", "concave")
 #: A monotone curve whose direction is fixed, because the index's signs are.
-RISING = "rising"
+RISING, FALLING = "rising", "falling"
 
 
 def isotonic(values: Array, weights: Array) -> Array:
@@ -69,9 +69,9 @@ def constrain(curves: Sequence[Curve], weights: Sequence[Array], shape: str) -> 
     pairs = [(c, w + 1e-9 * w.mean() + 1e-300) for c, w in zip(curves, weights, strict=True)]
     project = _convex if shape in ("convex", "concave") else _rising
     options = []
-    if shape != "concave":
+    if shape not in ("concave", FALLING):
         options.append(tuple(project(curve, w) for curve, w in pairs))
-    if shape in ("monotone", "concave"):
+    if shape in ("monotone", "concave", FALLING):
         options.append(tuple(_negated(project(_negated(curve), w)) for curve, w in pairs))
 
     def loss(option: tuple[Curve, ...]) -> float:

@@ -11,6 +11,7 @@ from typing import Any
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.layout import Block, Factor, Layout, Term
+from sim_efm.design.uninformative import Dropped, Grouping
 from sim_efm.equation.problem import Units
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.records import (
@@ -94,6 +95,7 @@ _ESTIMATE = _Table(
     signs="signs",
     design_df="design_df",
     angular_variance="angular_variance",
+    null_direction="null_direction",
 )
 _INDEX = _Table(
     Index,
@@ -169,13 +171,26 @@ _SCALE = _Table(
     reference="reference",
     increasing="increasing",
 )
-_GROUPS = {"clusters": "clusters", "second_clusters": "second", "strata": "strata"}
+_DROPPED = _Table(Dropped, cells="cells", limits="limits", rows="rows")
+_GROUPS = {
+    "clusters": "clusters",
+    "second_clusters": "second",
+    "strata": "strata",
+    "units_sampled": "sampled",
+    "sampling_fraction": "fraction",
+}
 
 
 def describe(fitted: Fitted) -> Section:
     """A fit as the format's sections."""
     return Section(
-        model=_MODEL.write(fitted.spec),
+        model=_MODEL.write(
+            fitted.spec,
+            dropped=[
+                _DROPPED.write(d, term=d.grouping.term, ends=d.grouping.ends)
+                for d in fitted.spec.dropped
+            ],
+        ),
         design=_describe_design(fitted.spec.layout),
         estimate=_describe_estimate(fitted.fit),
         scale=_SCALE.write(fitted.scaling),
@@ -231,8 +246,12 @@ def restore(saved: dict[str, Any]) -> Fitted:
     """The fit that some decoded sections describe."""
     rows, kept = saved["rows"] or {}, _ROWS.read(saved["rows"])
     groups: dict[str, Any] = {name: rows.get(key) for key, name in _GROUPS.items()}
+    dropped = tuple(
+        _DROPPED.read(d, grouping=Grouping(d["term"], d["ends"]))
+        for d in saved["model"].get("dropped", ())
+    )
     return Fitted(
-        spec=_MODEL.read(saved["model"], layout=_restore_design(saved["design"])),
+        spec=_MODEL.read(saved["model"], layout=_restore_design(saved["design"]), dropped=dropped),
         fit=_restore_estimate(saved["estimate"]),
         scaling=_SCALE.read(saved["scale"]),
         notes=tuple(Note(Kind[note["kind"].upper()], note["text"]) for note in saved["notes"]),
