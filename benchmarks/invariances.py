@@ -257,7 +257,11 @@ class Truths:
         factors = (kept[model[k]] for k in ("var_weights", "sampling_weights") if k in model)
         given["var_weights"] = np.prod([np.ones(len(kept)), *factors], axis=0)
         right = " + ".join((*case.terms, *case.linear, *model.get("indices", ())))
-        glm = smf.glm(f"{case.response} ~ {right}", kept, family=case.family, **given).fit()
+        glm = smf.glm(f"{case.response} ~ {right}", kept, family=case.family, **given)
+        flat = case.family.link(np.full(len(kept), kept[case.response.split()[0]].mean()))
+        # From its own start, statsmodels can end at negative means under the inverse link.
+        start = np.linalg.lstsq(glm.exog, flat, rcond=None)[0] if case.response == "Gamma" else None
+        glm = glm.fit(start_params=start)
         ours = case.asked(bandwidth=1e6).fit()
         link, shared = ours.rescale("link"), ["x1", "x2", "x3", "g[T.b]"]
         assert_allclose(link.params[shared], glm.params[shared], 3e-3, 1e-3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -111,14 +112,26 @@ def _plain_sums(state: Evaluation, count: float) -> Array:
     )
 
 
-def square_sums(leverage: Leverage, count: float) -> SquareSums:
-    """The sums for some rows, among ``count`` observations in all."""
+def _level_steps(bread: Array, factors: Sequence[slice]) -> Array:
+    """The bread, with each level of a factor against the levels' mean, so no reference matters.
+
+    The reference levels come after the columns.
+    """
+    steps = np.hstack((bread, np.zeros((len(bread), len(factors)))))
+    for k, own in enumerate(factors, len(bread)):
+        steps[:, k] = -bread[:, own].sum(axis=1) / (bread[:, own].any(axis=0).sum() + 1)
+        steps[:, own] += steps[:, [k]] * bread[:, own].any(axis=0)
+    return steps
+
+
+def square_sums(leverage: Leverage, count: float, factors: Sequence[slice]) -> SquareSums:
+    """The sums for some rows, among ``count`` observations. ``factors`` are sets of dummies."""
     state, copies = leverage.state, leverage.state.problem.units.copies
     squares = np.minimum(
         _without_bias(leverage) / ((state.variance + 1e-300) * state.dispersion), 1e100
     )
-    columns = np.zeros((3, len(state.bread)))
-    for rows, block in state.times(state.bread):
+    columns = np.zeros((3, len(state.bread) + len(factors)))
+    for rows, block in state.times(_level_steps(state.bread, factors)):
         block *= block
         block *= state.variance[rows, None]
         columns += _weighted_sums(block, squares[rows], copies[rows])

@@ -160,6 +160,12 @@ class Layout:
         by_term = {term.name: term.start for term in self.terms if len(term.columns) == 1}
         return {**by_term, **{name: j for j, name in enumerate(self.names)}}
 
+    @property
+    def many_levelled(self) -> list[Term]:
+        """The terms that are one factor with three levels or more."""
+        alone = (t for t in self.terms if len(t.factors) == 1 and self.is_categorical(t))
+        return [term for term in alone if len(term.columns) > 1]
+
     def variables_of(self, term: Term) -> set[str]:
         """The data's variables that a term uses."""
         return {name for code in term.factors for name in self.factors[code].variables}

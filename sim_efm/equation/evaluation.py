@@ -177,7 +177,7 @@ class Evaluation:
 
     @cached_property
     def equation(self) -> Array:
-        """The left side of (2.6) in the coordinates θ, less the gradient of any `LevelPenalty`."""
+        """F in the coordinates θ, less any `LevelPenalty`'s gradient. (2.6) is Jᵀ of this."""
         score = self.estimating_function @ self.problem.basis
         return score - self.dispersion * self.penalty_terms[1] if self.penalty_terms else score
 

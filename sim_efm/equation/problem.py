@@ -18,6 +18,10 @@ from sim_efm.smoothing.kernels import Kernel
 
 #: A sample keeps about so many rows of each level that has a curve of its own.
 _LEVEL_ROWS = 100
+#: If a larger share of the rows than this is outlying, they are the data, and stay in a search.
+_MOST_OUTLIERS = 0.25
+#: Hashes with about this spread are uniform, and cut even folds without a sort.
+_UNIFORM_SD = 12**-0.5
 #: With more coordinates than this, their own algebra costs more than the rows do.
 MANY_COORDINATES = 200
 
@@ -287,7 +291,7 @@ class Problem:
         return theta
 
     def tangent_basis(self, theta: Array) -> Any:
-        """Orthonormal directions that keep each ‖b‖ = 1: the paper's J. It is sparse if large."""
+        """Orthonormal directions that keep each ‖b‖ = 1, and span the paper's J."""
         size = len(theta) if len(theta) <= MANY_COORDINATES else self.index_size
         basis, kept = np.eye(size), np.ones(size, dtype=bool)
         for part in self.parts:
@@ -321,7 +325,7 @@ class Problem:
 
     def without_outliers(self) -> Problem:
         """Without the outlying rows, any one of which could steer a search to ignore its column."""
-        few = 0 < np.count_nonzero(self.outliers) < 0.25 * len(self.outliers)
+        few = 0 < np.count_nonzero(self.outliers) < _MOST_OUTLIERS * len(self.outliers)
         return self.take(~self.outliers) if few and self.can_spare(~self.outliers) else self
 
     def can_spare(self, kept: Array) -> bool:
@@ -348,7 +352,7 @@ class Problem:
 
     def folds(self, count: int) -> Array:
         """A fold for each row. Rows with the same hash share one."""
-        if len(self.hashes) > 20_000 and self.hashes.std() > 0.27:
+        if len(self.hashes) > 20_000 and self.hashes.std() > 0.95 * _UNIFORM_SD:
             return (self.hashes * count).astype(np.intp)
         order = self.hashes.argsort()
         rank = np.append(0, (np.diff(self.hashes[order]) > 1e-7).cumsum())

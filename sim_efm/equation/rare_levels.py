@@ -19,6 +19,8 @@ from sim_efm.common.arrays import Array, row_blocks
 
 #: The penalty's slope is that of this many observations, reached over this many SDs of the index.
 _STRENGTH, _SOFTNESS = 2.0, 0.25
+#: A step that moves a rare level by 2 standard deviations is as long as a turn of one radian.
+STEP_WEIGHT = 0.25
 #: A pattern is rare if its squared distance exceeds the number of dummies by this: a level of 5%.
 _RARE = 19
 
@@ -46,7 +48,8 @@ class LevelPenalty:
     def step_metric(self) -> Array:
         """A metric in which a step is long if it moves a rare level far."""
         return (
-            np.eye(self.centres.shape[1]) + 0.25 * (self.centres.T * self.leverage) @ self.centres
+            np.eye(self.centres.shape[1])
+            + STEP_WEIGHT * (self.centres.T * self.leverage) @ self.centres
         )
 
     def terms(self, theta: Array, widths: Array) -> tuple[float, Array, Array] | None:

@@ -16,12 +16,23 @@ from sim_efm.common.algebra import eigen, inverse_root
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Bandwidth, Evaluation, evaluate
 from sim_efm.equation.problem import MANY_COORDINATES, Problem
+from sim_efm.equation.rare_levels import STEP_WEIGHT
 
 #: In standard errors: far below what a printed figure shows.
 TOLERANCE = 1e-4
 MAX_ITERATIONS = 200
 #: About 35°. The curve is refitted along the new index, so a longer step has no model behind it.
 _LONGEST_STEP = 0.7
+# The rest change the route to a root, and so the time, but not the test that it is one.
+#: The axes are renewed when the index's correlation with theirs falls below this: in the descent,
+#: and in the quasi-Newton steps.
+_STALE, _TURNED = 0.98, 0.9
+#: The shares of a step that are tried in turn.
+_BACKTRACKING = (1.0, 0.4, 0.1)
+#: The descent hands over after so many steps, or within so many standard errors of the root.
+_DESCENT_STEPS, _NEAR = 30, 2.0
+#: Quasi-Newton steps start afresh after so many. One overshoots if F reverses by this share.
+_RESTART, _WOLFE = 40, 0.7
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,7 @@ class TangentBasis:
         del information
         axes, penalty = basis @ root, state.problem.level_penalty
         squares = np.einsum("ij,ij->j", axes, axes)
-        lengths = squares + 0.25 * penalty.leverage @ (penalty.centres @ axes) ** 2
+        lengths = squares + STEP_WEIGHT * penalty.leverage @ (penalty.centres @ axes) ** 2
         axes /= np.sqrt(lengths)
         return cls(state.theta, axes, np.maximum(1 - least * squares, 0.0) / lengths)
 
@@ -123,13 +134,13 @@ def descend(
     for _ in range(steps):
         if until(state):
             break
-        if tangent is None or problem.cosine(tangent.origin, state.theta) < 0.98:
+        if tangent is None or problem.cosine(tangent.origin, state.theta) < _STALE:
             tangent = TangentBasis.at(state)
         remaining = tangent.remaining(state)
         if remaining < enough:
             break
         step = tangent.step(state)
-        for fraction in (1.0, 0.4, 0.1):
+        for fraction in _BACKTRACKING:
             theta = problem.normalised(state.theta + fraction * step)
             trial = state.moved(theta, rough)
             if trial.objective < state.objective:
@@ -161,13 +172,15 @@ def solve(
 def solve_from(state: Evaluation, maxiter: int, tol: float, tangent: TangentBasis | None) -> Root:
     """`solve`, from a fit: scoring steps on the deviance, then quasi-Newton steps on (2.6)."""
     history: list[Step] = []
-    state, tangent = descend(state, min(maxiter, 30), 2.0, tangent, history, rough=False)
+    state, tangent = descend(
+        state, min(maxiter, _DESCENT_STEPS), _NEAR, tangent, history, rough=False
+    )
     tangent, attempt = tangent or TangentBasis.at(state), 0
     while True:
         budget = maxiter - len(history)
         if budget > 0 and tangent.remaining(state) >= tol:
             state = _finish(
-                state, tangent, min(budget, 40), tol, history, symmetric=attempt % 2 == 0
+                state, tangent, min(budget, _RESTART), tol, history, symmetric=attempt % 2 == 0
             )
         if tangent.origin is not state.theta:
             tangent = TangentBasis.at(state)
@@ -210,7 +223,7 @@ def _finish(
             new_score = trial.equation @ axes * errors / dispersion
             before, after = score @ step, new_score @ step
             if symmetric:
-                shrink = 1.0 if after > -0.7 * before else max(before / (before - after), 0.1)
+                shrink = 1.0 if after > -_WOLFE * before else max(before / (before - after), 0.1)
             else:
                 shrink = 1.0 if new_score @ new_score < 4 * remaining**2 else 0.3
             if shrink == 1.0 or not retries_left:
@@ -218,7 +231,7 @@ def _finish(
             step *= shrink
         inverse = (_bfgs if symmetric else _broyden)(inverse, step, score - new_score)
         state, position, score = trial, position + step, new_score
-        if problem.cosine(origin, state.theta) < 0.9:
+        if problem.cosine(origin, state.theta) < _TURNED:
             break
     return state
 

@@ -293,7 +293,8 @@ def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
     elif wrong.where == "index":
         finding = f"Heteroscedasticity: the variance changes {ratio}-fold along the index"
     else:
-        what = "the coefficients" if wrong.column is None else fitted.names[wrong.column]
+        names = [*fitted.names, *(term.name for term in fitted.spec.layout.many_levelled)]
+        what = "the coefficients" if wrong.column is None else names[wrong.column]
         finding = (
             f"Heteroscedasticity: the variance is {ratio} times its average in the rows that "
             f"determine {what}"

@@ -51,7 +51,12 @@ class FitOptions:
 
 
 def _examine(
-    leverage: Leverage, rows: Rows, level: float, ends: Array, count: float, checked: bool
+    leverage: Leverage,
+    rows: Rows,
+    level: float,
+    ends: Array,
+    count: float,
+    factors: list[slice] | None,
 ) -> tuple[RowSums, RowFacts, list[Range], SquareSums | None]:
     """What the statistics, the notes and the choice of a covariance need of some rows."""
     state = leverage.state
@@ -60,7 +65,7 @@ def _examine(
         row_sums(state, rows, level),
         RowFacts.of(state, rows, ends),
         [Range(t.min(), t.max()) for t in positions],
-        square_sums(leverage, count) if checked else None,
+        None if factors is None else square_sums(leverage, count, factors),
     )
 
 
@@ -90,9 +95,16 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
     leverage, asked = Leverage(state), options.dependence.cov_type
     binary = options.rows.single_trials(options.spec.kind)
     checked = asked in ("auto", "nonrobust") and not (binary or solution.penalised)
+    factors = [slice(term.start, term.stop) for term in options.spec.layout.many_levelled]
     ends = findings.column_ends(rows, prepared.problem.discrete)
     sums, facts, ranges, squares = state.total(
-        _examine, leverage, rows, solution.level, ends, state.problem.observations, checked
+        _examine,
+        leverage,
+        rows,
+        solution.level,
+        ends,
+        state.problem.observations,
+        factors if checked else None,
     )
     statistics = describe(state, rows, sums, solution.size, options.scale)
     fit = _estimates(options, prepared, solution, statistics, ranges)

@@ -191,7 +191,7 @@ class Loss:
         return max(deviance, 1e-14 * self.null_deviance, 1e-300) / residual_df
 
     def profiled(self, deviance: float, observations: float) -> float:
-        """−2 log-likelihood, up to a constant, with σ² at its best unless that is fixed."""
+        """−2 log-likelihood, up to a constant, with σ² at its best. Trials have σ² = 1."""
         return (
             deviance
             if self.family.counts_trials

@@ -67,6 +67,8 @@ def fit(
             f"A Dask frame cannot be fitted with {name}. Leave it out, or fit to data.compute()."
         )
     variables = source.scan.reader.request.variables
+    if isinstance(groups, str) and groups in set(source.live.columns) - set(source.frame.columns):
+        groups = source.live[groups]
     frame, named = with_columns(source.frame, variables, {**source.given, "groups": groups})
     partitions, controls, groups = Partitions(frame, progress), options.controls, named["groups"]
     options = replace(options, dependence=Dependence(cov_type))

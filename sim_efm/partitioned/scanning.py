@@ -49,10 +49,14 @@ class Scan:
 
 @dataclass(frozen=True)
 class Source:
-    """The user's frame, and the weights, offsets and subset as they were given."""
+    """The user's frame, and the weights, offsets and subset as they were given.
+
+    ``live`` is the user's own object, to which a column of groups may be added later.
+    """
 
     scan: Scan
     frame: Any
+    live: Any
     given: dict[str, Any]
     reading: Partitions
 
@@ -124,7 +128,7 @@ def read(
         )
     check_choice("missing", extras.missing, ("drop", "raise"))
     # A copy of a Dask collection holds no rows, and is out of reach of later assignments.
-    frame, given = frame.copy(), {**extras.given(), "subset": extras.subset}
+    live, frame, given = frame, frame.copy(), {**extras.given(), "subset": extras.subset}
     given = {name: value.copy() if is_dask(value) else value for name, value in given.items()}
     found = [names_in(code) for code in formula.codes]
     mentioned = dict.fromkeys(name for own in found for name in (*own.values, *own.called))
@@ -146,7 +150,7 @@ def read(
     spec = scan.reader.spec
     offsets = {k: v if v in frame.columns else None for k, v in spec.offsets.items()}
     reader = replace(scan.reader, spec=replace(spec, offsets=offsets))
-    return Source(replace(scan, reader=reader), frame, given, partitions)
+    return Source(replace(scan, reader=reader), frame, live, given, partitions)
 
 
 def _entry(k: int, result: Any) -> Any:

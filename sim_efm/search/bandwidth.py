@@ -20,18 +20,20 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import TangentBasis, descend, solve
 from sim_efm.search.criteria import finer_gain
 from sim_efm.search.overlap import OverlapCheck
-from sim_efm.search.starts import CHANCE_FEW, PILOT, WIDEST, Start, by_chance
+from sim_efm.search.starts import CHANCE_FEW, PILOT, SAME, TIED, WIDEST, Start, by_chance
 
 #: Steps of √2, for the Epanechnikov kernel, down to what the finest grid of nodes resolves.
 _GRID = WIDEST * 0.5 ** np.array([0, *np.arange(1, 9.1, 0.5)])
+#: A bandwidth within this factor of one on the grid stands for it.
+_HALF_STEP = 2**0.25
+#: The widest bandwidth, allowing for its rounding to two digits.
+NEARLY_WIDEST = 0.97 * WIDEST
 #: Several curves are solved as one dense system, so each is kept to about a thousand nodes.
 _NARROWEST_IN_A_SUM = 0.02
 #: The place on the grid of the last bandwidth above the pilot's.
 _ABOVE_PILOT = int(np.count_nonzero(_GRID > PILOT)) - 1
 #: Beyond this many rows, and 50 for each coefficient, β̂ can hardly overfit.
 _MANY_ROWS = 5000
-#: A cost within this many σ² of the least is as good as it: χ²₁ at 5%.
-_TIED = 4.0
 #: Akaike's charge for each degree of freedom, which is levied here a second time, for ĝ′.
 _COMPLEXITY = 2.0
 #: β̂ overfits about this many times more than its variance alone suggests, since it also moves
@@ -127,7 +129,7 @@ def _path_start(problem: Problem, start: Start) -> tuple[Array, Array, float]:
 
 def _leads_there(problem: Problem, start: Start, pilot: Evaluation) -> bool:
     """Whether the wide fits keep the direction. A few far rows can drag them elsewhere."""
-    if problem.cosine(start.line, start.theta) ** 2 > 0.98:
+    if problem.cosine(start.line, start.theta) ** 2 > SAME:
         return True
     line = evaluate(problem, start.line, pilot.bandwidth, rough=True)
     return (line.deviance - pilot.deviance) / pilot.dispersion < by_chance(CHANCE_FEW, problem)
@@ -160,7 +162,7 @@ def continue_to(
 ) -> tuple[Search, Array, TangentBasis]:
     """Follow the path down to a given bandwidth, or with ``keep_overlap`` as far as that holds."""
     grid, theta, _ = _path_start(problem, start)
-    grid = np.append(grid[grid > 1.15 * bandwidth], bandwidth)
+    grid = np.append(grid[grid > _HALF_STEP * bandwidth], bandwidth)
     if len(grid) == 1:
         rivals = (start.line, start.theta)
         theta = min(rivals, key=lambda t: evaluate(problem, t, bandwidth, rough=True).deviance)
@@ -206,7 +208,7 @@ def refine(problem: Problem, choice: Choice, rule: str, tick: Tick) -> Choice:
     state = choice.candidate.state
     tangent = choice.tangent.scaled(problem.w.sum() / state.problem.w.sum())
     grid = _grid(problem)
-    grid = grid[grid < 1.2 * choice.search.bandwidth]
+    grid = grid[grid < _HALF_STEP * choice.search.bandwidth]
     return _search(problem, state.theta, grid, rule, np.inf, tangent, tick)
 
 
@@ -230,7 +232,7 @@ def _search(
         luck += 0.0 if last is None else _luck(candidate, last)
         candidate = last = Candidate(candidate.leverage, candidate.cost + luck)
         if tripped and best is not None:
-            tied = candidate.cost < best[0].cost + _TIED * state.dispersion
+            tied = candidate.cost < best[0].cost + TIED * state.dispersion
             stop = Stop.OVERLAP if tied else Stop.INSIDE
             break
         widths.append(state.bandwidth)
@@ -247,7 +249,7 @@ def _search(
     bandwidth = _lowest_point(np.log(widths), np.array(costs))
     if stop is Stop.NARROWEST and bandwidth > 1.01 * widths[-1]:
         stop = Stop.INSIDE
-    if bandwidth * problem.kernel.spread >= 0.97 * WIDEST and stop is not Stop.OVERLAP:
+    if bandwidth * problem.kernel.spread >= NEARLY_WIDEST and stop is not Stop.OVERLAP:
         stop = Stop.WIDEST
     criterion = np.array(costs) / problem.observations
     return Choice(Search(rounded(bandwidth), np.array(widths), criterion, stop), *best)

@@ -19,11 +19,12 @@ from sim_efm.equation.solver import (
     solve,
 )
 from sim_efm.search import bandwidth, criteria, fixed_point, several
-from sim_efm.search.bandwidth import Search, Stop, Tick, rounded
+from sim_efm.search.bandwidth import NEARLY_WIDEST, Search, Stop, Tick, rounded
 from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.several import Tuned
 from sim_efm.search.starts import (
     PILOT,
+    TIED,
     WIDEST,
     Start,
     glm_start,
@@ -38,8 +39,6 @@ from sim_efm.smoothing.local import STRAIGHT
 _MOST_SEARCH_ROWS = 1_000_000
 #: The factors by which a chosen bandwidth is widened, in turn, if it has no sound root.
 _WIDENINGS = (1.2, 1.5, 2.0, 4.0)
-#: The fixed-point scheme has gone astray if its root is worse than scoring's by this many σ².
-_ASTRAY = 4.0
 #: A null that keeps less than this much of an index's length needs a fresh search.
 POOR_START = 0.8
 #: In standard errors. It moves a test's statistic by about its square.
@@ -202,7 +201,7 @@ def _solve_or_widen(
     chosen = [isinstance(controls.rule(k), str) and h < STRAIGHT for k, h in enumerate(widths)]
 
     def fault(root: Root) -> Stop | None:
-        wide = root.state.bandwidth * problem.kernel.spread >= 0.97 * WIDEST
+        wide = root.state.bandwidth * problem.kernel.spread >= NEARLY_WIDEST
         if len(parts) == 1 and not wide and OverlapCheck(problem, theta).trips(root.state):
             return Stop.OVERLAP
         return None if root.converged else Stop.WIDENED
@@ -240,7 +239,7 @@ def _by_fixed_point(
     history: list[Step] = []
     stopped = fixed_point.iterate(problem, theta, width, m, history)
     solution = solve(problem, stopped.theta, width, controls.maxiter, controls.tol)
-    astray = solution.state.deviance > best.deviance + _ASTRAY * best.dispersion
+    astray = solution.state.deviance > best.deviance + TIED * best.dispersion
     astray |= scored.solution.converged and not solution.converged
     if astray:
         history += solution.history

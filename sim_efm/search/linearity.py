@@ -147,7 +147,7 @@ def drop_in_deviance(
 
 
 def evidence(line: Leverage, bent: Leverage, robust: bool | None, enough: float = 0.0) -> Evidence:
-    """The stronger evidence against the straight line, or the first if that is ``enough``."""
+    """The stronger evidence against the straight line, or the drop alone if that is ``enough``."""
     drop = drop_in_deviance(line.state, bent)
     if drop.pvalue < enough * _DROP:
         return replace(drop, pvalue=drop.pvalue / _DROP)

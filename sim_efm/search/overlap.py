@@ -19,6 +19,8 @@ _DOMINATED = 0.5**0.5
 #: peak while the curve has teeth, or to the second in any case. A small contraction alone
 #: is common, as a narrower bandwidth sheds its bias.
 _WITH_TEETH, _WITHOUT = 0.94, 0.75
+#: The peak is over so many bandwidths, a factor of 2. A smaller fall than this, in SDs, is noise.
+_RECENT, _LEAST_FALL = 3, 0.02
 
 
 class OverlapCheck:
@@ -49,7 +51,7 @@ class OverlapCheck:
             return False
         values, peak = (
             state.curve.value[central(state.grid.total(state.problem.count))],
-            max(self._spreads[-3:]),
+            max(self._spreads[-_RECENT:]),
         )
         share = _WITH_TEETH if len(runs(values, 0 * values)) > 2 else _WITHOUT
-        return spread < min(share * peak, peak - 0.02) or spread == 0
+        return spread < min(share * peak, peak - _LEAST_FALL) or spread == 0

@@ -23,6 +23,12 @@ from sim_efm.search.selection import Candidates, forward_search
 
 _SCAD_A = 3.7
 _PATH_LENGTH = 30
+#: The path runs from a penalty above any unit-norm coefficient, down to this share of an error.
+_HIGHEST, _LOWEST = 1.5, 0.3
+#: With more columns than this, the pilot is a forward search on so many rows.
+_MANY_COLUMNS, _FORWARD_ROWS = 60, 4000
+#: The path ends once the columns fill this share of what the rows can bear.
+_FULL = 0.6
 _TOLERANCE = 0.01
 
 
@@ -62,7 +68,7 @@ def fit_path(
     """Find a pilot, choose the bandwidth on its columns, and follow the path from it."""
     theta, search, error = _pilot(candidates, bandwidth)
     entry = error * np.sqrt(2 * np.log(len(candidates.sizes) + 1))
-    alphas = np.geomspace(max(1.5, 2 * entry), 0.3 * error, _PATH_LENGTH)
+    alphas = np.geomspace(max(_HIGHEST, 2 * entry), _LOWEST * error, _PATH_LENGTH)
     if alpha is not None:
         between = (alphas > min(alpha, entry)) & (alphas < max(alpha, entry))
         alphas = np.unique(np.append(alphas[between], alpha))[::-1]
@@ -88,8 +94,10 @@ def _pilot(candidates: Candidates, bandwidth: str | float) -> tuple[Array, Searc
     """A first θ, its bandwidth, and the typical standard error of a coefficient."""
     full = candidates.problem
     theta, start = np.ones(full.size), None
-    if 10 * full.size > full.observations or full.size > 60:
-        theta = forward_search(replace(candidates, problem=full.without_outliers().sample(4000)))
+    if 10 * full.size > full.observations or full.size > _MANY_COLUMNS:
+        theta = forward_search(
+            replace(candidates, problem=full.without_outliers().sample(_FORWARD_ROWS))
+        )
     columns = candidates.columns_of(candidates.norms(theta) > 0)
     problem = candidates.narrowed(columns, white=True)
     if not theta.all():
@@ -129,7 +137,7 @@ class _Follower:
                 self.tick()
                 point = self.solve(candidates, theta, alphas[k])
                 theta, points[k] = point.theta, (point.theta, point.state.deviance)
-                if self.may_stop and k > middle and np.count_nonzero(theta) > room * 0.6:
+                if self.may_stop and k > middle and np.count_nonzero(theta) > room * _FULL:
                     break
         thetas, deviances = zip(*(points[k] for k in sorted(points)), strict=True)
         return np.array(thetas), np.array(deviances)

@@ -19,6 +19,8 @@ from sim_efm.search.starts import PILOT, glm_start, plain_residual, screen
 
 _MOST_GROUPS = 25
 _MOST_STARTS = 200
+#: The starts end once two are this close in the criterion, and this far below the empty model.
+_AGREED, _CLEAR = 5, 25
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def forward_search(candidates: Candidates) -> Array:
         theta = np.append(np.arange(size) == column, linear[first.index_size :])
         found.append(_grow(candidates, theta))
         values = sorted(value for value, _ in found)
-        if len(values) > 3 and values[1] < values[0] + 5 and values[0] < empty - 25:
+        if len(values) > 3 and values[1] < values[0] + _AGREED and values[0] < empty - _CLEAR:
             break
     return min(found, key=lambda item: round(item[0], 5))[1]
 

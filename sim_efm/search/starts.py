@@ -18,7 +18,11 @@ PILOT = 0.8
 #: Two indices that correlate above this count as one solution.
 AGREE = 0.9
 #: Above this, they are the same direction, and one descent can stop.
-_SAME = 0.98
+SAME = 0.98
+#: A deviance within this many σ² of the least is as good as it: χ²₁ at 5%.
+TIED = 4.0
+#: The number of wave vectors is kept within these bounds, and to this many products with rows.
+_FEWEST_WAVES, _MOST_WAVES, _WAVE_WORK = 24, 150, 60_000
 #: Directions are screened by a step function with so many steps, over ± so many SDs.
 _BINS, _HALF_RANGE = 10, 2.2
 #: A search over d coefficients explains up to a + b d times σ² of pure noise. These (a, b) are for
@@ -176,12 +180,15 @@ def _refine(problem: Problem, theta: Array, leader: Evaluation | None = None) ->
         if leader is None:
             return False
         near = abs(problem.cosine(state.theta, leader.theta))
-        return near > (AGREE if state.deviance > leader.deviance else _SAME)
+        return near > (AGREE if state.deviance > leader.deviance else SAME)
 
     for _ in range(5):
         before = state.deviance
         state, tangent = descend(state, 2, 1.5, tangent, until=joined)
-        if joined(state) or before - state.deviance < max(0.5 * problem.size, 4) * state.dispersion:
+        if (
+            joined(state)
+            or before - state.deviance < max(0.5 * problem.size, TIED) * state.dispersion
+        ):
             break
     return state
 
@@ -210,6 +217,7 @@ def _choose(problem: Problem, line: Evaluation, found: list[tuple[str, Evaluatio
     )
     loss, gain = line.deviance - best.deviance, problem.loss.null_deviance - best.deviance
     # A rival that the dummies dominate may owe its fit to having pulled their groups apart.
+    # The GLM's direction is close if the wide fit has over half of what the best one explains.
     close = loss < 0.5 * gain and (best is glm or OverlapCheck(problem).dominated(best.theta))
     by_luck = loss / best.dispersion < by_chance(CHANCE_ONCE, problem)
     return Start(best.theta, line.theta, bool(close or by_luck), tried, best)
@@ -238,9 +246,11 @@ def _wave_directions(z: Array, residual: Array, share: Array, hashes: Array) -> 
     """Peaks of |Σ r exp(i kᵀz)|, which see an oscillating curve.
 
     Many wave vectors k climb at once, each setting out along one of the rows. For normal
-    predictors the log of a peak is a unit parabola, so its gradient is the whole step.
+    predictors the log of a peak is a unit parabola, so its gradient, damped, is the step.
     """
-    rows = np.unique(hashes.round(7), return_index=True)[1][: max(24, min(150, 60_000 // len(z)))]
+    rows = np.unique(hashes.round(7), return_index=True)[1][
+        : np.clip(_WAVE_WORK // len(z), _FEWEST_WAVES, _MOST_WAVES)
+    ]
     waves = z[rows].T / np.maximum(np.linalg.norm(z[rows], axis=1), 1e-300)
     waves *= np.resize(_WAVE_NUMBERS, len(rows))
     values = (share * residual)[:, None]

@@ -15,8 +15,11 @@ from sim_efm.smoothing.kernels import Kernel
 
 #: A window is widened until its Epanechnikov weights (1 at the centre) sum to this.
 MIN_WINDOW = 3.0
+#: That weight must come from more than two nodes, so that the slope has a spare one.
+_FEWEST_NODES = 2.5
 #: The index is sparse where its density is below this share of its geometric mean.
 _SPARSE = 0.5
+#: A thin window's width is found among so many nodes on each side, which always hold enough.
 _NEIGHBOURS = np.arange(-12, 13)
 #: The widenings at which a sparse window's density is measured, to interpolate between.
 _WIDENINGS = 2.0 ** np.arange(0, 4.1, 0.5)[:, None]
@@ -64,9 +67,10 @@ def widened_windows(
     radius = np.full(len(nodes), bandwidth)
     if kernel.adaptive:
         radius *= _widening(nodes, mass, bandwidth * kernel.spread)
-    mass = np.minimum(mass, MIN_WINDOW / 2.5)
+    mass = np.minimum(mass, MIN_WINDOW / _FEWEST_NODES)
     width = radius * kernel.spread
     running = np.concatenate(([0.0], mass.cumsum()))
+    # A lower bound on each window's weight, from its inner part. Any share would give one.
     inner = running.take(cells.t.searchsorted(nodes + 0.6 * width))
     inner -= running.take(cells.t.searchsorted(nodes - 0.6 * width))
     thin = (inner * (1 - 0.6**2) < MIN_WINDOW).nonzero()[0]

@@ -71,7 +71,7 @@ def exercise(seed, n, kinds, exponent, name, noise, extra, bandwidth):
         assert np.isfinite(
             [*results.predict(df), *results.resid_deviance, results.deviance, results.scale]
         ).all()
-        assert results.params.notna().all() or "NaN coefficient" in notes
+        assert results.params.notna().all() or "NaN coefficient" in notes or "so it is NaN" in notes
         assert np.isfinite(results.llf) or "llf" in notes
         assert results.converged or "NOT converged" in notes
         assert "Single-Index" in results.summary().as_text()

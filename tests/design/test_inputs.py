@@ -270,7 +270,7 @@ def test_collinear_columns_get_nan_and_change_nothing_else(df, fit):
     ("response", "family", "value"),
     [("b", Binomial(), 0), ("b", Binomial(), 1), ("k", Poisson(), 0)],
 )
-def test_a_separated_level_stays_finite(response, family, value):
+def test_a_separated_level_is_dropped(response, family, value):
     df, formula = survey(2000), f"{response} ~ x1 + x2 + g"
     df.loc[:9, ["g", response]] = "rare", value
     with pytest.warns(
@@ -279,10 +279,10 @@ def test_a_separated_level_stays_finite(response, family, value):
         results = efm(formula, df, family).fit(bandwidth=1.0)
     without = efm(formula, df[10:], family).fit(bandwidth=1.0)
     assert results.converged
-    assert abs(results.params["g[T.rare]"]) < 0.97
-    for test, change in (("wald", 0.2), ("qlr_test", 0.05)):  # Those rows join the average slope.
+    assert np.isnan(results.params["g[T.rare]"])
+    for test in ("wald", "qlr_test"):
         assert getattr(results, test)("x2").statistic == pytest.approx(
-            getattr(without, test)("x2").statistic, rel=change
+            getattr(without, test)("x2").statistic, rel=1e-3
         )
 
 

@@ -309,7 +309,7 @@ def test_misread_weights_thin_levels_and_few_clusters_are_noted(df):
         efm("b ~ x1 + x2", df, Binomial(), var_weights="w").fit().notes
     )
     df.loc[0, "g"] = "rare"
-    results = efm("np.exp(y) ~ x1 + x2", df, PAIRS["gamma-log"], linear="g").fit(bandwidth=2)
+    results = efm("np.exp(y) ~ x1 + x2 + g", df, PAIRS["gamma-log"]).fit(bandwidth=2)
     with pytest.warns(sim_efm.ConvergenceWarning, match="lacked a level"):
         assert "Fewer than 5 rows determine 'g[T.rare]'" in results.bootstrap(30).notes[0]
     clustered = efm("y ~ x1 + x2", df).fit(cov_type="cluster", cov_kwds={"groups": df.index % 4})

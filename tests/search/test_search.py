@@ -106,7 +106,7 @@ def test_the_papers_full_adult_model():
     without = efm(FULL, train, Binomial(), subset=paid).fit(bandwidth=results.bandwidth)
     assert results.qlr_test("sex").statistic == pytest.approx(128, rel=0.05)
     assert results.wald("sex").statistic == pytest.approx(without.wald("sex").statistic, rel=0.1)
-    assert abs(results.params["workclass[T.Without-pay]"]) < 0.6
+    assert np.isnan(results.params["workclass[T.Without-pay]"])
     glm = smf.glm(FULL, train, family=Binomial()).fit()
     ours, theirs = (Binomial().deviance(test.income, fit.predict(test)) for fit in (results, glm))
     assert ours < theirs
