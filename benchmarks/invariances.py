@@ -39,8 +39,10 @@ def rows(seed: int) -> pd.DataFrame:
     df["f"], df["n"] = rng.integers(1, 4, ROWS), rng.integers(2, 7, ROWS)
     df["v"], df["p"], df["e"] = rng.uniform(0.6, 1.6, (3, ROWS))
     df["o"], df["use"] = rng.uniform(-0.03, 0.03, ROWS), rng.random(ROWS) < 0.85
+    df["w"] = rng.uniform(-1.7, 1.7, ROWS)
     t = 0.8 * df.x1 + 0.6 * df.x2 + 0.3 * (df.g == "b")
     eta = np.tanh(1.6 * t) + 0.15 * df.z + 0.15 * np.sin(2 * df.s) + 0.02 * df.firm
+    eta += 0.2 * np.cos(2 * df.w) + 0.3 * (df.arm == "v") * np.tanh(t)
     mean = np.exp(1 + 0.7 * eta)
     df["Gaussian"] = eta + 0.25 * rng.normal(size=ROWS)
     df["Binomial"] = rng.binomial(1, expit(2 * eta))
@@ -131,6 +133,9 @@ FEATURES: dict[str, Callable[[Case], Case]] = {
     "linear": lambda c: replace(c, linear=(*c.linear, "z")),
     "fixed effects": lambda c: replace(c, linear=(*c.linear, "C(firm)")),
     "indices": lambda c: c.given(indices={"s": "s"}),
+    "s()": lambda c: replace(c, linear=(*c.linear, "s(w)")),
+    'indices="auto"': lambda c: c if "indices" in c.model else c.given(indices="auto"),
+    "a modifier": lambda c: replace(c.given(by="arm"), linear=(*c.linear, *c.terms)),
     "by": lambda c: c.given(by="arm"),
     "shape": lambda c: c.asked(shape="monotone"),
     "signs": lambda c: c.asked(signs={"x1": 1, "x3": 1}),
@@ -250,19 +255,24 @@ class Truths:
 
     def a_straight_fit_is_the_glm(self) -> bool:
         case, model = self.case, self.case.model
-        if "by" in model or "signs" in case.options or "selection" in case.marks:
+        if (
+            "by" in model
+            or model.get("indices") == "auto"
+            or "signs" in case.options
+            or "selection" in case.marks
+        ):
             return False
         kept = self.data[self.data.use | ("subset" not in model)].dropna()
         given = {k: kept[model[k]] for k in ("offset", "exposure", "freq_weights") if k in model}
         factors = (kept[model[k]] for k in ("var_weights", "sampling_weights") if k in model)
         given["var_weights"] = np.prod([np.ones(len(kept)), *factors], axis=0)
-        right = " + ".join((*case.terms, *case.linear, *model.get("indices", ())))
+        right = " + ".join((*case.terms, *case.linear, *"s" * ("indices" in model)))
+        right = right.replace("s(w)", "w")
         glm = smf.glm(f"{case.response} ~ {right}", kept, family=case.family, **given)
-        flat = case.family.link(np.full(len(kept), kept[case.response.split()[0]].mean()))
-        # From its own start, statsmodels can end at negative means under the inverse link.
-        start = np.linalg.lstsq(glm.exog, flat, rcond=None)[0] if case.response == "Gamma" else None
-        glm = glm.fit(start_params=start)
         ours = case.asked(bandwidth=1e6).fit()
+        # From its own start, statsmodels can end at negative means under the inverse link.
+        near = np.linalg.lstsq(glm.exog, ours.predict(kept, "link"), rcond=None)[0]
+        glm = glm.fit(start_params=near if case.response == "Gamma" else None)
         link, shared = ours.rescale("link"), ["x1", "x2", "x3", "g[T.b]"]
         assert_allclose(link.params[shared], glm.params[shared], 3e-3, 1e-3)
         assert_allclose(ours.predict(kept), glm.fittedvalues, 5e-3)

@@ -24,11 +24,13 @@ from sim_efm.design.extras import Extras, read_groups
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family
+from sim_efm.design.smooths import check_df, with_smooths
 from sim_efm.design.tables import Table, by_name, is_dask
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
 from sim_efm.fitting.freezing import FitOptions, announced
 from sim_efm.fitting.run import run, run_penalised
+from sim_efm.fitting.structure import choose_smooths
 from sim_efm.partitioned import fitting as partitioned
 from sim_efm.partitioned import scanning
 from sim_efm.results import SIMResults
@@ -49,7 +51,7 @@ def efm(
     missing: str = "drop",
     subset: Any = None,
     eval_env: Any = 0,
-    indices: Mapping[str, str] | None = None,
+    indices: Mapping[str, str] | str | None = None,
     by: str | None = None,
     sampling_weights: Any = None,
 ) -> SIM:
@@ -60,7 +62,8 @@ def efm(
     formula : str
         A patsy formula, such as ``"y ~ x1 + C(group)"``. The right side is the index. It has
         no intercept, because the link curve holds that. Binomial counts are written
-        ``"successes + failures ~ ..."``.
+        ``"successes + failures ~ ..."``. A term ``s(x)`` or ``s(x, df=10)``, here or in ``linear``,
+        has a curve of its own. Smooth terms and factors alone make an additive model.
     data : DataFrame, pyarrow Table or dict
         A pandas, polars or Dask frame, or columns by name. A Dask frame is scanned here, and
         its rows stay on the workers.
@@ -78,11 +81,13 @@ def efm(
     eval_env : int or mapping
         Where the formula finds names that are not columns: that many frames above the
         caller, or in this mapping.
-    indices : dict, optional
+    indices : dict or "auto", optional
         Further indices by name, such as ``{"metals": "pb + cd + hg", "age": "age"}``. Each has
         a curve of its own, added on the link scale. The formula's index is named ``"index"``.
+        With "auto", the fit moves columns out of it into smooth terms, where they predict better.
     by : str, optional
-        A factor. The formula's index then has one β, and a curve for each level.
+        A factor. The formula's index then has one β, and a curve for each level. If ``linear``
+        has all of its terms too, the curves average 0, and β says who gains from a treatment.
     sampling_weights : str, Series or array, optional
         Survey weights. Errors then follow the design: see ``cov_kwds`` in `SIM.fit`.
 
@@ -100,7 +105,11 @@ def efm(
     environment = caller_environment(eval_env)
     table = Table(pd.DataFrame(columns=data.columns)) if is_dask(data) else Table(data).frozen()
     extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights)
-    parsed = formulas.parse(formula, linear, table, indices, by)
+    auto = isinstance(indices, str) and indices == "auto"
+    parsed = formulas.parse(formula, linear, table, None if auto else indices, by)
+    parsed = with_smooths(parsed, table, environment)
+    if auto and (by is not None or is_dask(data)):
+        raise ValueError('indices="auto" cannot go with by= or a Dask frame. Write s(x) terms.')
     if is_dask(data):
         source = scanning.read(parsed, data, environment, own_family(family), extras)
         spec = replace(source.scan.reader.spec, formula=formula, linear=linear)
@@ -108,7 +117,9 @@ def efm(
     spec, rows, notes = informative(
         *read_data(parsed, table, environment, own_family(family), extras)
     )
-    return SIM.__new__(SIM)._hold(replace(spec, formula=formula, linear=linear), rows, notes, table)
+    df = {name: check_df(value) for name, value in parsed.df.items()}
+    spec = replace(spec, formula=formula, linear=linear, df=df)
+    return SIM.__new__(SIM)._hold(spec, rows, notes, table, auto=auto)
 
 
 class SIM:
@@ -167,10 +178,11 @@ class SIM:
         notes: list[Note],
         table: Table | None,
         source: scanning.Source | None = None,
+        auto: bool = False,
     ) -> SIM:
         # The user's table is kept only so that groups can name a column.
         self._spec, self._kept_rows, self._notes, self._table = spec, rows, tuple(notes), table
-        self._source = source
+        self._source, self._auto = source, auto
         return self
 
     def _with_rows(self, rows: Rows | None) -> SIM:
@@ -254,6 +266,7 @@ class SIM:
         shape: str | Mapping[str, str] | None = None,
         signs: str | Mapping[str, Any] | None = None,
         disp: bool | None = None,
+        df: float | Mapping[str, float] | None = None,
     ) -> SIMResults:
         """Fit the model by the estimating function method.
 
@@ -300,6 +313,8 @@ class SIM:
             ``{"pb": 1, "zn": -1}``. Under a monotone curve, the mean then rises with the index.
         disp : bool, optional
             statsmodels' name for ``progress``.
+        df : float or dict, optional
+            In place of a bandwidth, the curve's effective degrees of freedom: 2 for a line.
 
         Returns
         -------
@@ -323,8 +338,8 @@ class SIM:
         check_count("maxiter", maxiter, 0)
         check_positive("tol", tol)
         layout = self._spec.layout
-        rules, shapes = read_bandwidths(layout, bandwidth), read_shapes(layout, shape)
-        if method == "fixed-point" and (len(rules) > 1 or layout.by is not None):
+        rules, shapes = read_bandwidths(self._spec, bandwidth, df), read_shapes(layout, shape)
+        if method == "fixed-point" and (len(rules) > 1 or layout.by is not None or self._auto):
             raise ValueError(
                 'The fixed-point scheme is for one index on one curve. Use method="scoring".'
             )
@@ -342,7 +357,12 @@ class SIM:
                     announced(partitioned.fit(source, request, start, cov_type, groups, progress)),
                 )
             design = dependence.read(cov_type, cov_kwds, self._rows, self._fitted_values)
-            return SIMResults(self, announced(run(replace(request, dependence=design), start)))
+            request = replace(request, dependence=design)
+            if not self._auto:
+                return SIMResults(self, announced(run(request, start)))
+            fitted = choose_smooths(request, start)
+            chosen = SIM.__new__(SIM)._hold(fitted.spec, fitted.rows, [*self._notes], self._table)
+            return SIMResults(chosen, announced(fitted))
 
     def fit_regularized(
         self,
@@ -383,11 +403,15 @@ class SIM:
                 "fit_regularized() cannot take a Dask frame. Select the terms on "
                 "data.sample(frac=...).compute(), and fit() those."
             )
+        if self._auto:
+            raise ValueError(
+                'fit_regularized() selects within one index. Leave out indices="auto".'
+            )
         check_choice("penalty", penalty, ("scad", "lasso"))
         check_choice("criterion", criterion, ("bic", "aic", "cv"))
         if alpha is not None and not (np.isscalar(alpha) and alpha == 0):
             check_positive("alpha", alpha)
-        controls = Controls(read_bandwidths(self._spec.layout, bandwidth))
+        controls = Controls(read_bandwidths(self._spec, bandwidth))
         with self._request(controls, kernel, scale, progress) as request:
             return SIMResults(
                 self, announced(run_penalised(request, penalty, alpha, criterion, refit))

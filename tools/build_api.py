@@ -10,7 +10,7 @@ from sim_efm.inference.bootstrap import Bootstrap
 from sim_efm.inference.combinations import Combinations, TermTests
 from sim_efm.inference.influence import Influence
 from sim_efm.inference.outcome import HypothesisTest
-from sim_efm.prediction.contrasts import Contrast
+from sim_efm.prediction.contrasts import Contrast, GroupContrasts
 from sim_efm.prediction.effects import MarginalEffects
 from sim_efm.prediction.means import Prediction
 from sim_efm.report.diagnostics import Diagnosis
@@ -85,6 +85,7 @@ def page():
         "What `get_prediction` returns": Prediction,
         "What `get_margeff` returns": MarginalEffects,
         "What `get_contrast` and `get_joint_effect` return": Contrast,
+        "What `get_joint_effect` returns with `by`": GroupContrasts,
         "What `t_test` returns": Combinations,
         "What `wald_test_terms` returns": TermTests,
         "What `get_influence` returns": Influence,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +38,8 @@ class Specification:
     ``offsets`` maps "offset" and "exposure", if used, to their column's name or None.
     ``matrices`` names the columns of exog and exog_linear, for a model built from arrays.
     ``matrix_labels`` has their labels, if they came as frames whose labels are not text.
-    ``dropped`` has the levels whose rows carry no information.
+    ``dropped`` has the levels whose rows carry no information, and ``df`` the degrees of freedom
+    that the formula gives to smooth terms.
     """
 
     formula: str | None
@@ -51,6 +52,7 @@ class Specification:
     matrices: tuple[list[str], list[str]] | None = None
     matrix_labels: tuple[list[Any] | None, ...] = (None, None)
     dropped: tuple[uninformative.Dropped, ...] = ()
+    df: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def kind(self) -> Family:

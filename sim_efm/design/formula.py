@@ -20,17 +20,21 @@ MAIN = "index"
 
 @dataclass(frozen=True)
 class Formula:
-    """Each term is a tuple of factors' code. ``further`` has the other indices."""
+    """Each term is a tuple of factors' code. ``further`` has the other indices.
+
+    An additive model has no ``index``. ``df`` has the degrees of freedom given to smooth terms.
+    """
 
     response: tuple[str, ...]
     index: tuple[tuple[str, ...], ...]
     linear: tuple[tuple[str, ...], ...]
     further: Mapping[str, tuple[tuple[str, ...], ...]] = field(default_factory=dict)
     by: str | None = None
+    df: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def indices(self) -> dict[str, tuple[tuple[str, ...], ...]]:
-        return {MAIN: self.index, **self.further}
+        return {MAIN: self.index, **self.further} if self.index else dict(self.further)
 
     @property
     def codes(self) -> list[str]:
@@ -52,7 +56,8 @@ def parse(
         raise ValueError("The response must be one column, or 'successes + failures'.")
     if not isinstance(indices, (Mapping, type(None))):
         raise TypeError(
-            'indices must map names to terms, such as {"metals": "pb + cd", "age": "age"}.'
+            'indices must map names to terms, such as {"metals": "pb + cd", "age": "age"}, or '
+            'be "auto".'
         )
     if odd := [
         name for name in indices or () if not isinstance(name, str) or name in (MAIN, "linear", "")

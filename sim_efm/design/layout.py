@@ -161,6 +161,24 @@ class Layout:
         return {**by_term, **{name: j for j, name in enumerate(self.names)}}
 
     @property
+    def modifier(self) -> bool:
+        """Whether ``by`` is given, and the linear part has every term of the first index too."""
+        linear = {term.factors for term in self.terms if term.linear}
+        first = {term.factors for term in self.terms if not term.linear and term.part == 0}
+        return self.by is not None and first <= linear
+
+    @property
+    def spline_columns(self) -> Array:
+        """Which columns are a spline's. Each is 0 in most rows, so the rest are no outliers."""
+        splines = {c for c, f in self.factors.items() if any("knots" in one for one in f.learned)}
+        marks = [bool(splines.intersection(term.factors)) for term in self.terms]
+        return np.repeat(marks, [len(term.columns) for term in self.terms])
+
+    def is_smooth(self, k: int) -> bool:
+        """Whether the k-th index is a smooth term: one column, apart from the formula's index."""
+        return self.indices[k] != MAIN and self.spans[k].stop - self.spans[k].start == 1
+
+    @property
     def many_levelled(self) -> list[Term]:
         """The terms that are one factor with three levels or more."""
         alone = (t for t in self.terms if len(t.factors) == 1 and self.is_categorical(t))

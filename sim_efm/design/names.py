@@ -26,7 +26,7 @@ _OUR_SPELLING = {
     "factor": "Write C(g).",
     "ordered": "Write C(g, Poly).",
     "relevel": "Write C(g, Treatment('level')).",
-    "s": 'Write bs(x, df=4), or pass indices={"x": "x"} for a smooth term of its own.',
+    "s": "Write s(x) as a term of its own, in the formula or in linear.",
     "ns": "Write cr(x, df=4, constraints='center').",
     "cut": "Write pd.cut(x, [0, 10, 20]).",
     "ifelse": "Write np.where(condition, a, b).",

@@ -121,6 +121,11 @@ class Evaluation:
             return list(zip(self.grids, self.smooth.system.own, strict=True))
         return [(self.smooth.grid, self.projection)]
 
+    @property
+    def joint(self) -> bool:
+        """Whether the curves together are smoothed otherwise than each index's own are."""
+        return len(self.own) > 1 or self.problem.modifier
+
     def at_nodes(self, k: int, slope: bool = False) -> Array:
         """The k-th index's curves, or their slopes, at their nodes, end to end."""
         return np.concatenate([c.slope if slope else c.value for c in self.curves[k]])
@@ -147,14 +152,15 @@ class Evaluation:
     def estimating_function(self) -> Array:
         """F, one entry for each column."""
         problem, scores = self.problem, self.scores
-        if len(self.own) > 1:
+        if self.joint:
             scores = self._off(self.grid, self.projection, scores)
         score = np.empty(len(problem.centre))
         for part, own, slope in zip(problem.parts, self.own, self.slopes, strict=True):
             score[part.columns] = problem.correlate(self._off(*own, slope * scores), part.columns)
         if problem.index_columns < len(score):
             linear = slice(problem.index_columns, None)
-            score[linear] = problem.correlate(self._off(*self.own[0], scores), linear)
+            left = scores if problem.modifier else self._off(*self.own[0], scores)
+            score[linear] = problem.correlate(left, linear)
         return score
 
     def _off(self, grid: Grid | Grids, smoother: Smoother, values: Array) -> Array:
@@ -209,7 +215,8 @@ class Evaluation:
     def column_means(self) -> Array:
         """ĥ at the nodes of each column's own index, and 0 at the others' nodes."""
         blocks = [
-            own[1].applied(sums) for own, sums in zip(self.own, self.column_sums, strict=True)
+            own[1].applied(sums) * self.problem.along_own_index
+            for own, sums in zip(self.own, self.column_sums, strict=True)
         ]
         if len(blocks) == 1:
             return blocks[0] + self.problem.centre
@@ -261,7 +268,7 @@ class Evaluation:
     def gradients(self, times: Array | None = None) -> Iterator[tuple[slice, Array]]:
         """D for the columns, each row ``times`` a factor, in blocks of rows."""
         for rows, block in self._own_gradients(times):
-            if len(self.own) > 1:
+            if self.joint:
                 block -= self.grid.matrix(rows, times) @ self._shared
             yield rows, block
 
@@ -369,7 +376,7 @@ class CodedEvaluation(Evaluation):
     @cached_property
     def _gradients(self) -> CodedGradients:
         columns = self.problem.columns
-        explained = self.column_means + (self._shared if len(self.own) > 1 else 0.0)
+        explained = self.column_means + (self._shared if self.joint else 0.0)
         return CodedGradients(self._dense, columns, self.grid, explained[:, columns.places[1]])
 
     def departures(self) -> Iterator[tuple[slice, Array]]:
@@ -412,7 +419,10 @@ def evaluate(
         curves: Curves = ((fitted.curve,),)
     else:
         positions = [problem.index(theta, k) for k in range(len(parts))]
-        fitted = smooth_sum(positions, problem.level, problem.levels, *data, widths, warm, tol)
+        shares = problem.level_shares if problem.modifier else None
+        fitted = smooth_sum(
+            positions, problem.level, problem.levels, *data, widths, warm, tol, shares
+        )
         curves = fitted.curves
     if any(problem.shapes):
         curves = _shaped(problem, fitted, curves, shift)

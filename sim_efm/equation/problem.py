@@ -118,6 +118,8 @@ class Problem:
         Each index's shape, or "" for none. It may be empty.
     in_sum : bool
         Whether this is one index of a sum, searched by itself.
+    modifier : bool
+        Whether the levels' curves average to a constant, the main effects being linear.
     """
 
     columns: Design
@@ -139,6 +141,7 @@ class Problem:
     levels: int = 1
     shapes: tuple[str, ...] = ()
     in_sum: bool = False
+    modifier: bool = False
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -149,6 +152,17 @@ class Problem:
     def plain(self) -> bool:
         """Whether there is just one curve."""
         return not self.cuts and self.level is None
+
+    @cached_property
+    def level_shares(self) -> Array:
+        """Each level's share of the observations."""
+        assert self.level is not None
+        return np.bincount(self.level, self.count, self.levels) / self.observations
+
+    @cached_property
+    def along_own_index(self) -> Array:
+        """Which columns have an ĥ. A modifier's main effects have none: no curve can take them."""
+        return (np.arange(len(self.centre)) < self.index_columns) | (not self.modifier)
 
     @property
     def coded(self) -> bool:
@@ -192,7 +206,8 @@ class Problem:
         """Whether two parts, of the indices and the linear part, share a combination of columns."""
         spans = [part.coordinates for part in self.parts] + [slice(self.index_size, self.size)]
         spans = [span for span in spans if span.stop > span.start]
-        if len(spans) == 1:
+        spans = spans[self.modifier :]  # Its curves are told apart from the rest by their levels.
+        if len(spans) <= 1:
             return False
         columns = self.sample(max(2500, 30 * self.size)).whitened()
         bases = np.hstack([linalg.orth(columns[:, s] - columns[:, s].mean(axis=0)) for s in spans])

@@ -8,7 +8,10 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, check_positive, closest
+from sim_efm.design.dataset import Specification
 from sim_efm.design.layout import Layout
+from sim_efm.design.smooths import check_df
+from sim_efm.search.estimate import Rule, TargetDf
 from sim_efm.smoothing.shapes import SHAPES
 
 _WORDS = {"positive": 1.0, "negative": -1.0}
@@ -23,14 +26,24 @@ def _by_index(layout: Layout, given: Mapping[str, Any], what: str, default: Any)
     return tuple(given.get(name, default) for name in layout.indices)
 
 
-def read_bandwidths(layout: Layout, bandwidth: Any) -> tuple[str | float, ...]:
-    """A checked rule or number for each index."""
-    rules = (bandwidth,) * len(layout.indices)
-    if isinstance(bandwidth, Mapping):
-        rules = _by_index(layout, bandwidth, "bandwidth", "cv")
-    for rule in rules:
+def read_bandwidths(spec: Specification, bandwidth: Any, df: Any = None) -> tuple[Rule, ...]:
+    """A checked rule for each index. What `fit` is given overrides the formula's df."""
+    layout = spec.layout
+    rules, targets = (
+        _by_index(layout, given, what, default)
+        if isinstance(given, Mapping)
+        else (given,) * len(layout.indices)
+        for given, what, default in ((bandwidth, "bandwidth", "cv"), (df, "df", None))
+    )
+    found: list[Rule] = []
+    for name, rule, target in zip(layout.indices, rules, targets, strict=True):
         check_positive("bandwidth", rule, ("cv", "gcv", "rot"))
-    return rules
+        if target is not None and not isinstance(rule, str):
+            raise ValueError(f"{name!r} is given both a bandwidth and df. Give one of them.")
+        if target is None and isinstance(rule, str):
+            target = spec.df.get(name)
+        found.append(rule if target is None else TargetDf(check_df(target)))
+    return tuple(found)
 
 
 def read_shapes(layout: Layout, shape: Any) -> tuple[str, ...]:
@@ -40,6 +53,10 @@ def read_shapes(layout: Layout, shape: Any) -> tuple[str, ...]:
     for word in shapes:
         if word is not None:
             check_choice("shape", word, SHAPES)
+    if shapes[0] and layout.modifier:
+        raise ValueError(
+            "A modifier's curves average 0, so they cannot share a shape. Leave it out."
+        )
     return tuple(word or "" for word in shapes)
 
 

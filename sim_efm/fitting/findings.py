@@ -138,7 +138,7 @@ def _traded_parts(fitted: Fitted, correlation: Array | None) -> Note | None:
     lines = [
         (repr(name), span)
         for name, span, index in zip(layout.indices, fitted.spans, fit.indices, strict=True)
-        if index.straight
+        if index.straight and not (layout.modifier and span.start == 0)
     ]
     lines.append(("the linear part", slice(fitted.split, None)))
     for (first, one), (second, two) in itertools.combinations(lines, 2):

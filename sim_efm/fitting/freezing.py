@@ -157,7 +157,10 @@ def _with_covariance(
 
 
 def _index(state: Evaluation, k: int, tuned: Tuned, scale: float, ends: Range) -> Index:
-    shapes = state.problem.shapes
+    shapes, heights = (
+        state.problem.shapes,
+        np.array([c.at(np.zeros(1))[0] for c in state.curves[k]]),
+    )
     return Index(
         curves=state.curves[k],
         range=(float(ends.low), float(ends.high)),
@@ -168,6 +171,9 @@ def _index(state: Evaluation, k: int, tuned: Tuned, scale: float, ends: Range) -
         starts=tuned.starts,
         edf=state.edfs[k],
         shape=shapes[k] if shapes else "",
+        height=float(heights @ state.problem.level_shares)
+        if state.problem.modifier and not k
+        else 0.0,
     )
 
 

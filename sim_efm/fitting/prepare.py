@@ -63,7 +63,7 @@ def prepare(
                 "would fit almost anything. Leave it out, or merge its levels."
             )
     if whole is None:
-        stats = moments(columns, count, discrete, correlate=not wide)
+        stats = moments(columns, count, discrete | layout.spline_columns, correlate=not wide)
     else:
         stats = replace(whole, weights=downweighted(columns, count, whole.bulk)[0])
     usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
@@ -109,7 +109,9 @@ def prepare(
     problem = make_problem(
         columns, layout.spans, stats, basis, loss, count, rows.offset, discrete, units
     )
-    problem = replace(problem, level=rows.level, levels=max(len(layout.levels), 1))
+    problem = replace(
+        problem, level=rows.level, levels=max(len(layout.levels), 1), modifier=layout.modifier
+    )
     return CheckedDesign(problem, stats, usable, group, tuple(notes), null)
 
 
@@ -167,7 +169,7 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
             "as well, each with another curve. Add a continuous predictor, or use a GLM."
         )
         notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
-    if usable[:split].sum() == 1 and layout.by is None:
+    if usable[:split].sum() == 1 and layout.by is None and not layout.is_smooth(0):
         text = (
             "With one predictor, beta is 1 by the normalisation and is not identified from the "
             "data: it has no standard error. The fit is a plain smoother."
@@ -190,7 +192,7 @@ def _check_linear_part(
         raise ValueError(problem + "it is constant, and the link curve holds the intercept.")
     if len(linear) + 4 > count.sum():
         raise ValueError(problem + "it has as many columns as there are rows. Use fewer terms.")
-    for span in layout.spans:
+    for span in layout.spans[layout.modifier :]:
         index = span.start + np.flatnonzero(usable[span])
         _check_against_index(columns, stats, names, index, linear, problem)
 
@@ -206,7 +208,8 @@ def _check_against_index(
         if (spanned > 1 - 1e-9).all():
             raise ValueError(
                 problem + "it spans every column of the index, so any straight part of the curve "
-                "could belong to either. Leave at least one index column out of linear."
+                "could belong to either. Leave at least one index column out of linear, or for "
+                "a treatment's modifiers, give by= and the same terms in both."
             )
     if isinstance(columns, Coded):  # So many dummies would match any curve in a sample of rows.
         linear = linear[~columns.is_coded[linear]]

@@ -99,6 +99,8 @@ class Index:
         Whether it also turns by amounts within its sampling error.
     trend : +1 or −1
         The sign of the correlation between the fitted mean and the index.
+    height : float
+        In a modifier model, the constant that the levels' curves average to.
     """
 
     curves: tuple[Curve, ...]
@@ -110,6 +112,7 @@ class Index:
     starts: tuple[tuple[str, float, float], ...]
     edf: float
     shape: str = ""
+    height: float = 0.0
 
     @property
     def bandwidth(self) -> float:
@@ -131,7 +134,8 @@ class LinkScale:
     """Each curve's average slope, and the covariance of the coefficients that it multiplies.
 
     Where some slopes are ``misleading``, ``tested_covariance`` has those indices at unit variance.
-    ``df`` has ν for the sets of columns that were asked for, and so grows with use.
+    ``df`` has ν for the sets of columns that were asked for, and so grows with use. So does
+    ``smooth_tests``, with each smooth term's statistic and p-value.
     """
 
     slopes: tuple[float, ...]
@@ -139,6 +143,7 @@ class LinkScale:
     covariance: Array
     tested_covariance: Array | None = None
     df: dict[tuple[int, ...], float] = field(default_factory=dict)
+    smooth_tests: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

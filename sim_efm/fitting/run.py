@@ -24,7 +24,7 @@ from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.records import Selection
 from sim_efm.fitting.statistics import flat_level
 from sim_efm.search import signs
-from sim_efm.search.estimate import TunedRoot, estimate
+from sim_efm.search.estimate import TargetDf, TunedRoot, estimate
 from sim_efm.search.penalty import fit_path, standardise
 from sim_efm.search.several import Tuned
 from sim_efm.smoothing.kernels import kernel_named
@@ -162,7 +162,9 @@ def run_penalised(
     prepared = prepare(options.spec, options.rows, by_term=True)
     problem = prepared.problem.with_kernel(kernel_named(options.kernel, options.adaptive))
     candidates = standardise(problem, prepared.group)
-    path = fit_path(candidates, penalty, alpha, rule, options.controls.rule(0), options.tick)
+    if isinstance(width := options.controls.rule(0), TargetDf):
+        raise ValueError("fit_regularized() takes a bandwidth, and no df. Leave out s(..., df=).")
+    path = fit_path(candidates, penalty, alpha, rule, width, options.tick)
     point, coefficients = path.chosen, path.thetas @ problem.basis.T
     rule_used = rule if alpha is None else None
     selection = Selection(

@@ -14,10 +14,12 @@ from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.coordinates import as_one_index, whiten
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem
+from sim_efm.equation.solver import Root
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.outcome import HypothesisTest, reported
 from sim_efm.search import bandwidth, linearity
 from sim_efm.search.estimate import fit_null
+from sim_efm.search.modifier import main_effects
 from sim_efm.search.starts import search_start
 from sim_efm.search.straight import fit_glm, with_trials
 
@@ -98,6 +100,8 @@ def curve_test(fitted: Fitted) -> HypothesisTest:
     if by is None:
         raise ValueError('curve_test() compares the curves of a model with by=, such as by="arm".')
     state, problem = fitted.state, fitted.problem
+    if problem.modifier:
+        return _modifier_test(fitted)
     null = fit_null(
         _with_shifts(problem),
         np.append(state.theta, np.zeros(problem.levels - 1)),
@@ -105,26 +109,54 @@ def curve_test(fitted: Fitted) -> HypothesisTest:
     )
     t = null.state.problem.index(null.state.theta)
     common = np.column_stack((t, linearity.bends(t, problem.count)))
-    # A line for each level is the plainest difference, so it gets a test to itself.
-    leverage, robust = Leverage(null.state), True if fitted.robust else _robust(fitted)
     each = linearity.by_level(common, problem)
-    lines = linearity.added_terms(leverage, each[:, :: common.shape[1]], robust, common)
-    rest = linearity.added_terms(
-        leverage, each, robust, np.hstack((common, each[:, :: common.shape[1]]))
+    hypothesis = f"the curves for the levels of {by} differ only by a shift"
+    terms = each[:, :: common.shape[1]], each, common
+    return _by_level_test(fitted, null, terms, "Test of equal curves", hypothesis)
+
+
+def _modifier_test(fitted: Fitted) -> HypothesisTest:
+    """At the main effects alone, test the straight interactions, and those of second order."""
+    problem, null = fitted.problem, main_effects(fitted.problem, fitted.state)
+    lines, bows = (
+        problem.whitened()[:, problem.parts[0].coordinates],
+        linearity.second_order(problem),
     )
+    return _by_level_test(
+        fitted,
+        null,
+        (linearity.by_level(lines, problem), linearity.by_level(bows, problem), lines[:, :0]),
+        "Test of effect modification",
+        f"the effect of {fitted.spec.layout.by} on the {fitted.family.link_name} scale is the same "
+        "in every row",
+    )
+
+
+def _by_level_test(
+    fitted: Fitted, null: Root, terms: tuple[Array, Array, Array], name: str, hypothesis: str
+) -> HypothesisTest:
+    """``terms`` are the levels' lines, their bends, and what all of them may have in common.
+
+    A line for each level is the plainest difference, so it gets a score test to itself. Fisher's
+    rule joins it to that of the bends, and Bonferroni's joins both to the drop in deviance.
+    """
+    leverage, robust = Leverage(null.state), True if fitted.robust else _robust(fitted)
+    straight, bent, common = terms
+    lines = linearity.added_terms(leverage, straight, robust, common)
+    rest = linearity.added_terms(leverage, bent, robust, np.hstack((common, straight)))
     pvalue = FLaw(4).tail(-2 * np.log(np.maximum([lines[2], rest[2]], 1e-300)).sum())
     main = linearity.Evidence(
         "score test", lines[0] + rest[0], lines[1] + rest[1], pvalue if rest[1] else lines[2]
     )
     found = linearity.either(main, linearity.drop_in_deviance(null.state, fitted.leverage, [0]))
     return reported(
-        f"Test of equal curves ({found.route}; p-value adjusted for two tests)",
-        f"the curves for the levels of {by} differ only by a shift",
+        f"{name} ({found.route}; p-value adjusted for two tests)",
+        hypothesis,
         found.statistic,
         found.df,
         found.pvalue,
         _notes(fitted, null.converged),
-        {"deviance": state.deviance, "under H0": null.state.deviance},
+        {"deviance": fitted.state.deviance, "under H0": null.state.deviance},
     )
 
 

@@ -192,6 +192,20 @@ def _left_out(small: Fitted, large: Fitted, own: slice, span: slice) -> Array:
     return matrix
 
 
+def smooth_tests(fitted: Fitted) -> dict[str, tuple[float, float]]:
+    """The statistic and p-value of `qlr` for each smooth term. They are remembered, and saved."""
+    layout, link = fitted.spec.layout, link_scale(fitted)
+    found = {} if link is None else link.smooth_tests
+    for k, name in enumerate(
+        layout.indices if fitted.has_rows and fitted.fit.covariance is not None else ()
+    ):
+        hypothesis = dropping(fitted, [fitted.spans[k].start])
+        if layout.is_smooth(k) and name not in found and not too_few_clusters(fitted, hypothesis):
+            test = qlr(fitted, hypothesis)
+            found[name] = test.statistic, test.pvalue
+    return found
+
+
 def without_rows(fitted: Fitted) -> Fitted:
     """Drop the rows, but first find ν for each column, term, variable and index."""
     if not fitted.has_rows:
@@ -206,6 +220,7 @@ def without_rows(fitted: Fitted) -> Fitted:
     sets = dict.fromkeys(tuple(j for j in group if fitted.fit.free[j]) for group in groups)
     hypotheses = [dropping(fitted, columns) for columns in sets if columns and fitted.robust]
     Coefficients(fitted).degrees_of_freedom([h for h in hypotheses if can_be_tested(fitted, h)])
+    smooth_tests(fitted)
     statistics = replace(fitted.fit.statistics, llnull=null_log_likelihood(fitted))
     rowless = fitted.without_rows(copy.deepcopy(link_scale(fitted)))
     return replace(rowless, fit=replace(fitted.fit, statistics=statistics))

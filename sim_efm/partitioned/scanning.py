@@ -123,8 +123,8 @@ def read(
     """Scan a Dask frame, and learn the model's layout from it."""
     if formula.further or formula.by is not None or extras.sampling_weights is not None:
         raise ValueError(
-            "A Dask frame cannot be fitted with indices=, by= or sampling_weights=. Leave them "
-            "out, or fit to data.compute()."
+            "A Dask frame cannot be fitted with s(), indices=, by= or sampling_weights=. Leave "
+            "them out, or fit to data.compute()."
         )
     check_choice("missing", extras.missing, ("drop", "raise"))
     # A copy of a Dask collection holds no rows, and is out of reach of later assignments.
@@ -246,7 +246,7 @@ def _learn(
     reader = Reader(request, spec, Layout({}, (), (), namespace), {}, found.exemplars)
     reader = reader.knowing_outcomes(frame, rows.y)
     few = frame.iloc[:: max(len(frame) // _EXCERPT_ROWS, 1)]
-    discrete = discrete_columns(spec.layout, rows.columns)
+    discrete = discrete_columns(spec.layout, rows.columns) | spec.layout.spline_columns
     stats = moments(rows.columns, rows.weights(spec.kind)[1], discrete, correlate=False)
     bounds = dataset.bounds_reached(spec, rows)
     return Scan(

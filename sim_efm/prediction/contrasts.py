@@ -15,10 +15,11 @@ from sim_efm.common.display import Displayed, Table, estimate_cells
 from sim_efm.common.messages import check_choice
 from sim_efm.covariance.laws import StudentT
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.prediction.effects import averaged, effect_notes
+from sim_efm.prediction.effects import Grouping, averaged, effect_notes, groups_of
 from sim_efm.prediction.scenario import Scenario
 
 _SCALES = ("difference", "ratio", "odds ratio")
+_HEADER = ["estimate", "std_error", "p_value", "conf_low", "conf_high", "df"]
 #: The path between two quantiles is cut into this many steps, to share out the joint effect.
 _STEPS = 10
 
@@ -61,8 +62,7 @@ class Contrast(Displayed):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row, with the column names of `SIMResults.tidy`."""
         row = [self.estimate, self.se, self.pvalue, *self.conf_int(alpha), self._law.df[0]]
-        header = ["estimate", "std_error", "p_value", "conf_low", "conf_high", "df"]
-        return pd.DataFrame([row], [self.scale], header)
+        return pd.DataFrame([row], [self.scale], _HEADER)
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
         values = [self.estimate, self.se, self._law.statistic[0], self.pvalue, *self.conf_int()]
@@ -77,6 +77,61 @@ class Contrast(Displayed):
             Table([[self.scale, *row]], ["", *header], "l" + "r" * len(row)),
             self.notes,
         )
+
+
+@dataclass(frozen=True, repr=False)
+class GroupContrasts(Displayed):
+    """A joint effect within each group, and then each group against the first.
+
+    Attributes
+    ----------
+    scale, description : str
+    notes : list of str
+    shares, shares_se : pandas.DataFrame
+        A row for each group, and a column for each variable.
+    """
+
+    scale: str
+    description: str
+    notes: list[str]
+    shares: pd.DataFrame
+    shares_se: pd.DataFrame
+    _law: StudentT
+    _labels: pd.Index
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The effects, and then their differences or ratios."""
+        return self.summary_frame().estimate
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self.summary_frame().std_error
+
+    @property
+    def pvalue(self) -> pd.Series:
+        """The two-sided p-values for no effect, and for no difference."""
+        return self.summary_frame().p_value
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Lower and upper limits at level 1 − ``alpha``, in two columns."""
+        limits = self._law.limits(alpha)
+        return limits if self.scale == "difference" else np.exp(limits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A table with the column names of `SIMResults.tidy`."""
+        law, plain = self._law, self.scale == "difference"
+        estimate = law.estimate if plain else np.exp(law.estimate)
+        error = law.error * (1.0 if plain else estimate)
+        values = np.column_stack((estimate, error, law.pvalue, self.conf_int(alpha), law.df))
+        return pd.DataFrame(values, self._labels, _HEADER)
+
+    def _display(self) -> tuple[list[str], Table, list[str]]:
+        values = np.insert(self.summary_frame().to_numpy()[:, :5], 2, self._law.statistic, axis=1)
+        header, cells = estimate_cells(values, self._law.df, self.scale)
+        rows = [[str(label), *row] for label, row in zip(self._labels, cells, strict=True)]
+        return [self.description], Table(rows, ["", *header], "l" + "r" * len(header)), self.notes
 
 
 def _on_scale(average: Array, scale: str, binomial: bool) -> Array:
@@ -95,6 +150,18 @@ def _on_scale(average: Array, scale: str, binomial: bool) -> Array:
     return np.append(special.logit(value), average[1:] / (value * (1 - value)))
 
 
+def _difference(
+    scenario: Scenario, first: Mapping[str, Any], second: Mapping[str, Any], scale: str
+) -> Array:
+    """The contrast and its gradient, on the scale where it is a difference."""
+    check_choice("scale", scale, _SCALES)
+    geometric = scale == "ratio" and bool(scenario.log_unit())
+    one, two = (scenario.average(scenario.set(s), log=geometric) for s in (first, second))
+    if not geometric:
+        one, two = (_on_scale(v, scale, scenario.fitted.family.counts_trials) for v in (one, two))
+    return one - two
+
+
 def _compare(
     scenario: Scenario,
     first: Mapping[str, Any],
@@ -103,17 +170,12 @@ def _compare(
     text: str,
     shares: pd.DataFrame | None = None,
 ) -> Contrast:
-    check_choice("scale", scale, _SCALES)
     fitted = scenario.fitted
-    geometric = scale == "ratio" and bool(scenario.log_unit())
-    one, two = (scenario.average(scenario.set(s), log=geometric) for s in (first, second))
-    if not geometric:
-        one, two = (_on_scale(one, scale, fitted.family.counts_trials) for one in (one, two))
-    law = scenario.law([one - two])
+    law = scenario.law([_difference(scenario, first, second, scale)])
     estimate = float(law.estimate[0] if scale == "difference" else np.exp(law.estimate[0]))
     se = float(law.error[0]) * (1.0 if scale == "difference" else estimate)
     notes = effect_notes(fitted) + scenario.notes
-    if geometric:
+    if scale == "ratio" and scenario.log_unit():
         notes.append("The response is a logarithm, so this is the ratio of geometric means.")
     if shares is not None and abs(law.statistic[0]) < 1:
         notes.append("The joint effect is within an error of 0, so shares of it mean little.")
@@ -171,8 +233,13 @@ def exposures(scenario: Scenario, variables: Any) -> list[str]:
 
 
 def joint_effect(
-    fitted: Fitted, variables: Any, quantiles: Sequence[float], scale: str, rate: bool
-) -> Contrast:
+    fitted: Fitted,
+    variables: Any,
+    quantiles: Sequence[float],
+    scale: str,
+    rate: bool,
+    by: Grouping | None = None,
+) -> Contrast | GroupContrasts:
     """`contrast`, with all the variables at one quantile against all at another."""
     if (
         np.shape(quantiles) != (2,)
@@ -185,7 +252,27 @@ def joint_effect(
     low, high = ({name: scenario.quantile(name, q) for name in names} for q in quantiles)
     text = f"with {', '.join(names)} at quantile {quantiles[1]:g} against {quantiles[0]:g}"
     scenario.notes += [_tie_note(scenario, n, low[n]) for n in names if low[n] == high[n]]
-    return _compare(scenario, high, low, scale, text, _shares(scenario, low, high))
+    if by is None:
+        return _compare(scenario, high, low, scale, text, _shares(scenario, low, high))
+    groups = {
+        group[by[0]]: Scenario(fitted, among=among, rate=rate) for group, among in groups_of(by)
+    }
+    each = {
+        k: _compare(own, high, low, scale, text, _shares(own, low, high))
+        for k, own in groups.items()
+    }
+    (base, first), *others = rows = [
+        (k, _difference(own, high, low, scale)) for k, own in groups.items()
+    ]
+    sign = "-" if scale == "difference" else "/"
+    labels, results = zip(
+        *rows, *((f"{k} {sign} {base}", v - first) for k, v in others), strict=True
+    )
+    law, notes = scenario.law(list(results)), [n for one in each.values() for n in one.notes]
+    shares = pd.DataFrame({k: one.shares for k, one in each.items()}).T
+    errors = pd.DataFrame({k: one.shares_se for k, one in each.items()}).T
+    text, notes = f"{each[base].description}, by {by[0]}", [*dict.fromkeys(notes + scenario.notes)]
+    return GroupContrasts(scale, text, notes, shares, errors, law, pd.Index(labels, name=by[0]))
 
 
 def _tie_note(scenario: Scenario, name: str, value: float) -> str:

@@ -1,19 +1,20 @@
 """Predictions, with their standard errors and intervals."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.messages import check_choice, listing, rows_phrase
+from sim_efm.common.messages import check_choice, closest, listing, rows_phrase
 from sim_efm.covariance.laws import critical_value
 from sim_efm.design import levels
 from sim_efm.design.dataset import NewRows, read_new
 from sim_efm.design.extras import read_extra
 from sim_efm.design.matrices import new_table
-from sim_efm.design.tables import Table
+from sim_efm.design.tables import Table, select
 from sim_efm.exceptions import ExtrapolationWarning, IdentificationWarning, warn
 from sim_efm.fitting import estimability
 from sim_efm.fitting.findings import capped_text
@@ -59,9 +60,11 @@ def shown_index(fitted: Fitted, t: Array, k: int = 0) -> Array:
 
 
 def curve_level(fitted: Fitted, k: int = 0) -> float:
-    """What the first index's stored curves include for the linear part's mean."""
+    """What the first index's stored curves include for the linear part's mean, or a modifier's."""
     linear = slice(fitted.split, None)
-    return 0.0 if k else float(fitted.fit.centre[linear] @ fitted.fit.coefficients[linear])
+    if k or fitted.spec.layout.modifier:
+        return fitted.fit.indices[k].height
+    return float(fitted.fit.centre[linear] @ fitted.fit.coefficients[linear])
 
 
 def mean_shift(fitted: Fitted) -> float:
@@ -236,7 +239,7 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
     fitted.require_rows()
     uncertainty, new, noise = Uncertainty.of(fitted), data.read(fitted), None
     eta = new.spread(_linear_predictor(fitted, new))
-    error, df = uncertainty.row_errors(new)
+    error, df = uncertainty.row_errors((new, np.ones(len(new.columns))))
     error[np.abs(fitted.departures(new.columns)) > estimability.BROKEN] = np.nan
     error, df = new.spread(error), new.spread(df)
     support, shift = (
@@ -262,3 +265,33 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
         )
         noise = new.spread(noise * fitted.variance_factor(new))
     return Prediction(band, noise, new.labels, df, which != "mean")
+
+
+def get_difference(fitted: Fitted, data: NewData, against: Any, which: str) -> Prediction:
+    """Each row's prediction, less that of the same row with some variables set to other values."""
+    check_choice("which", which, ("mean", "link", "linear"))
+    fitted.covariance("get_prediction()")
+    known, layout, new = fitted.rows, fitted.spec.layout, data.read(fitted)
+    if not isinstance(against, Mapping) or not all(map(np.isscalar, against.values())):
+        raise TypeError('against maps variables to one value each, such as {"arm": "control"}.')
+    if unknown := [name for name in against if name not in layout.variables]:
+        raise ValueError(
+            f"{unknown[0]!r} is not a variable of the model. "
+            + closest(unknown[0], layout.variables)
+        )
+    columns = known.inputs()
+    if data.data is not None:
+        table = new_table(fitted.spec, data.data, data.exog_linear)
+        columns = {name: select(table.column(name), new.complete) for name in layout.variables}
+    columns = {name: getattr(values, "array", values) for name, values in columns.items()}
+    columns.update({name: [value] * len(new.columns) for name, value in against.items()})
+    other = replace(read_new(fitted.spec, Table(columns), None, known), offset=new.offset)
+    family = fitted.family if which == "mean" else Family()
+    first, second = (_linear_predictor(fitted, rows) for rows in (new, other))
+    terms = ((new, family.mean_slope(first)), (other, -family.mean_slope(second)))
+    error, df = Uncertainty.of(fitted).row_errors(*terms)
+    departures = np.abs([fitted.departures(rows.columns) for rows in (new, other)]).max(axis=0)
+    error[departures > estimability.BROKEN] = np.nan
+    gain = family.mean(first) - family.mean(second)
+    band = Band(Family(), new.spread(gain), new.spread(error))
+    return Prediction(band, None, new.labels, new.spread(df), which != "mean")

@@ -431,7 +431,7 @@ class Scenario:
             values = [self.layout.values(factor.code, self._inputs) for factor in factors]
             if len(factors) == 1 and values[0].ndim == 1:
                 prefix, (codes, found) = factors[0].code, levels.factorize(values[0])
-                found = factors[0].levels or found
+                found = [factors[0].levels[k] for k in found] if factors[0].levels else found
             else:
                 codes, found = _stretches(
                     np.column_stack(values), codes, found, is_numeric(observed)

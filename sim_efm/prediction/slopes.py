@@ -72,6 +72,7 @@ def _link_scale(fitted: Fitted) -> LinkScale:
         bool(len(set(index.runs)) > 1 and abs(slope) < (1 - _CANCELLED) * size)
         for index, (slope, size) in zip(fitted.fit.indices, averages[:, :2], strict=True)
     )
+    misleading = (misleading[0] or fitted.spec.layout.modifier, *misleading[1:])  # Those average 0.
     slopes = tuple(averages[:, 0].tolist())
     if fitted.fit.covariance is None:
         return LinkScale(slopes, misleading, np.full((len(fitted.names),) * 2, np.nan))

@@ -109,12 +109,12 @@ class Uncertainty:
             np.vstack([own.matrix(slope) @ sums * (owner == k) for k, ((_, own), sums) in pairs])
             for slope in (False, True)
         )
-        return np.vstack((values, slopes[self._ends]))
+        return np.vstack((values, slopes[self._ends])) * self.fitted.problem.along_own_index
 
     @cached_property
     def _shared_means(self) -> Array:
         state = self.fitted.state
-        return self._smoother @ state.shared_sums if len(state.own) > 1 else 0 * self._own_means
+        return self._smoother @ state.shared_sums if state.joint else 0 * self._own_means
 
     @cached_property
     def _differentiated(self) -> list[list[Curve]]:
@@ -259,34 +259,38 @@ class Uncertainty:
         df[df == 0] = self.fitted.residual_df  # A row's error counts what no sandwich can see.
         return axes, sampling.model_based.variances(self.in_scores(gradients)), 1 / df
 
-    def row_errors(self, points: Points) -> tuple[Array, Array]:
-        """The error of each row's linear predictor, and its degrees of freedom.
+    def row_errors(self, *terms: tuple[Points, Array]) -> tuple[Array, Array]:
+        """For each row, the error of Σ times × η over some (points, times), and its df.
 
         A row's own ν would take a pass over the fitted rows for each. So it is the harmonic mean
         of those of the entries and of β̂'s axes, each weighted by its part in the row's variance.
         """
         fitted, sampling, (own, cross, bias) = self.fitted, self.fitted.sampling, self._of_entries
-        total, df = np.full((2, len(points.columns)), float(fitted.residual_df))
-        for rows in row_blocks(*points.columns.shape):
-            entries, weights, gradient, t = self._row_gradients(points, rows)
+        shape = terms[0][0].columns.shape
+        total, df = np.full((2, shape[0]), float(fitted.residual_df))
+        for rows in row_blocks(*shape):
+            parts = (
+                self._row_gradients(points, rows, times[rows, None]) for points, times in terms
+            )
+            at, on, *sums = zip(*parts, strict=True)
+            entries, weights = np.hstack(at), np.hstack(on)
+            gradient, loadings, unseen = (np.sum(each, axis=0) for each in sums)
             pairs = own[entries[:, :, None], entries[:, None]]
             mixed = gradient @ sampling.covariance + 2 * _read(cross, entries, weights)
             missed = (weights * bias[entries]).sum(1) + gradient @ self._step
             total[rows] = np.einsum("ij,ijk,ik->i", weights, pairs, weights) + missed**2
-            total[rows] += (mixed * gradient).sum(axis=1) + sampling.unseen_variances(
-                points.columns[rows] - fitted.fit.centre
-            )
-            total[rows] += self.unseen_bias(t)
+            total[rows] += (mixed * gradient).sum(axis=1) + sampling.unseen_variances(loadings)
+            total[rows] += unseen**2
             if fitted.robust:
                 axes, variances, inverse = self._pieces
                 curve = weights**2 * variances[entries]
                 rest = (gradient @ axes) ** 2 * variances[len(own) :]
                 harmonic = (curve * inverse[entries]).sum(axis=1) + rest @ inverse[len(own) :]
-                df[rows] = (curve.sum(axis=1) + rest.sum(axis=1)) / harmonic
+                df[rows] = (curve.sum(axis=1) + rest.sum(axis=1) + 1e-300) / (harmonic + 1e-300)
         return np.sqrt(np.maximum(total, 0.0)), df
 
-    def _row_gradients(self, points: Points, rows: slice) -> tuple[Array, Array, Array, Array]:
-        """Some rows' entries with their weights, their D, and their first index."""
+    def _row_gradients(self, points: Points, rows: slice, times: Array) -> tuple[Any, ...]:
+        """Some rows' entries, and ``times`` their weights, D, centred columns and unseen bias."""
         fitted, columns = self.fitted, points.columns[rows]
         level = None if points.level is None else points.level[rows]
         positions = [fitted.position(columns, k) for k in range(len(fitted.spans))]
@@ -296,7 +300,14 @@ class Uncertainty:
         for span, index, t in zip(fitted.spans, fitted.fit.indices, positions, strict=True):
             gradient[:, span] *= curves_at(index.curves, t, level, slope=True)[:, None]
         gradient -= _read(self._shared_means, entries, weights)
-        return entries, weights, gradient, positions[0]
+        unseen = times[:, 0] * np.sqrt(self.unseen_bias(positions[0]))
+        return (
+            entries,
+            times * weights,
+            times * gradient,
+            times * (columns - fitted.fit.centre),
+            unseen,
+        )
 
 
 def _read(matrix: Array, entries: Array, weights: Array) -> Array:

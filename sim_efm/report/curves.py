@@ -153,6 +153,43 @@ def link(
     return ax.figure
 
 
+def differences(
+    fitted: Fitted, ax: Any, scale: str, alpha: float, band: str, name: str | None
+) -> Any:
+    """Draw each level's curve less the first level's, with its band, where both have data."""
+    check_choice("band", band, ("pointwise", "simultaneous"))
+    layout, rows, uncertainty = fitted.spec.layout, fitted.rows, Uncertainty.of(fitted)
+    if layout.by is None or name not in (None, layout.indices[0]) or scale != "link":
+        raise ValueError(
+            "difference=True compares the curves of by= on the link scale. For the response scale, "
+            "use get_prediction(against=...)."
+        )
+    ax, t, curves = drawing.axes(ax), fitted.position(rows.columns), fitted.fit.indices[0].curves
+    for j in range(1, len(curves)):
+        low, high = zip(*(drawing.view(t[rows.level == k]) for k in (0, j)), strict=True)
+        grid, colour = np.linspace(max(low), min(high), _POINTS), COLOURS[j % len(COLOURS)]
+        x, y = shown_index(fitted, grid), curves[j].at(grid) - curves[0].at(grid)
+        label = drawing.text(f"{layout.levels[j]} - {layout.levels[0]}")
+        ax.plot(x, y, color=colour, lw=2, label=label, zorder=3)
+        pair, signs = np.array([j, 0]), np.array([1.0, -1.0])
+        gradients = np.array([uncertainty.along(0, np.full(2, u), pair, signs) for u in grid])
+        errors, df = uncertainty.covariance(gradients), uncertainty.degrees_of_freedom(gradients)
+        critical = (
+            critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
+        )
+        limits = y[:, None] + np.outer(critical * np.sqrt(np.diag(errors)), [-1, 1])
+        words = f"{1 - alpha:.0%} {'simultaneous ' * (band != 'pointwise')}band"
+        drawing.band(ax, x, y, limits, colour, words if j == len(curves) - 1 else None)
+    ax.axhline(0, color=GREY, lw=1, zorder=1)
+    drawing.density(ax, shown_index(fitted, t), fitted.problem.count, (x.min(), x.max()))
+    ax.set(
+        xlabel=drawing.text(layout.indices[0]),
+        ylabel=f"difference, {fitted.family.link_name.lower()} scale",
+    )
+    drawing.legend(ax)
+    return ax.figure
+
+
 def _adjusted(fitted: Fitted, eta: Array) -> tuple[Array, Array]:
     """Residuals put back on the curve, which takes the model's other parts out of y; and weights.
 

@@ -312,7 +312,9 @@ def _residuals(fitted: Fitted) -> Iterator[_Check]:
             and not all(map(layout.is_categorical, terms))
         ):
             extra, problem = bends(values.astype(float), fitted.problem.count), "acts non-linearly"
-            advice = f"Try bs({name}, df=4) in the formula, or a transform of {name}."
+            advice = (
+                f'Try s({name}), bs({name}, df=4) or a transform, or let indices="auto" choose.'
+            )
         else:
             codes, found = levels.factorize(values)
             if len(found) > 50 or all(term.linear for term in terms):

@@ -18,6 +18,7 @@ from sim_efm.inference import coefficients, intervals
 from sim_efm.prediction import contrasts, effects
 from sim_efm.prediction.means import shown_index
 from sim_efm.report import drawing
+from sim_efm.report.curves import differences as differences
 from sim_efm.report.curves import link
 from sim_efm.report.drawing import ACCENT, COLOURS, GREY, LINE
 from sim_efm.search.bandwidth import Stop

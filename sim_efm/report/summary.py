@@ -14,9 +14,12 @@ from sim_efm.common.messages import listing
 from sim_efm.covariance.laws import StudentT
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients
+from sim_efm.inference.terms import smooth_tests
 from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction.slopes import link_scale
 from sim_efm.search.bandwidth import Stop
+
+_SMOOTH_TEST = "A smooth term's QLR is qlr_test() of it against a flat curve."
 
 
 class SIMSummary(Summary):
@@ -56,8 +59,9 @@ def summarise(fitted: Fitted, aic: float, bic: float, notes: list[str], alpha: f
         reading.append(
             f"The penalty set {(~shown).sum():,} coefficients to exactly 0. They are not shown."
         )
-    if len(fitted.spans) > 1:
+    if len(fitted.spans) > 1 or fitted.spec.layout.is_smooth(0):
         tables.append(_curves(fitted))
+        reading += [_SMOOTH_TEST] * bool(smooth_tests(fitted))
         for span, turns in zip(fitted.spans, Coefficients(fitted).standardised, strict=True):
             shown[span] &= not turns or span.stop - span.start > 1  # Such a column is just 1.
     return SIMSummary([*tables, *_coefficients(fitted, shown, alpha)], reading + notes)
@@ -117,7 +121,13 @@ def _curves(fitted: Fitted) -> Table:
             fitted.spec.layout.indices, fitted.spans, fitted.fit.indices, strict=True
         )
     ]
-    return Table(rows, ["Curve", "columns", "bandwidth", "df", "shape"], "lrrrr")
+    header = ["Curve", "columns", "bandwidth", "df", "shape"]
+    if tests := smooth_tests(fitted):
+        header += ["QLR", "p-value"]
+        for row in rows:
+            test = tests.get(row[0])
+            row += ["", ""] if test is None else [f"{test[0]:.2f}", display.format_p(test[1])]
+    return Table(rows, header, "l" + "r" * (len(header) - 1))
 
 
 def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
@@ -183,6 +193,8 @@ def _coefficients(fitted: Fitted, shown: Array, alpha: float) -> list[Table]:
             title = {"index": "Index", "linear": "Linear part"}.get(part, f"Index {part}")
             extra = [format_number(v) if j < fitted.split else "" for v in beside[j, :other]]
             tables.setdefault(title, [[title, *header]]).append([name, *cells[j][:own], *extra])
+    if not tables:
+        return []
     every = (row for rows in tables.values() for row in rows)
     widths = [max(map(len, column)) for column in zip(*every, strict=True)]
     align = "l" + "r" * len(header)
@@ -199,6 +211,11 @@ def _outcome(fitted: Fitted) -> str:
     ]
     link, total = fitted.family.link_name, " + ".join(parts)
     text = f"The model is for {fitted.spec.outcome}, which on the {link} scale is {total}."
+    if layout.modifier:
+        text += (
+            " The linear part has the main effects, and the levels' curves average 0, so the index "
+            "says who gains from a level. Use curve_test() before reading it."
+        )
     if all(index.search.stop is Stop.STRAIGHT for index in fitted.fit.indices):
         text += " The data shows no bend, so g is a straight line, as in a GLM."
     return text

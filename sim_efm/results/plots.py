@@ -43,6 +43,7 @@ class Plots(Attributes):
         alpha: float = 0.05,
         band: str = "pointwise",
         index: str | None = None,
+        difference: bool = False,
     ) -> Any:
         """The link curve, with its band, the data, and the density of the index.
 
@@ -57,11 +58,15 @@ class Plots(Attributes):
             A simultaneous band holds the whole curve that is drawn, with that probability.
         index : str, optional
             The name of the index, if there are several.
+        difference : bool
+            With ``by=``, draw each level's curve less the first level's.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        if difference:
+            return _figures().differences(self._fitted, ax, scale, alpha, band, index)
         return _figures().link(self._fitted, ax, scale, alpha, band, index)
 
     def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:

@@ -86,6 +86,7 @@ class Predictions(Attributes):
         var_weights: Any = None,
         which: str = "mean",
         exog: Any = None,
+        against: Mapping[str, Any] | None = None,
     ) -> means.Prediction:
         """Predict the mean, with errors that count β̂, ĝ and ĝ's smoothing bias.
 
@@ -97,6 +98,9 @@ class Predictions(Attributes):
             The mean, or the linear predictor.
         var_weights : str, Series or array, optional
             The new rows' weights, for Gaussian prediction intervals. The default is 1.
+        against : dict, optional
+            Give each row's prediction less that with these values, such as ``{"arm": "control"}``:
+            its gain from the treatment that it has.
 
         Returns
         -------
@@ -104,6 +108,8 @@ class Predictions(Attributes):
             Call its ``summary_frame(alpha)``.
         """
         new = means.NewData(_either(data, exog), exog_linear, offset, exposure)
+        if against is not None:
+            return means.get_difference(self._fitted, new, against, which)
         return means.get_prediction(self._fitted, new, var_weights, which)
 
     def get_margeff(
@@ -190,7 +196,8 @@ class Predictions(Attributes):
         scale: str = "difference",
         *,
         rate: bool = False,
-    ) -> contrasts.Contrast:
+        by: Any = None,
+    ) -> contrasts.Contrast | contrasts.GroupContrasts:
         """The effect of moving several variables together from one quantile to another.
 
         Parameters
@@ -200,11 +207,16 @@ class Predictions(Attributes):
         quantiles : (from, to)
         scale, rate
             As in `get_contrast`.
+        by : str, Series or array, optional
+            Give the effect within each group, and then each one's difference from the first. The
+            quantiles are those of all the rows.
 
         Returns
         -------
-        Contrast
+        Contrast, or GroupContrasts
             Its ``shares`` give each variable's part, and ``shares_se`` their errors.
         """
         with self._threads():
-            return contrasts.joint_effect(self._fitted, variables, quantiles, scale, rate)
+            return contrasts.joint_effect(
+                self._fitted, variables, quantiles, scale, rate, self._grouping(by)
+            )

@@ -7,11 +7,13 @@ The path ends where the residuals show that no narrower bandwidth can beat the b
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
+from scipy import optimize
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.leverage import Leverage
@@ -21,6 +23,7 @@ from sim_efm.equation.solver import TangentBasis, descend, solve
 from sim_efm.search.criteria import finer_gain
 from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.starts import CHANCE_FEW, PILOT, SAME, TIED, WIDEST, Start, by_chance
+from sim_efm.smoothing.local import STRAIGHT
 
 #: Steps of √2, for the Epanechnikov kernel, down to what the finest grid of nodes resolves.
 _GRID = WIDEST * 0.5 ** np.array([0, *np.arange(1, 9.1, 0.5)])
@@ -32,6 +35,8 @@ NEARLY_WIDEST = 0.97 * WIDEST
 _NARROWEST_IN_A_SUM = 0.02
 #: The place on the grid of the last bandwidth above the pilot's.
 _ABOVE_PILOT = int(np.count_nonzero(_GRID > PILOT)) - 1
+#: A curve with so few df more than a line's is that line.
+_DF_TOLERANCE = 0.01
 #: Beyond this many rows, and 50 for each coefficient, β̂ can hardly overfit.
 _MANY_ROWS = 5000
 #: Akaike's charge for each degree of freedom, which is levied here a second time, for ĝ′.
@@ -175,6 +180,26 @@ def continue_to(
         last = state.bandwidth, state.theta, tangent
     assert last is not None
     return Search(float(last[0]), np.zeros(0), np.zeros(0), stop), last[1], last[2]
+
+
+def with_df(problem: Problem, theta: Array, df: float) -> float:
+    """The bandwidth at which the curves have ``df`` effective degrees of freedom at θ."""
+
+    def excess(log_width: float) -> float:
+        return evaluate(problem, theta, float(np.exp(log_width)), rough=True).edf - df
+
+    if excess(np.log(STRAIGHT)) > -_DF_TOLERANCE:
+        return STRAIGHT
+    widths = np.log(np.append(_GRID[0] * 2.0 ** np.arange(4, 0, -1), _GRID) / problem.kernel.spread)
+    for wider, narrower in itertools.pairwise(widths):
+        if (gap := excess(narrower)) >= 0:
+            inside = excess(wider) < 0
+            root = optimize.brentq(excess, narrower, wider, xtol=1e-4) if inside else wider
+            return float(f"{np.exp(root):.4g}")
+    raise ValueError(
+        f"df={df:g} is more than the data can give this curve, which is about {gap + df:.0f}. "
+        "Ask for fewer."
+    )
 
 
 def criterion_at(state: Evaluation, rule: str) -> Candidate:

@@ -20,6 +20,7 @@ from sim_efm.equation.solver import (
 )
 from sim_efm.search import bandwidth, criteria, fixed_point, several
 from sim_efm.search.bandwidth import NEARLY_WIDEST, Search, Stop, Tick, rounded
+from sim_efm.search.modifier import modifier_start
 from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.several import Tuned
 from sim_efm.search.starts import (
@@ -46,7 +47,15 @@ _NULL_TOLERANCE = 1e-3
 #: With many levels, so many scoring steps place them between two searches.
 _CODED_STEPS = 10
 
-Rule = str | float
+
+@dataclass(frozen=True)
+class TargetDf:
+    """The rule that takes the bandwidth at which a curve has this `edf`."""
+
+    df: float
+
+
+Rule = str | float | TargetDf
 
 
 @dataclass(frozen=True)
@@ -146,13 +155,13 @@ def _tune(
 ) -> tuple[Tuned, TangentBasis | None]:
     """A direction and a bandwidth for a problem with one index."""
     sample = search_sample(problem)
+    if isinstance(rule, TargetDf):
+        return _tune_df(problem, rule.df, theta, tick)
     if not isinstance(rule, str) and rule >= STRAIGHT:
         if theta is None:
-            theta = fit_glm(
-                sample, None if problem.plain else search_start(problem).theta
-            ).state.theta
+            theta = fit_glm(sample, None if problem.plain else _start(problem).line).state.theta
         return Tuned(theta, Search(float(rule), np.zeros(0), np.zeros(0), Stop.INSIDE), ()), None
-    start = search_start(problem) if theta is None else Start(theta, theta, False)
+    start = _start(problem) if theta is None else Start(theta, theta, False)
     if rule in ("cv", "gcv"):
         search, near, tangent = _searched(problem, sample, start, str(rule), tick)
         return Tuned(near, search, () if search.stop is Stop.STRAIGHT else start.tried), tangent
@@ -166,6 +175,20 @@ def _tune(
     if rule != "rot" and not start.tried and problem.index_size > 1:
         return Tuned(start.theta, search, ()), None  # The user's own start and bandwidth.
     return Tuned(near, search, start.tried), tangent.scaled(problem.w.sum() / sample.w.sum())
+
+
+def _start(problem: Problem) -> Start:
+    return modifier_start(problem) if problem.modifier else search_start(problem)
+
+
+def _tune_df(
+    problem: Problem, df: float, theta: Array | None, tick: Tick
+) -> tuple[Tuned, TangentBasis | None]:
+    """The edf depends a little on the direction, so it is matched again once that is fitted."""
+    start = _start(problem).theta if theta is None else theta
+    tuned, _ = _tune(problem, bandwidth.with_df(problem, start, df), theta, tick)
+    search = replace(tuned.search, bandwidth=bandwidth.with_df(problem, tuned.theta, df))
+    return replace(tuned, search=search), None
 
 
 def _searched(

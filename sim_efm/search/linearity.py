@@ -25,6 +25,8 @@ from sim_efm.equation.problem import Problem
 _DROP = 0.05
 #: The level, on each side, of the test that the rows that show a bend have the usual variance.
 _UNEVEN = 0.025
+#: A score test of second-order terms needs so many rows for each, and takes at most so many.
+_ROWS_FOR_A_TERM, _MOST_TERMS = 10, 120
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,24 @@ def bends(x: Array, count: Array) -> Array:
 
 
 def by_level(columns: Array, problem: Problem) -> Array:
-    """A copy of the columns for each level's curve, which is 0 in the other levels' rows."""
+    """A copy of the columns for each level's curve, which is 0 in the other levels' rows.
+
+    For a modifier the copies are centred over the levels, since what they share is a main effect.
+    """
     if problem.level is None:
         return columns
-    return np.hstack([columns * (problem.level == k)[:, None] for k in range(problem.levels)])
+    marks = (
+        problem.level[:, None] == np.arange(problem.levels)
+    ) - problem.modifier * problem.level_shares
+    return np.hstack([columns * mark[:, None] for mark in marks.T])
+
+
+def second_order(problem: Problem) -> Array:
+    """The squares and products of the first index's columns, or none if they are too many."""
+    z = problem.whitened()[:, problem.parts[0].coordinates]
+    first, second = np.triu_indices(z.shape[1])
+    few = len(first) * (problem.levels - 1) * _ROWS_FOR_A_TERM <= problem.observations
+    return z[:, first] * z[:, second] if few and len(first) <= _MOST_TERMS else z[:, :0]
 
 
 def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | None:
@@ -106,6 +122,8 @@ def spline_test(line: Leverage, robust: bool | None) -> Evidence:
     first, *rest = (
         bends(problem.index(state.theta, k), problem.count) for k in range(len(problem.parts))
     )
+    if problem.modifier:  # The line's direction says nothing of a U-shaped one.
+        first = np.hstack((first, second_order(problem)))
     found = added_terms(line, np.hstack([by_level(first, problem), *rest]), robust)
     return Evidence("score test for bends", *found)
 

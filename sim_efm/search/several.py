@@ -57,6 +57,7 @@ def alone(problem: Problem, k: int, response: Array, weight: Array) -> Problem:
         levels=1 if k else problem.levels,
         shapes=problem.shapes[k : k + 1],
         in_sum=True,
+        modifier=problem.modifier and not k,
     )
 
 

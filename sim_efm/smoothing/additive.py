@@ -109,6 +109,35 @@ class _Axis:
         )
         return DenseProjection(level, tilt, np.concatenate([part.weight for part in parts]))
 
+    def centred(
+        self, free: DenseProjection, weights: Array, shares: Array, width: float
+    ) -> DenseProjection:
+        """The smoother whose curves, weighted by the levels' ``shares`` π, average to a constant.
+
+        At each node, the levels' local lines z = (value, slope) have covariances C. Least squares
+        under the constraint moves each by −π C (Σ π² C)⁻¹ {Σ π z − (constant, 0)}.
+        """
+        t, scatter = self.grid.nodes, gram(self.grid, weights)
+        mean, total, own = np.zeros((2, *free.level.shape)), np.zeros((len(t), 2, 2)), []
+        for place, share in zip(self.split(np.arange(len(t))), shares, strict=True):
+            nodes = t[place]  # Each curve is read at every level's nodes, as `Curve.at` would.
+            left = nodes[1:-1].searchsorted(t)
+            part = np.clip((t - nodes[left]) / (nodes[left + 1] - nodes[left]), 0, 1)[:, None]
+            maps = np.array([free.level, free.tilt])[:, place][:, :, place]
+            line = (1 - part) * maps[:, left] + part * maps[:, left + 1]
+            line[0] += (
+                np.clip(t - np.clip(t, nodes[0], nodes[-1]), -width, width)[:, None] * line[1]
+            )
+            covariance = np.einsum("aij,bij->iab", line @ scatter[np.ix_(place, place)], line)
+            mean[:, :, place] = share * line
+            total += share**2 * covariance
+            own.append(share * covariance[place])
+        total += 1e-12 * total * np.eye(2) + 1e-150 * np.eye(2)
+        constant = mean[0] - (total[:, 0, 1] / total[:, 1, 1])[:, None] * mean[1]
+        mean[0] -= free.weight @ constant / free.weight.sum()
+        level, tilt = np.einsum("iab,bij->aij", np.vstack(own) @ np.linalg.inv(total), mean)
+        return DenseProjection(free.level - level, free.tilt - tilt, free.weight)
+
     def split(self, at_nodes: Array) -> list[Array]:
         return np.split(at_nodes, np.cumsum([len(grid.nodes) for _, grid, _ in self.pieces])[:-1])
 
@@ -117,11 +146,21 @@ class System(DenseProjection):
     """fₖ = Sₖ(sums − the other curves' sums). The first curve holds the constant.
 
     This is the smoother of all the curves together. A solver only applies it to a few sums, so
-    it is kept factorised, and its matrices are formed when they are asked for.
+    it is kept factorised, and its matrices are formed when they are asked for. ``centring`` has
+    the arguments of `_Axis.centred`, for the first axis.
     """
 
-    def __init__(self, axes: Sequence[_Axis], grids: Grids, weights: Array) -> None:
+    def __init__(
+        self,
+        axes: Sequence[_Axis],
+        grids: Grids,
+        weights: Array,
+        centring: tuple[Array, float] | None,
+    ) -> None:
         self.own, self._spans = [axis.projection(weights) for axis in axes], grids.spans
+        self._parts = list(self.own)
+        if centring is not None:
+            self._parts[0] = axes[0].centred(self.own[0], weights, *centring)
         self._grids, self._weights = grids, weights
         self.weight = np.concatenate([own.weight for own in self.own])
         self._others, self._factors = gram(grids, weights, within=False), None
@@ -133,7 +172,7 @@ class System(DenseProjection):
 
     def _smoothed(self, sums: Array) -> Array:
         out = np.empty(sums.shape)
-        for k, (own, span) in enumerate(zip(self.own, self._spans, strict=True)):
+        for k, (own, span) in enumerate(zip(self._parts, self._spans, strict=True)):
             banded = sums[span].size > _MANY_SUMS
             out[span] = (own.banded if banded else own.level) @ sums[span]
             if k:
@@ -150,7 +189,7 @@ class System(DenseProjection):
 
     def transposed(self, values: Array) -> Array:
         values, out = self._solved(values, True), []
-        for k, (own, span) in enumerate(zip(self.own, self._spans, strict=True)):
+        for k, (own, span) in enumerate(zip(self._parts, self._spans, strict=True)):
             mean = (k > 0) * values[span].sum() / own.weight.sum()
             out.append((values[span] - mean * own.weight) @ own.level)
         return np.concatenate(out)
@@ -158,7 +197,7 @@ class System(DenseProjection):
     def slopes(self, sums: Array, values: Array) -> Array:
         left = sums - self._others @ values
         return np.concatenate(
-            [p.tilt @ left[s] for p, s in zip(self.own, self._spans, strict=True)]
+            [p.tilt @ left[s] for p, s in zip(self._parts, self._spans, strict=True)]
         )
 
     @property
@@ -194,8 +233,12 @@ def smooth_sum(
     bandwidths: Sequence[float],
     warm: Curves | None,
     tol: float,
+    shares: Array | None = None,
 ) -> SmoothSum:
-    """Fit a curve along each of ``positions``; along the first, one for each ``level``."""
+    """Fit a curve along each of ``positions``; along the first, one for each ``level``.
+
+    With the levels' ``shares``, those curves average to a constant.
+    """
     axes = [
         _Axis.of(t, None if k else level, 1 if k else levels, count, kernel, width)
         for k, (t, width) in enumerate(zip(positions, bandwidths, strict=True))
@@ -215,7 +258,7 @@ def smooth_sum(
     for _ in range(MOST_STEPS):
         eta = family.clip(eta)
         _, score, weight, _ = loss.scores(eta)
-        system = System(axes, grids, weight)
+        system = System(axes, grids, weight, None if shares is None else (shares, bandwidths[0]))
         level_of_eta = float(np.mean(eta - shift))  # A response far from 0 would cost digits.
         sums = grids.total(weight * (eta - shift - level_of_eta) + score)
         values = system.applied(sums)

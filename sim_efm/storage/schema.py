@@ -58,6 +58,7 @@ _MODEL = _Table(
     offset_columns="offsets",
     array_names="matrices",
     array_labels="matrix_labels",
+    smooth_df="df",
 )
 _FACTOR = _Table(
     Factor, code="code", variables="variables", levels="levels", dependence="dependence"
@@ -106,6 +107,7 @@ _INDEX = _Table(
     starts="starts",
     df="edf",
     shape="shape",
+    height="height",
 )
 _CURVE = _Table(
     Curve, nodes="nodes", values="value", slopes="slope", bandwidth="bandwidth", endless="endless"
@@ -161,6 +163,7 @@ _LINK = _Table(
     covariance="covariance",
     tested_covariance="tested_covariance",
     df="df",
+    smooth_tests="smooth_tests",
 )
 _SCALE = _Table(
     Scaling,

@@ -1,0 +1,207 @@
+"""Smooth terms, indices="auto", and the model of who gains from a treatment."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import sim_efm
+from sim_efm import Binomial, Gaussian, Poisson, efm
+
+pytestmark = pytest.mark.filterwarnings("ignore::sim_efm.ExtrapolationWarning")
+MAIN = "a + b + c"
+
+
+def rows(n=600, seed=0, arms=(0.5, 0.5)):
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame(rng.normal(size=(n, 5)), columns=["a", "b", "c", "z", "noise"])
+    df["arm"] = rng.choice(list("uvw")[: len(arms)], n, p=arms)
+    df["treated"], df["u"] = 1.0 * (df.arm == "v"), rng.random(n)
+    df["y"] = 2 * np.tanh(df.a + df.b) + np.sin(2 * df.c) + df.treated + 0.4 * df.noise
+    return df
+
+
+def series(n=2000, seed=0):
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame({"day": np.arange(n), "heat": rng.normal(size=n)})
+    season = np.cos(2 * np.pi * df.day / 180)
+    df["smog"] = season + rng.normal(size=n)
+    return df.assign(deaths=rng.poisson(np.exp(4 + 0.2 * season + 0.1 * np.tanh(df.heat))))
+
+
+@pytest.mark.parametrize(
+    ("formula", "linear"), [("y ~ a + b + s(c)", "arm"), ("y ~ a + b", "arm + s(c)")]
+)
+def test_s_is_an_index_of_one_column(formula, linear):
+    ours = efm(formula, rows(), linear=linear).fit()
+    same = efm("y ~ a + b", rows(), linear="arm", indices={"c": "c"}).fit()
+    assert str(ours.summary()) == str(same.summary())
+    assert f"{ours.qlr_test('c').statistic:.2f}" in str(ours.summary())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("factor", ["arm", "treated", "C(treated)"])
+def test_smooths_and_factors_are_an_additive_model(factor, tmp_path):
+    df = rows().assign(y=lambda d: d.a**2 + np.sin(2 * d.c) + d.z + d.treated + 0.4 * d.noise)
+    results = efm(f"y ~ s(a) + s(c) + s(z) + {factor}", df).fit()
+    assert list(results.indices) == ["a", "c", "z"]
+    assert results.indices["z"].edf == pytest.approx(2)
+    assert results.params.iloc[-1] == pytest.approx(1, abs=0.1)
+    assert np.std(results.fittedvalues - (df.y - 0.4 * df.noise)) < 0.1
+    results.save(tmp_path / "fit", remove_data=True)
+    assert str(sim_efm.load(tmp_path / "fit").summary()) == str(results.summary())
+    assert len(results.plot(Figure()).axes) >= 3
+
+
+def test_a_users_own_s_wins():
+    def s(x):
+        return x**3
+
+    assert list(efm("y ~ a + s(c)", rows()).fit().params.index) == ["a", "s(c)"]
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("s(a, b)", "one column"),
+        ("s(a, k=5)", "one column"),
+        ("s(a):arm", "by="),
+        ("s(a, df=1)", "from 2 up"),
+        ("s(a) + s(a, df=4)", "already"),
+        ("s(a.round(), df=30)", "more than the data can give"),
+    ],
+)
+def test_what_s_refuses(right, message):
+    with pytest.raises(ValueError, match=message):
+        efm(f"y ~ {right}", rows()).fit()
+
+
+@pytest.mark.parametrize("df", [2, 4.5, 40])
+def test_df_gives_that_edf(df):
+    assert efm("y ~ a + b + c", rows()).fit(df=df).edf == pytest.approx(df, abs=0.02 * df)
+    model = efm("deaths ~ s(heat) + s(day, df=df)", series(), Poisson(), linear="smog")
+    assert model.fit().indices["day"].edf == pytest.approx(df, abs=0.5)
+    assert model.fit(df={"day": 7}).indices["day"].edf == pytest.approx(7, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "linear"),
+    [("deaths ~ s(day) + s(heat)", "smog"), ("deaths ~ heat + smog", "bs(day, df=98)")],
+)
+def test_a_column_that_only_follows_the_season_has_no_effect(formula, linear):
+    results = efm(formula, series(), Poisson(), linear=linear).fit()
+    assert results.converged
+    assert min(results.wald("smog").pvalue, results.qlr_test("smog").pvalue) > 0.01
+    assert results.qlr_test("day").pvalue < 1e-50
+
+
+@pytest.mark.parametrize("linear", [None, "C((u * 60).astype(int))"])
+def test_auto_moves_the_column_that_needs_a_curve(linear, tmp_path):
+    df = rows()
+    results = efm("y ~ a + c + b + z + arm", df, indices="auto", linear=linear).fit()
+    assert results.model.formula == "y ~ arm + a + s(c) + b + z"
+    assert results.model.formula in str(results.summary())
+    written = efm(results.model.formula, df, linear=linear).fit()
+    assert_allclose(results.params, written.params[results.params.index], atol=1e-4)
+    results.save(tmp_path / "fit")
+    loaded = sim_efm.load(tmp_path / "fit")
+    assert_allclose(loaded.predict(df), written.predict(df), atol=1e-3)
+    assert_allclose(
+        loaded.get_margeff().summary_frame().loc["c"][:2],
+        written.get_margeff().summary_frame().loc["c"][:2],
+        1e-3,
+    )
+
+
+def test_auto_keeps_one_index_where_that_is_enough():
+    df = rows().assign(y=lambda d: 2 * np.tanh(d.a + d.b) + 0.4 * d.noise)
+    results = efm(f"y ~ {MAIN}", df, indices="auto").fit()
+    assert_allclose(results.params, efm(f"y ~ {MAIN}", df).fit().params)
+    assert 'indices="auto"' in str(efm(f"y ~ {MAIN}", rows()).fit().diagnose())
+
+
+def trial(modifier, family=None, **options):
+    df = rows(**options)
+    df["gain"] = df.eval(modifier)
+    eta = 0.5 * df.a - 0.3 * df.c + df.treated * df.gain
+    y = {
+        Binomial: 1.0 * (df.u < expit(eta)),
+        Poisson: np.random.default_rng(1).poisson(np.exp(eta / 3 + 1)),
+    }
+    df["y"] = y.get(type(family), eta + df.noise)
+    return df, efm(f"y ~ {MAIN}", df, family, by="arm", linear=MAIN)
+
+
+@pytest.mark.parametrize(
+    "family", [Gaussian(), Binomial(), Poisson()], ids=lambda f: type(f).__name__
+)
+def test_a_straight_modifier_is_the_glm_with_interactions(family):
+    df, model = trial("0.5 + 0.8 * (b - c)", family, arms=(0.7, 0.3))
+    ours = model.fit(bandwidth=1e6, cov_type="nonrobust")
+    theirs = smf.glm(f"y ~ ({MAIN}) * treated", df, family=family).fit()
+    slopes = theirs.params.filter(like=":").to_numpy()
+    assert abs(ours.params[:3] @ slopes) == pytest.approx(np.linalg.norm(slopes), rel=1e-5)
+    assert ours.df_resid == pytest.approx(theirs.df_resid)
+    assert_allclose(ours.predict(df), theirs.fittedvalues, atol=3e-3)
+    assert_allclose(ours.get_prediction(df).se_mean, theirs.get_prediction(df).se_mean, 1e-2)
+    gain = ours.get_prediction(df.assign(arm="v"), against={"arm": "u"}, which="linear")
+    design = np.column_stack((np.zeros((600, 4)), np.ones(600), df[["a", "b", "c"]]))
+    order = ["Intercept", "a", "b", "c", "treated", "a:treated", "b:treated", "c:treated"]
+    expected = theirs.t_test(pd.DataFrame(design, columns=order)[theirs.params.index].to_numpy())
+    assert_allclose(gain.predicted, expected.effect, atol=0.02)
+    assert_allclose(gain.se, expected.sd, 1e-2)
+
+
+@pytest.mark.filterwarnings("error::sim_efm.IdentificationWarning")
+@pytest.mark.parametrize("arms", [(0.5, 0.5), (0.75, 0.25), (0.3, 0.3, 0.4)])
+def test_a_u_shaped_modifier_is_found(arms, tmp_path):
+    df, model = trial("0.4 * (b - c) ** 2", arms=arms, n=900)
+    model.fit().save(tmp_path / "fit")
+    results = sim_efm.load(tmp_path / "fit")
+    assert results.converged
+    assert results.curve_test().pvalue < 1e-6
+    assert abs(results.params[:3] @ [0, 0.5**0.5, -(0.5**0.5)]) > 0.98
+    t, shares = np.linspace(-1, 1, 9), df.arm.value_counts(normalize=True)
+    assert_allclose(sum(p * results.link(t, level=k) for k, p in shares.items()), 0, atol=1e-8)
+    gain = results.get_prediction(df.assign(arm="v"), against={"arm": "u"})
+    low, high = gain.conf_int().T
+    assert np.mean((low < df.gain) & (df.gain < high)) > 0.85
+    assert gain.predicted.mean() == pytest.approx(
+        results.get_contrast({"arm": "v"}, {"arm": "u"}).estimate
+    )
+    ax = Figure().subplots()
+    results.plot_link(ax, difference=True)
+    x, y = ax.lines[0].get_data()
+    assert_allclose(y, results.link(x, level="v") - results.link(x, level="u"), atol=1e-9)
+    assert "who gains" in " ".join(str(results.summary()).split())
+
+
+def test_a_constant_effect_has_no_modifier():
+    assert (
+        sum(trial("1 + 0 * a", seed=s)[1].fit().curve_test().pvalue < 0.05 for s in range(20)) <= 3
+    )
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_joint_effects_by_group_and_their_difference(scale):
+    df = trial("0.8 * (b + c)")[0].assign(y=lambda d: d.y + 9)
+    results = efm(f"y ~ {MAIN}", df, by="arm", linear=MAIN).fit(bandwidth=1e6, cov_type="nonrobust")
+    joint = results.get_joint_effect(["b", "c"], scale=scale, by="arm")
+    ols, ends = smf.ols(f"y ~ ({MAIN}) * treated", df).fit(), df[["b", "c"]].quantile([0.75, 0.25])
+    high, low = (ols.predict(df.assign(**end)).groupby(df.arm).mean() for _, end in ends.iterrows())
+    if scale == "ratio":
+        assert_allclose(joint.estimate, [*(high / low), (high / low).v / (high / low).u], 1e-5)
+        return
+    assert list(joint.summary_frame().index) == ["u", "v", "v - u"]
+    assert_allclose(joint.estimate[:2], high - low, atol=1e-4)
+    b, c = ends.iloc[0] - ends.iloc[1]
+    difference = ols.t_test(f"{b} * b:treated + {c} * c:treated")
+    assert_allclose(
+        [joint.estimate.iloc[2], joint.se.iloc[2]],
+        [difference.effect[0], difference.sd[0, 0]],
+        1e-4,
+    )
+    assert "v - u" in str(joint)
