@@ -108,6 +108,11 @@ def _exposure(case: Case) -> Case:
     return (FAMILIES["Poisson"](case) if plain else case).given(exposure="e")
 
 
+def _estimated(case: Case) -> Case:
+    plain = case.response == "Gaussian" or ("exposure" in case.model and case.response == "Poisson")
+    return (FAMILIES["NegativeBinomial"](case) if plain else case).asked(estimate_family=True)
+
+
 FAMILIES = {
     "Binomial": _family("Binomial"),
     "binomial counts": _family("Binomial", "hits + misses"),
@@ -134,16 +139,19 @@ FEATURES: dict[str, Callable[[Case], Case]] = {
     "fixed effects": lambda c: replace(c, linear=(*c.linear, "C(firm)")),
     "indices": lambda c: c.given(indices={"s": "s"}),
     "s()": lambda c: replace(c, linear=(*c.linear, "s(w)")),
-    'indices="auto"': lambda c: c if "indices" in c.model else c.given(indices="auto"),
+    'indices="auto"': lambda c: c.given(indices="auto"),
     "a modifier": lambda c: replace(c.given(by="arm"), linear=(*c.linear, *c.terms)),
     "by": lambda c: c.given(by="arm"),
     "shape": lambda c: c.asked(shape="monotone"),
     "signs": lambda c: c.asked(signs={"x1": 1, "x3": 1}),
+    "estimate_family": _estimated,
     "selection": lambda c: c.marked("selection"),
     "Dask": lambda c: c.marked("Dask"),
     "saving": lambda c: c.marked("saving"),
 }
-PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if not set(pair) <= set(FAMILIES)]
+#: Sets of features that are values of one argument, and so cannot meet.
+_RIVALS = (set(FAMILIES), {"indices", 'indices="auto"'})
+PAIRS = [p for p in itertools.combinations(FEATURES, 2) if not any(set(p) <= r for r in _RIVALS)]
 
 
 def case_of(pair: tuple[str, ...], seed: int) -> Case:
@@ -267,9 +275,8 @@ class Truths:
         factors = (kept[model[k]] for k in ("var_weights", "sampling_weights") if k in model)
         given["var_weights"] = np.prod([np.ones(len(kept)), *factors], axis=0)
         right = " + ".join((*case.terms, *case.linear, *"s" * ("indices" in model)))
-        right = right.replace("s(w)", "w")
-        glm = smf.glm(f"{case.response} ~ {right}", kept, family=case.family, **given)
-        ours = case.asked(bandwidth=1e6).fit()
+        right, ours = right.replace("s(w)", "w"), case.asked(bandwidth=1e6).fit()
+        glm = smf.glm(f"{case.response} ~ {right}", kept, family=ours.family, **given)
         # From its own start, statsmodels can end at negative means under the inverse link.
         near = np.linalg.lstsq(glm.exog, ours.predict(kept, "link"), rcond=None)[0]
         glm = glm.fit(start_params=near if case.response == "Gamma" else None)

@@ -21,7 +21,7 @@ def available() -> bool:
 
 
 def fit(jobs: list[tuple[pd.DataFrame, str, str]]) -> list[pd.DataFrame]:
-    """For each frame, formula and family: the ``mean`` of its ``test`` rows, and the ``seconds``."""
+    """For each frame, formula and family: the ``test`` rows' ``mean``, and the ``seconds``."""
     with tempfile.TemporaryDirectory() as name:
         folder, files = Path(name), [f"{k}.csv" for k in range(len(jobs))]
         for file, (data, _, _) in zip(files, jobs, strict=True):

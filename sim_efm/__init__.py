@@ -25,6 +25,7 @@ from sim_efm.exceptions import (
 )
 from sim_efm.model import SIM, efm, load
 from sim_efm.results import SIMResults, anova
+from sim_efm.results.pooled import pool
 
 __all__ = [
     "SIM",
@@ -47,4 +48,5 @@ __all__ = [
     "datasets",
     "efm",
     "load",
+    "pool",
 ]

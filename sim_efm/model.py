@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -28,6 +29,7 @@ from sim_efm.design.smooths import check_df, with_smooths
 from sim_efm.design.tables import Table, by_name, is_dask
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
+from sim_efm.fitting.family_parameter import fit_family
 from sim_efm.fitting.freezing import FitOptions, announced
 from sim_efm.fitting.run import run, run_penalised
 from sim_efm.fitting.structure import choose_smooths
@@ -267,6 +269,7 @@ class SIM:
         signs: str | Mapping[str, Any] | None = None,
         disp: bool | None = None,
         df: float | Mapping[str, float] | None = None,
+        estimate_family: bool = False,
     ) -> SIMResults:
         """Fit the model by the estimating function method.
 
@@ -315,6 +318,9 @@ class SIM:
             statsmodels' name for ``progress``.
         df : float or dict, optional
             In place of a bandwidth, the curve's effective degrees of freedom: 2 for a line.
+        estimate_family : bool
+            Estimate the negative binomial's ``alpha`` or Tweedie's ``var_power``. The results'
+            ``family`` has it, and the summary gives its interval.
 
         Returns
         -------
@@ -351,6 +357,10 @@ class SIM:
             if adaptive is not None:
                 request = replace(request, adaptive=bool(adaptive))
             if source is not None:
+                if estimate_family:
+                    raise ValueError(
+                        "estimate_family=True needs the rows in memory: fit to a sample."
+                    )
                 cov_type, groups = partitioned.read_groups(cov_type, cov_kwds)
                 return SIMResults(
                     self,
@@ -358,9 +368,10 @@ class SIM:
                 )
             design = dependence.read(cov_type, cov_kwds, self._rows, self._fitted_values)
             request = replace(request, dependence=design)
+            fit = partial(choose_smooths if self._auto else run, start=start)
+            fitted = fit_family(request, fit) if estimate_family else fit(request)
             if not self._auto:
-                return SIMResults(self, announced(run(request, start)))
-            fitted = choose_smooths(request, start)
+                return SIMResults(self, announced(fitted))
             chosen = SIM.__new__(SIM)._hold(fitted.spec, fitted.rows, [*self._notes], self._table)
             return SIMResults(chosen, announced(fitted))
 

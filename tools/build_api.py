@@ -15,6 +15,7 @@ from sim_efm.prediction.effects import MarginalEffects
 from sim_efm.prediction.means import Prediction
 from sim_efm.report.diagnostics import Diagnosis
 from sim_efm.results.indices import IndexResults
+from sim_efm.results.pooled import PooledResults
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 INTRODUCTION = """# API reference
@@ -85,6 +86,7 @@ def page():
         "What `get_prediction` returns": Prediction,
         "What `get_margeff` returns": MarginalEffects,
         "What `get_contrast` and `get_joint_effect` return": Contrast,
+        "What `pool` returns": PooledResults,
         "What `get_joint_effect` returns with `by`": GroupContrasts,
         "What `t_test` returns": Combinations,
         "What `wald_test_terms` returns": TermTests,

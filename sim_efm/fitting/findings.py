@@ -290,6 +290,11 @@ def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
     if wrong.where == "everywhere":
         name = "Overdispersion" if wrong.ratio > 1 else "Underdispersion"
         finding = f"{name}: the variance is {ratio} times the family's"
+        if wrong.ratio > 1 and fitted.family.sums_exposure:
+            return finding, (
+                ' NegativeBinomial() with fit(estimate_family=True), or fit(variance="estimated"), '
+                "may be more precise."
+            )
     elif wrong.where == "index":
         finding = f"Heteroscedasticity: the variance changes {ratio}-fold along the index"
     else:

@@ -40,7 +40,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Statistics:
-    """``wnobs`` counts frequency weights. ``binary`` says that each row is a single trial."""
+    """``wnobs`` counts frequency weights. ``binary`` says that each row is a single trial.
+
+    ``family_parameters`` counts those that were estimated.
+    """
 
     nobs: int
     wnobs: float
@@ -53,6 +56,7 @@ class Statistics:
     df_model: float
     binary: bool
     llnull: float | None = None
+    family_parameters: int = 0
 
     @property
     def df_resid(self) -> float:

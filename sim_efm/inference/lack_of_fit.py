@@ -140,7 +140,9 @@ def _by_level_test(
     A line for each level is the plainest difference, so it gets a score test to itself. Fisher's
     rule joins it to that of the bends, and Bonferroni's joins both to the drop in deviance.
     """
-    leverage, robust = Leverage(null.state), True if fitted.robust else _robust(fitted)
+    # A modifier that the fit has missed looks like a wrong variance, so that is checked afresh.
+    robust = True if fitted.robust and not fitted.problem.modifier else _robust(fitted)
+    leverage = Leverage(null.state)
     straight, bent, common = terms
     lines = linearity.added_terms(leverage, straight, robust, common)
     rest = linearity.added_terms(leverage, bent, robust, np.hstack((common, straight)))

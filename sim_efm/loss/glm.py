@@ -23,6 +23,11 @@ _TINY_PROBABILITY, _SMALL_PROBABILITY = 1e-10, 1e-4
 _LOG_MARGIN, _MARGIN = 1e10, 1e2
 #: Newton's curvature is kept above this share of its expectation, so that each step goes downhill.
 _LEAST_CURVATURE = 0.1
+#: The families whose variance has a parameter that can be estimated: its name and its range.
+FREE_PARAMETERS = {
+    families.NegativeBinomial: ("alpha", 1e-6, 1e3),
+    families.Tweedie: ("var_power", 1.02, 1.98),
+}
 
 
 class Quasi(Family):
@@ -205,6 +210,17 @@ def as_family(family: Any) -> Family:
     if type(family) is families.Binomial and type(family.link) is links.Logit:
         return _Logistic(family)
     return general
+
+
+def with_parameter(family: Any, value: float) -> Any:
+    """A new family of one of the `FREE_PARAMETERS`' kinds, with the same link."""
+    name = FREE_PARAMETERS[type(family)][0]
+    return type(family)(link=copy.deepcopy(family.link), check_link=False, **{name: float(value)})
+
+
+def has_fixed_dispersion(family: Any) -> bool:
+    """Whether the family's law has no σ² beside its own parameter."""
+    return isinstance(family, families.NegativeBinomial)
 
 
 def are_alike(one: Any, two: Any) -> bool:

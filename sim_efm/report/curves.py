@@ -17,7 +17,7 @@ from sim_efm.prediction.uncertainty import Uncertainty, undersmoothed
 from sim_efm.report import drawing
 from sim_efm.report.drawing import ACCENT, COLOURS, GREY
 
-_POINTS, _DRAWS = 200, 4000
+_POINTS, _POINTS_FOR_A_DF, _DRAWS = 200, 4, 4000
 
 
 def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> tuple[Array, Array]:
@@ -112,9 +112,10 @@ def link(
     rest = fitted.linear_predictor(rows) - fitted.curve_values(rows, k)
     lift = float(count @ rest / count.sum()) if scale == "response" else -curve_level(fitted, k)
     ax, seen = drawing.axes(ax), []
+    points = max(_POINTS, round(_POINTS_FOR_A_DF * fitted.fit.indices[k].edf))
     for j, curve in enumerate(curves):
         own = np.full(len(t), True) if len(curves) == 1 else rows.level == j
-        grid, colour = np.linspace(*drawing.view(t[own]), _POINTS), COLOURS[j % len(COLOURS)]
+        grid, colour = np.linspace(*drawing.view(t[own]), points), COLOURS[j % len(COLOURS)]
         x, eta = shown_index(fitted, grid, k), curve.at(grid) + lift
         y = family.mean(eta) if scale == "response" else eta
         label = "fitted curve" if len(curves) == 1 else drawing.text(layout.levels[j])

@@ -53,7 +53,6 @@ class SIMSummary(Summary):
 def summarise(fitted: Fitted, aic: float, bic: float, notes: list[str], alpha: float) -> SIMSummary:
     """The heading, a table for each part of the model, and the notes."""
     tables, reading = [_heading(fitted, aic, bic)], [f"{_outcome(fitted)} {_shapes(fitted)}"]
-    reading.append(_scales(fitted))
     shown = (fitted.fit.coefficients != 0) | (fitted.fit.selection is None) | ~fitted.fit.estimated
     if not shown.all():
         reading.append(
@@ -64,6 +63,8 @@ def summarise(fitted: Fitted, aic: float, bic: float, notes: list[str], alpha: f
         reading += [_SMOOTH_TEST] * bool(smooth_tests(fitted))
         for span, turns in zip(fitted.spans, Coefficients(fitted).standardised, strict=True):
             shown[span] &= not turns or span.stop - span.start > 1  # Such a column is just 1.
+    if shown[: fitted.split].any():
+        reading.insert(1, _scales(fitted))
     return SIMSummary([*tables, *_coefficients(fitted, shown, alpha)], reading + notes)
 
 
@@ -187,6 +188,7 @@ def _coefficients(fitted: Fitted, shown: Array, alpha: float) -> list[Table]:
     values, df, beside = _figures(fitted, alpha)
     header, cells = display.estimate_cells(values, df, "coef", alpha)
     own, other = (1, 1) if fitted.fit.covariance is None else (len(header), 2)
+    other *= bool(shown[: fitted.split].any())
     header, tables = [*header[:own], *["beta", "se(beta)"][:other]], dict[str, list[list[str]]]()
     for j, (name, part) in enumerate(zip(fitted.names, fitted.spec.layout.parts, strict=True)):
         if shown[j]:
@@ -224,13 +226,20 @@ def _outcome(fitted: Fitted) -> str:
 def _scales(fitted: Fitted) -> str:
     """What coef and beta are."""
     names, standardised = fitted.spec.layout.indices, Coefficients(fitted).standardised
-    turning = [name for name, turns in zip(names, standardised, strict=True) if turns]
+    names = tuple(
+        n for k, n in enumerate(names) if not (standardised[k] and fitted.spec.layout.is_smooth(k))
+    )
+    turning = [
+        n
+        for n, turns in zip(fitted.spec.layout.indices, standardised, strict=True)
+        if turns and n in names
+    ]
     texts = []
     if len(turning) < len(names):
         per = ", for one SD of each column" * (fitted.scaling.kind == "standardized")
         texts.append(f"coef is on the link scale, as in a GLM{per}: beta times g's average slope.")
     if turning:
-        whose = f" of {listing(turning)}" * (len(names) > 1)
+        whose = f" of {listing(turning)}" * (len(standardised) > 1)
         reason = "both rises and falls, so its average slope is no guide, and"
         reason = reason if link_scale(fitted) else "has no average slope in this file, so"
         texts.append(

@@ -135,15 +135,17 @@ class Attributes:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, with ``df_model`` + 1 parameters."""
-        return -2 * self.llf + 2 * (self.df_model + 1)
+        """Akaike's criterion, with ``df_model`` + 1 parameters, and any of the family's."""
+        return -2 * self.llf + 2 * self._parameters
+
+    @property
+    def _parameters(self) -> float:
+        return self.df_model + 1 + self._fitted.fit.statistics.family_parameters
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, from the log-likelihood (statsmodels' ``bic_llf``)."""
-        return float(
-            -2 * self.llf + np.log(self._fitted.fit.statistics.wnobs) * (self.df_model + 1)
-        )
+        return float(-2 * self.llf + np.log(self._fitted.fit.statistics.wnobs) * self._parameters)
 
     @property
     def bandwidth(self) -> float | dict[str, float]:

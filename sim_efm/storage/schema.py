@@ -138,6 +138,7 @@ _STATISTICS = _Table(
     model_df="df_model",
     binary="binary",
     null_log_likelihood="llnull",
+    family_parameters="family_parameters",
 )
 _HISTORY = _Table(
     History,

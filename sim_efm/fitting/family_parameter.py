@@ -1,0 +1,95 @@
+"""`estimate_family=True`: the negative binomial's α, or Tweedie's power, by maximum likelihood.
+
+Each is orthogonal to the mean (Cox and Reid, 1987). So the mean and the parameter are fitted in
+turn, the coefficients' errors need no change, and the interval is a profile at the fitted mean.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from sim_efm.common.notes import Kind, Note
+from sim_efm.design.dataset import Rows
+from sim_efm.fitting.fitted import Fitted
+from sim_efm.fitting.freezing import FitOptions
+from sim_efm.loss.glm import FREE_PARAMETERS, has_fixed_dispersion, with_parameter
+
+#: The fits end when the log-likelihood gains less than this from the parameter, or after so many.
+_TOLERANCE, _MOST_ROUNDS = 1e-4, 8
+#: The dispersion of Tweedie's law is sought within this many units of Pearson's, on the log scale.
+_LOG_RANGE = 3.0
+
+
+def _profile(family: Any, rows: Rows, mean: Any) -> Callable[[float], float]:
+    """−2 log-likelihood at the fitted mean, with any dispersion at its best."""
+    precision = np.ones(len(mean)) if rows.var_weights is None else rows.var_weights
+    counts = rows.frequencies if rows.sampling_weights is None else rows.sampling_weights
+
+    def deviance(value: float) -> float:
+        own = with_parameter(family, value)
+
+        def at(log_scale: float) -> float:
+            with np.errstate(all="ignore"):
+                found = -2 * counts @ own.loglike_obs(rows.y, mean, precision, np.exp(log_scale))
+            return float(found) if np.isfinite(found) else 1e300
+
+        if has_fixed_dispersion(family):
+            return at(0.0)
+        squares = precision * (rows.y - mean) ** 2 / own.variance(mean)
+        centre = np.log(np.average(squares, weights=counts))
+        bounds = (centre - _LOG_RANGE, centre + _LOG_RANGE)
+        return float(optimize.minimize_scalar(at, bounds=bounds, options={"xatol": 2e-3}).fun)
+
+    return deviance
+
+
+def fit_family(options: FitOptions, fit: Callable[[FitOptions], Fitted]) -> Fitted:
+    """Fit the mean and the family's parameter in turn. The user's value is only the start."""
+    family = copy.deepcopy(options.spec.family)
+    if type(family) not in FREE_PARAMETERS:
+        raise ValueError(
+            "estimate_family=True is for NegativeBinomial() and Tweedie(), whose variance has a "
+            f"parameter. {type(family).__name__} has none: leave it out."
+        )
+    if options.variance != "family":
+        raise ValueError('estimate_family=True and variance="estimated" cannot go together.')
+    name, low, high = FREE_PARAMETERS[type(family)]
+    if has_fixed_dispersion(family) and options.scale is None:
+        options = replace(options, scale=1.0)  # α is the dispersion.
+    value = float(np.clip(getattr(family, name), low, high))
+    for _ in range(_MOST_ROUNDS):
+        used = value
+        fitted = fit(
+            replace(options, spec=replace(options.spec, family=with_parameter(family, used)))
+        )
+        profile = _profile(family, fitted.rows, fitted.mean)
+        best = optimize.minimize_scalar(
+            lambda u, f=profile: f(np.exp(u)), bounds=np.log([low, high]), options={"xatol": 1e-4}
+        )
+        value = float(np.exp(best.x))
+        if profile(used) - best.fun < 2 * _TOLERANCE:
+            break
+    limit = best.fun + special.chdtri(1, 0.05)
+    ends = [
+        end
+        if profile(end) < limit
+        else optimize.brentq(
+            lambda v: min(profile(v), 2 * abs(limit)) - limit, value, end, rtol=1e-3
+        )
+        for end in (low, high)
+    ]
+    text = (
+        f"The family's {name} is estimated at {used:.4g}, with the 95% profile likelihood interval "
+        f"[{ends[0]:.4g}, {ends[1]:.4g}]."
+    )
+    if options.dependence.units is not None:
+        text += " That interval takes the rows as independent and equally likely to be drawn."
+    statistics = replace(fitted.fit.statistics, family_parameters=1)
+    notes = (Note(Kind.OTHER, text), *fitted.notes)
+    return replace(fitted, fit=replace(fitted.fit, statistics=statistics), notes=notes)

@@ -1,0 +1,250 @@
+"""`pool`: Rubin's rules for fits to multiply imputed data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.display import Displayed, Table, estimate_cells
+from sim_efm.common.messages import listing
+from sim_efm.covariance.laws import FLaw, StudentT, quadratic_form
+from sim_efm.inference.hypotheses import read_constraints, restriction
+from sim_efm.inference.outcome import HypothesisTest, referred
+from sim_efm.inference.wald import Coefficients
+from sim_efm.loss.glm import are_alike
+from sim_efm.prediction.contrasts import Contrast
+from sim_efm.prediction.effects import MarginalEffects
+from sim_efm.results.fitted import SIMResults
+
+
+def _total(estimates: Array, covariances: Array) -> tuple[Array, Array]:
+    """The mean covariance within imputations, and (1 + 1/m) times that between them."""
+    between = np.atleast_2d(np.cov(estimates, rowvar=False))
+    return covariances.mean(axis=0), (1 + 1 / len(estimates)) * between
+
+
+def _df(missing: Array, complete: Array, between_df: float) -> Array:
+    """Barnard and Rubin's (1999), from the share of the variance that is between imputations."""
+    observed = (1 - 2 / (complete + 3)) * complete * (1 - missing)
+    with np.errstate(divide="ignore"):
+        return 1 / (missing**2 / between_df + 1 / observed)
+
+
+def _combined(laws: Sequence[StudentT]) -> tuple[StudentT, Array]:
+    """Rubin's t law for each figure, and the share of its variance that is between imputations."""
+    estimates, m = np.array([law.estimate for law in laws]), len(laws)
+    within = np.mean([law.error**2 for law in laws], axis=0)
+    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    missing = between / (within + between + 1e-300)
+    df = _df(missing, np.mean([law.df for law in laws], axis=0), m - 1)
+    return StudentT(estimates.mean(axis=0), np.sqrt(within + between), df), missing
+
+
+@dataclass(frozen=True, repr=False)
+class _Summary(Displayed):
+    parts: tuple[list[str], Table, list[str]]
+
+    def _display(self) -> tuple[list[str], Table, list[str]]:
+        return self.parts
+
+    def as_text(self) -> str:
+        """The summary as plain text."""
+        return str(self)
+
+
+class PooledResults:
+    """Fits to several imputations, combined on the link scale. `pool` makes one."""
+
+    def __init__(self, results: Sequence[SIMResults]) -> None:
+        self._fits = [one.rescale("link") for one in results]
+        self._each = [Coefficients(one._fitted, on_link=True) for one in self._fits]
+        self._law, self._missing = _combined([one.each for one in self._each])
+        self._names = self._fits[0].params.index
+
+    def __repr__(self) -> str:
+        return f"<PooledResults: {len(self._fits)} imputations; see .summary()>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The mean of the coefficients on the link scale, where no sign or norm is arbitrary."""
+        return pd.Series(self._law.estimate, self._names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their errors, within and between the imputations."""
+        return pd.Series(self._law.error, self._names, copy=True)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from t with Barnard and Rubin's degrees of freedom."""
+        return pd.Series(self._law.pvalue, self._names)
+
+    @property
+    def frac_miss_info(self) -> pd.Series:
+        """The fraction of the information about each coefficient that is missing."""
+        extra = 2 / (self._law.df + 3)
+        return pd.Series(self._missing + (1 - self._missing) * extra, self._names)
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before using the numbers."""
+        m, fits = len(self._fits), [one._fitted for one in self._fits]
+        notes = [f"The curve bends in {sum(not fit.straight for fit in fits)} of the {m} fits."]
+        if any(any(Coefficients(fit).standardised) for fit in fits):
+            notes.append(
+                "A curve both rises and falls, so its average slope is no guide to a row's effect. "
+                "Report get_margeff(at=...) or get_contrast()."
+            )
+        doubts = (note.text for fit in fits for note in fit.caveats)
+        return notes + list(dict.fromkeys(doubts))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower limits in column 0 and upper limits in column 1, at level 1 − ``alpha``."""
+        return pd.DataFrame(self._law.limits(alpha), self._names)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The table of `SIMResults.tidy`, with a column ``frac_miss_info``."""
+        law, (low, high) = self._law, self._law.limits(alpha).T
+        return (
+            self._fits[0]
+            .tidy(alpha)
+            .assign(
+                estimate=law.estimate,
+                std_error=law.error,
+                statistic=law.statistic,
+                p_value=law.pvalue,
+                conf_low=low,
+                conf_high=high,
+                df=law.df,
+                frac_miss_info=self.frac_miss_info.to_numpy(),
+            )
+        )
+
+    def summary(self, alpha: float = 0.05) -> _Summary:
+        """A printable table, with intervals at level 1 − ``alpha``."""
+        law, spec = self._law, self._fits[0]._fitted.spec
+        values = np.column_stack(
+            (law.estimate, law.error, law.statistic, law.pvalue, law.limits(alpha))
+        )
+        header, cells = estimate_cells(values, law.df, "coef", alpha)
+        both = zip(self.frac_miss_info.items(), cells, strict=True)
+        rows = [[name, *row, f"{share:.3f}"] for (name, share), row in both]
+        title = f"{len(self._fits)} imputations of a model for {spec.outcome}, on the link scale"
+        table = Table(rows, ["", *header, "FMI"], "l" + "r" * (len(header) + 1))
+        return _Summary(([title], table, self.notes))
+
+    def wald(self, hypothesis: Any) -> HypothesisTest:
+        """Test a hypothesis, written as for `SIMResults.wald`, on the link scale.
+
+        The statistic is D₁ of Li, Raghunathan and Rubin (1991). For one coefficient it is the
+        table's own test.
+        """
+        fitted = self._fits[0]._fitted
+        found = restriction(fitted, *read_constraints(fitted, hypothesis), sizes=True)
+        own, q = found.columns, found.df
+        matrix = found.matrix[:, own]
+        gaps = np.array([matrix @ one.estimate[own] - found.targets for one in self._each])
+        covariances = [matrix @ one.covariance[np.ix_(own, own)] @ matrix.T for one in self._each]
+        within, between = _total(gaps, np.array(covariances))
+        size = np.sqrt(np.diag(within))
+        rise = np.trace(np.linalg.solve(*(v / size / size[:, None] for v in (within, between)))) / q
+        complete = np.array([one.degrees_of_freedom([found]) for one in self._each]).mean()
+        df = _df(np.array(rise / (1 + rise)), complete, q * (len(gaps) - 1))
+        statistic = quadratic_form(within, gaps.mean(axis=0)) / (1 + rise)
+        law = (FLaw.hotelling if fitted.robust else FLaw)(q, float(df))
+        return referred("Pooled Wald test", found.text, statistic, q, law, list(found.notes))
+
+    def get_margeff(self, *args: Any, **kwargs: Any) -> MarginalEffects:
+        """`SIMResults.get_margeff`, pooled."""
+        each = [one.get_margeff(*args, **kwargs) for one in self._fits]
+        if any(not one._labels.equals(each[0]._labels) for one in each):
+            raise ValueError("The imputations give different rows of effects. Set them with at=.")
+        law = _combined([one._law for one in each])[0]
+        parts = (
+            np.array([getattr(one, name) for one in each]) for name in ("margeff", "_covariance")
+        )
+        return replace(
+            each[0],
+            margeff=law.estimate.copy(),
+            margeff_se=law.error.copy(),
+            notes=self._joined_notes(each),
+            _covariance=np.add(*_total(*parts)),
+            _law=law,
+        )
+
+    def get_contrast(self, *args: Any, **kwargs: Any) -> Contrast:
+        """`SIMResults.get_contrast`, pooled. A ratio is pooled on its log."""
+        return self._contrast([one.get_contrast(*args, **kwargs) for one in self._fits])
+
+    def get_joint_effect(self, *args: Any, **kwargs: Any) -> Any:
+        """`SIMResults.get_joint_effect`, pooled. Each imputation has its own quantiles."""
+        each: list[Any] = [one.get_joint_effect(*args, **kwargs) for one in self._fits]
+        parts = ((one.shares.to_numpy().ravel(), one.shares_se.to_numpy().ravel()) for one in each)
+        law = _combined([StudentT(share, error, share * 0 + np.inf) for share, error in parts])[0]
+        shares, errors = (
+            0 * each[0].shares + v.reshape(each[0].shares.shape) for v in (law.estimate, law.error)
+        )
+        return replace(self._contrast(each), shares=shares, shares_se=errors)
+
+    def _contrast(self, each: Sequence[Any]) -> Any:
+        law = _combined([one._law for one in each])[0]
+        found = replace(each[0], notes=self._joined_notes(each), _law=law)
+        if not isinstance(found, Contrast):  # A table by group reads all from its law.
+            return found
+        plain = found.scale == "difference"
+        estimate = float(law.estimate[0] if plain else np.exp(law.estimate[0]))
+        return replace(
+            found, estimate=estimate, se=float(law.error[0]) * (1 if plain else estimate)
+        )
+
+    def _joined_notes(self, each: Sequence[Any]) -> list[str]:
+        notes = dict.fromkeys(note for one in each for note in one.notes)
+        return [f"Pooled over {len(each)} imputations.", *notes]
+
+
+def pool(results: Iterable[SIMResults]) -> PooledResults:
+    """Combine fits of one model to multiply imputed data, by Rubin's rules.
+
+    Parameters
+    ----------
+    results : list of SIMResults
+        One for each imputation. Some may bend, and others be straight.
+
+    Returns
+    -------
+    PooledResults
+        Its coefficients are on the link scale, as after ``rescale("link")``.
+    """
+    fits = list(results) if isinstance(results, Iterable) else []
+    if len(fits) < 2 or not all(isinstance(one, SIMResults) for one in fits):
+        raise ValueError("pool needs a list of two fits or more, one for each imputation.")
+    first = fits[0]._fitted
+    for k, other in enumerate(one._fitted for one in fits):
+        other.covariance("pool()")
+        if differences := [name for name, same in _likeness(first, other).items() if not same]:
+            raise ValueError(
+                f"Fits 1 and {k + 1} differ in {listing(differences)}, so they are not of one "
+                "model. Fit the same formula, with the same options, to each imputation."
+            )
+    return PooledResults(fits)
+
+
+def _likeness(first: Any, other: Any) -> dict[str, bool]:
+    one, two = first.spec, other.spec
+    estimated = first.fit.statistics.family_parameters and other.fit.statistics.family_parameters
+    same_kind = type(one.family) is type(two.family) and one.kind.link_name == two.kind.link_name
+    return {
+        "the response": (one.response, one.outcome) == (two.response, two.outcome),
+        "the family": same_kind if estimated else are_alike(one.family, two.family),
+        "the terms": (one.layout.names, one.layout.parts, one.layout.by)
+        == (two.layout.names, two.layout.parts, two.layout.by),
+        "the columns left out": bool(np.array_equal(first.fit.free, other.fit.free)),
+        "the offset": one.offsets.keys() == two.offsets.keys(),
+        "the clusters": (first.fit.design_df is None) == (other.fit.design_df is None),
+        "the constraints": np.array_equal(first.fit.signs, other.fit.signs),
+    }
