@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,19 +13,18 @@ import numpy as np
 import pandas as pd
 
 from sim_efm import storage
-from sim_efm.common.arrays import Array, read_only
 from sim_efm.common.messages import check_choice, check_count, check_positive
 from sim_efm.common.notes import Note
 from sim_efm.common.runtime import few_threads, progress_bar
 from sim_efm.design import dependence
 from sim_efm.design import formula as formulas
 from sim_efm.design.dataset import Rows, Specification, informative, read_data
-from sim_efm.design.extras import Extras, read_groups
+from sim_efm.design.extras import Extras
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family
 from sim_efm.design.smooths import check_df, with_smooths
-from sim_efm.design.tables import Table, by_name, is_dask
+from sim_efm.design.tables import Table, is_dask
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
 from sim_efm.fitting.family_parameter import fit_family
@@ -36,6 +34,7 @@ from sim_efm.fitting.structure import choose_smooths
 from sim_efm.partitioned import fitting as partitioned
 from sim_efm.partitioned import scanning
 from sim_efm.results import SIMResults
+from sim_efm.results.model_data import ModelData
 from sim_efm.search.estimate import Controls
 from sim_efm.smoothing.kernels import KERNELS
 
@@ -124,7 +123,7 @@ def efm(
     return SIM.__new__(SIM)._hold(spec, rows, notes, table, auto=auto)
 
 
-class SIM:
+class SIM(ModelData):
     """A generalized single-index model, E(Y|X, Z) = μ{g(βᵀX) + γᵀZ}, from arrays.
 
     Parameters
@@ -201,53 +200,6 @@ class SIM:
     def __repr__(self) -> str:
         shown = self.formula or f"{len(self.exog_names)} columns"
         return f"<SIM: {shown}, {type(self._spec.family).__name__}; call .fit() for results>"
-
-    @property
-    def _rows(self) -> Rows:
-        if self._source is not None:
-            raise ValueError(
-                "This needs the rows in memory, but the model is of a Dask frame. Build it "
-                "from data.compute(), or from a sample."
-            )
-        if self._kept_rows is None:
-            raise ValueError("This model's rows were removed by remove_data(). Build it again.")
-        return self._kept_rows
-
-    @property
-    def formula(self) -> str | None:
-        """The formula, or None for a model built from arrays."""
-        return self._spec.formula
-
-    @property
-    def family(self) -> Any:
-        """A copy of the family."""
-        return copy.deepcopy(self._spec.family)
-
-    @property
-    def endog_names(self) -> str:
-        """The response's name."""
-        return self._spec.response
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the indices' columns, then those of the linear part."""
-        return list(self._spec.layout.names)
-
-    @property
-    def endog(self) -> Array:
-        """The response in the rows used; a proportion for binomial counts."""
-        return read_only(self._rows.y)
-
-    @property
-    def exog(self) -> Array:
-        """The columns of the index, in the rows used."""
-        return read_only(self._rows.columns[:, : self._spec.layout.index_columns])
-
-    @property
-    def exog_linear(self) -> Array | None:
-        """The columns of the linear part, or None."""
-        columns = np.asarray(self._rows.columns[:, self._spec.layout.index_columns :])
-        return read_only(columns) if columns.size else None
 
     def fit(
         self,
@@ -442,24 +394,6 @@ class SIM:
                 isinstance(controls.rule(k), str) for k in range(len(self._spec.layout.indices))
             )
             yield FitOptions(self._spec, rows, self._notes, controls, kernel, scale, tick, chosen)
-
-    def _fitted_values(self, given: Any, what: str, whole: bool = False) -> Any:
-        """A column's name, a Series or an array, as values for the fitted rows, or for all."""
-        rows = self._rows
-        return read_groups(
-            given, self._table, rows.labels, rows.kept, self._spec.layout.variables, what, whole
-        )
-
-    def _start(self, start_params: Any) -> Array | None:
-        if start_params is None:
-            return None
-        names, split = self.exog_names, self._spec.layout.index_columns
-        start = np.asarray(by_name(start_params, names, "start_params"), dtype=float)
-        if start.shape not in ((split,), (len(names),)) or not np.isfinite(start).all():
-            raise ValueError(
-                f"start_params needs {len(names)} finite numbers, one for each of exog_names."
-            )
-        return start
 
 
 def load(

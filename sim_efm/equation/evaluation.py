@@ -457,10 +457,3 @@ def _shaped(
         constrain(own, _by_curve(own, np.maximum(grid.total(weight), 0.0)), shape) if shape else own
         for own, grid, shape in zip(curves, grids, problem.shapes, strict=True)
     )
-
-
-def held_out_deviance(rows: Problem, theta: Array, curve: Curve) -> Array:
-    """Each row's deviance under a plain fit to other rows."""
-    # The same short extrapolation at every bandwidth keeps one far row from deciding a comparison.
-    eta, shift = curve.at(rows.index(theta), limit=0.5), rows.shift(theta)
-    return rows.loss.deviances(eta if shift is None else eta + shift)

@@ -23,6 +23,7 @@ from sim_efm.design import levels
 from sim_efm.fitting.estimability import not_estimable
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.bands import Band
+from sim_efm.prediction.categories import levels_of
 from sim_efm.prediction.scenario import FEW_VALUES, Scenario
 
 _MOST_LEVELS = 200
@@ -230,7 +231,7 @@ def _changes(
         notes.append(f"The effect of {name} is for each {timed[1]}.")
         yield name, timed[0]
         return
-    reference, *others = scenario.levels(name)
+    reference, *others = levels_of(scenario, name)
     if len(others) >= (FEW_VALUES if continuous else _MOST_LEVELS):
         notes.append(
             f"{name} has no finite slope, and too many values for a row each: see plot_effect()."
@@ -262,7 +263,7 @@ def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None)
             values = np.linspace(low, high, _PROFILE_POINTS)
         labels = list(values)
     else:
-        labels, _, values = map(list, zip(*scenario.levels(name), strict=True))
+        labels, _, values = map(list, zip(*levels_of(scenario, name), strict=True))
     law = scenario.law([scenario.average(scenario.set({name: value})) for value in values])
     eta = fitted.family.link(law.estimate)
     band = Band(fitted.family, eta, law.error / np.abs(fitted.family.mean_slope(eta)))

@@ -5,7 +5,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
-from sim_efm.smoothing.local import FINEST_SPACING
+from sim_efm.smoothing.local import FINEST_SPACING, Curve
 
 FOLDS = 5
 #: Structure in the residuals counts if its z is above this. About ten scales are tried.
@@ -56,3 +56,10 @@ def finer_gain(state: Evaluation) -> float:
         if products.sum() > _STRUCTURE_Z * np.linalg.norm(products):
             best = max(best, products.sum() - state.dispersion * len(z) / 2)
     return best
+
+
+def held_out_deviance(rows: Problem, theta: Array, curve: Curve) -> Array:
+    """Each row's deviance under a plain fit to other rows."""
+    # The same short extrapolation at every bandwidth keeps one far row from deciding a comparison.
+    eta, shift = curve.at(rows.index(theta), limit=0.5), rows.shift(theta)
+    return rows.loss.deviances(eta if shift is None else eta + shift)

@@ -7,10 +7,10 @@ first component of F vanishes, which is usually short of the root.
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.equation.evaluation import Evaluation, evaluate, held_out_deviance
+from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Step, TangentBasis
-from sim_efm.search.criteria import FOLDS, splits
+from sim_efm.search.criteria import FOLDS, held_out_deviance, splits
 
 _STOP = 1e-4
 _MAX_STEPS = 100

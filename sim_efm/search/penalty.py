@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.equation.evaluation import Evaluation, evaluate, held_out_deviance
+from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.rare_levels import no_penalty
 from sim_efm.search.bandwidth import Search, Tick
-from sim_efm.search.criteria import FOLDS, splits
+from sim_efm.search.criteria import FOLDS, held_out_deviance, splits
 from sim_efm.search.estimate import Controls, estimate
 from sim_efm.search.selection import Candidates, forward_search
 
