@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.invariances import FEATURES, PAIRS, case_of, is_refused, outcomes
+from benchmarks.invariances import FAMILIES, FEATURES, PAIRS, case_of, is_refused, outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MANUAL = (Path(__file__).parents[1] / "docs" / "inputs.md").read_text(encoding="utf-8")
@@ -42,7 +42,9 @@ def test_every_truth_holds(pair, seed):
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_manual_lists_just_the_pairs_that_are_refused(feature):
     assert set().union(*REFUSED) <= set(FEATURES)
-    for pair in (pair for pair in PAIRS if pair[1] == feature):
-        case = case_of(pair, 0)
-        quick = case if "selection" in case.marks else case.asked(bandwidth=2.0)
-        assert is_refused(quick) == (frozenset(pair) in REFUSED), pair
+    own = [pair for pair in PAIRS if pair[1] == feature]
+    # The families share their code, so two of them stand for all wherever nothing is refused.
+    for pair in (p for p in own if frozenset(p) in REFUSED or p[0] not in list(FAMILIES)[2:]):
+        assert is_refused(case_of(pair, 0).asked(bandwidth=2.0)) == (frozenset(pair) in REFUSED), (
+            pair
+        )

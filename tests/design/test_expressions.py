@@ -151,7 +151,7 @@ def test_intervals_and_dates_can_be_the_reference(df):
         ("poly(z, 2)", r"I\(x\*\*2\)"),
         ("factor(g)", r"C\(g\)"),
         ("log(age)", r"np\.log"),
-        ("s(z)", r"bs\(x"),
+        ("I(2 * s(z))", "a term of its own"),
         (". - k", "Name the columns"),
         ("pd.cut(z, [0, 1])", "outside the bins"),
     ],

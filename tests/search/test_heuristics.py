@@ -3,15 +3,16 @@
 The seeds were picked to show that. What each does on average is in the benchmarks.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy.special import expit
 
-from sim_efm import SIM, Binomial, Gaussian, Poisson
+from sim_efm import SIM, Gaussian, Poisson
 from sim_efm.equation import solver
+from sim_efm.search import estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-FINISH = solver._finish
 
 
 def nothing(z, *_):
@@ -29,26 +30,19 @@ SWITCHES = {
     "wave starts": ("search.starts._wave_directions", nothing),
     "the test of the variance": ("search.linearity._UNEVEN", -1.0),
     "the look below a bandwidth": ("search.bandwidth.finer_gain", lambda state: -1.0),
-    "widening": ("search.estimate._WIDENINGS", ()),
-    "Broyden's update": ("equation.solver._finish", lambda *a, symmetric: FINISH(*a, True)),
 }
 
 
 def sample(design, seed):
-    """A model, its arguments to fit, and the true mean."""
+    """A model and the true mean."""
     rng = np.random.default_rng(seed)
-    n, d = {"small": (50, 4), "narrow": (80, 5), "cycle": (1500, 2), "sparse": (200, 10)}.get(
-        design, (250, 6)
-    )
+    n, d = {"small": (50, 4), "cycle": (1500, 2), "sparse": (200, 10)}.get(design, (250, 6))
     x = rng.standard_t(3, (n, d)) if design in ("tails", "counts") else rng.normal(size=(n, d))
     beta = np.eye(d)[3] if design == "sparse" else rng.normal(size=d)
     t, noise = x @ beta / np.linalg.norm(beta), rng.normal(size=n)
-    if design == "narrow":
-        mean = expit(t)
-        return SIM(rng.binomial(1, mean), x, Binomial()), {"bandwidth": 0.4}, mean
     if design == "counts":
         mean = np.exp(2 * np.sin(t))
-        return SIM(rng.poisson(mean), x, Poisson()), {}, mean
+        return SIM(rng.poisson(mean), x, Poisson()), mean
     if design == "cycle":
         x, t = np.arange(n), np.arange(n)
     mean = {
@@ -59,13 +53,13 @@ def sample(design, seed):
         "uneven": t + 0.3 * np.tanh(3 * t),
     }.get(design, t + np.sin(2 * t))
     spread = 0.1 * np.exp(1.5 * t) if design == "uneven" else 0.4
-    return SIM(mean + spread * noise, x, Gaussian()), {}, mean
+    return SIM(mean + spread * noise, x, Gaussian()), mean
 
 
 def error(design, seed):
     """The mean absolute error of the fitted mean. It is infinite if the equation is unsolved."""
-    model, options, mean = sample(design, seed)
-    results = model.fit(progress=False, **options)
+    model, mean = sample(design, seed)
+    results = model.fit(progress=False)
     return np.abs(results.fittedvalues - mean).mean() if results.converged else np.inf
 
 
@@ -80,8 +74,6 @@ CASES = [
     ("wave starts", "wave", 1),
     ("the test of the variance", "uneven", 38),
     ("the look below a bandwidth", "cycle", 0),
-    ("widening", "counts", 3),
-    ("Broyden's update", "narrow", 12),
 ]
 
 
@@ -103,7 +95,32 @@ def test_teeth_stop_the_search_on_adult(adult_fit, monkeypatch):
 
 
 def test_a_cycle_far_below_a_plateau_is_found():
-    model, _, mean = sample("cycle", 1)
+    model, mean = sample("cycle", 1)
     results = model.fit()
     assert results.edf > 60
     assert np.abs(results.fittedvalues - mean).mean() < 0.12
+
+
+def test_a_bandwidth_without_a_root_is_widened(monkeypatch):
+    model = sample("square", 0)[0]
+    chosen, solve = model.fit().bandwidth, estimate.solve
+
+    def rootless(problem, theta, widths, *rest):
+        return replace(solve(problem, theta, widths, *rest), converged=widths != (chosen,))
+
+    monkeypatch.setattr(estimate, "solve", rootless)
+    results = model.fit()
+    assert results.converged
+    assert chosen < results.bandwidth < 1.3 * chosen
+    assert "widened" in " ".join(results.notes)
+
+
+def test_broydens_update_solves_an_equation_that_is_no_gradient():
+    jacobian, left = np.array([[0.2, 1.0], [-1.0, 0.2]]), {}
+    for update in (solver._broyden, solver._bfgs):
+        inverse, score = np.eye(2), np.array([1.0, 0.5])
+        for _ in range(4):
+            step = inverse @ score
+            inverse, score = update(inverse, step, jacobian @ step), score - jacobian @ step
+        left[update] = np.linalg.norm(score)
+    assert left[solver._broyden] < 1e-9 < 1 < left[solver._bfgs]
