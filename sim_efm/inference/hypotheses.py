@@ -104,7 +104,11 @@ def _named_columns(fitted: Fitted, name: str) -> tuple[list[int], str] | None:
     if not terms and name in layout.names:
         return [layout.names.index(name)], f"{name} = 0"
     terms = terms or [term for term in layout.terms if name in layout.variables_of(term)]
-    terms = terms or [t for t in layout.terms if not t.linear and layout.indices[t.part] == name]
+    terms = terms or [
+        t
+        for t in layout.terms
+        if not t.linear and name in (layout.indices[t.part], f"s({layout.indices[t.part]})")
+    ]
     if layout.by is not None and not terms and name in layout.factors[layout.by].variables:
         raise ValueError(
             f"{name!r} has a curve for each level, and no coefficient. Use curve_test(), or "

@@ -28,6 +28,17 @@ def _fit_notes(fitted: Fitted, restriction: Restriction, asymptotic: bool = True
         names = listing(np.array(fitted.names)[aliased], 3)
         text = f"Collinear columns stay out under H0, even if they could stand in: {names}."
         notes.append(Note(Kind.COLLINEAR, text))
+    terms = (
+        fitted.spec.layout.terms[d.grouping.term]
+        for d in fitted.spec.dropped
+        if not np.isnan(d.limits).all()
+    )
+    if tested := {t.name for t in terms if restriction.matrix[:, t.start : t.stop].any()}:
+        text = (
+            f"This compares only the levels of {listing(sorted(tested))} that were fitted. Those "
+            "whose response never varies were dropped, though that is evidence of a difference too."
+        )
+        notes.append(Note(Kind.SEPARATION, text))
     if asymptotic:
         notes += fitted.notes_of(Kind.VARIANCE)
         notes += fitted.notes_of(Kind.LIBERAL) if len(restriction.index) else []

@@ -75,6 +75,10 @@ def compare(small: Fitted, large: Fitted, test: str) -> HypothesisTest:
     check_choice("test", test, list(_TESTS))
     for fitted in (small, large):
         fitted.covariance("anova()")
+    if large.spec.dropped and len(small.rows.kept) == len(large.rows.kept):
+        shared = large.rows.kept[small.rows.kept]  # The larger model has more levels to drop.
+        if np.count_nonzero(~shared) <= _dropped_rows(large):
+            small = replace(small, kept_rows=small.rows.take(shared))
     _check_same_data(small, large)
     if small.fit.free.sum() > large.fit.free.sum():
         raise ValueError(
@@ -104,10 +108,18 @@ def compare(small: Fitted, large: Fitted, test: str) -> HypothesisTest:
     return _TESTS[test](large, Restriction(parts[0], parts[1], np.zeros(len(parts[1])), text))
 
 
+def _dropped_rows(fitted: Fitted) -> int:
+    return int(sum(dropped.rows.sum() for dropped in fitted.spec.dropped))
+
+
 def check_same_glm(glm: Any, fitted: Fitted) -> None:
     """Refuse a GLM that is not this model with straight curves."""
     rows, model = fitted.rows, glm.model
-    if len(model.endog) != len(rows.y) or not np.allclose(model.endog, rows.y):
+    own = np.ones(len(model.endog), dtype=bool)
+    if len(own) == len(rows.y) + _dropped_rows(fitted) > len(rows.y):  # The GLM keeps those rows.
+        whole = len(own) == len(rows.kept) or model.data.row_labels is None
+        own = np.resize(rows.kept, len(own)) if whole else model.data.row_labels.isin(rows.labels)
+    if own.sum() != len(rows.y) or not np.allclose(model.endog[own], rows.y):
         raise ValueError(
             "The GLM has other rows, or another response. Fit both to the same 0/1 or numeric one."
         )
@@ -121,6 +133,7 @@ def check_same_glm(glm: Any, fitted: Fitted) -> None:
     weights = getattr(model, "iweights", getattr(model, "weights", 1.0)) * getattr(
         model, "n_trials", 1.0
     )
+    offset, weights = (np.broadcast_to(values, own.shape)[own] for values in (offset, weights))
     ratio = weights / rows.weights(fitted.spec.kind)[0]
     if not np.allclose(offset, 0.0 if rows.offset is None else rows.offset) or not np.allclose(
         ratio, ratio[0]
@@ -128,7 +141,7 @@ def check_same_glm(glm: Any, fitted: Fitted) -> None:
         raise ValueError("The GLM has other weights or another offset, so the fits are not nested.")
     ours, theirs = (
         linalg.orth((c - c.mean(axis=0)) / (c.std(axis=0) + 1e-300) * (np.ptp(c, axis=0) > 0))
-        for c in (np.asarray(rows.columns), model.exog)
+        for c in (np.asarray(rows.columns), model.exog[own])
     )
     if (
         fitted.spec.layout.by is not None

@@ -73,6 +73,18 @@ def test_a_level_with_no_events_and_little_exposure_is_not_above_the_reference(t
     assert results.deviance == pytest.approx(efm("k ~ a + b", df[4:], Poisson()).fit().deviance)
 
 
+@pytest.mark.parametrize("gaps", [False, True])
+def test_fits_can_be_compared_though_one_has_dropped_a_level(gaps):
+    df = panel().assign(g=lambda d: np.where(d.index < 5, "a", np.where(d.c > 0, "b", "c")))
+    df.loc[:4, "hit"], df["a"] = 0, df.a.mask(gaps & (df.index % 50 == 20))
+    small, large = (efm(f"hit ~ {right}", df, Binomial()).fit() for right in ("a + b", "a + b + g"))
+    glm = smf.glm("hit ~ a + b + g", df, family=Binomial()).fit()
+    assert sim_efm.anova(glm, large).pvalue == large.linearity_test().pvalue
+    nested = sim_efm.anova(small, large)
+    assert nested.statistic == pytest.approx(large.qlr_test("g").statistic, abs=1e-4)
+    assert "only the levels of 'g' that were fitted" in " ".join(nested.notes)
+
+
 def test_dropping_one_level_can_empty_another():
     df = panel(30).assign(year=lambda d: d.index % 6)
     df["hit"] = np.where(df.year == 0, 1, np.where(df.id == 3, 0, df.hit))

@@ -39,7 +39,7 @@ def test_s_is_an_index_of_one_column(formula, linear):
     ours = efm(formula, rows(), linear=linear).fit()
     same = efm("y ~ a + b", rows(), linear="arm", indices={"c": "c"}).fit()
     assert str(ours.summary()) == str(same.summary())
-    assert f"{ours.qlr_test('c').statistic:.2f}" in str(ours.summary())
+    assert f"{ours.qlr_test('s(c)').statistic:.2f}" in str(ours.summary())
 
 
 @pytest.mark.filterwarnings("error")
