@@ -66,13 +66,14 @@ def run(run: Run) -> str:
     standard, spread = ours.rescale("standardized"), ours.model.exog.std(axis=0)
     logistic = glm.params[standard.params.index] * spread
     errors = glm.bse[standard.params.index] * spread
-    # Logistic regression has no finite estimate for Without-pay, so it stays out of the norm.
-    finite = errors < 10
+    finite = standard.params.notna()  # Without-pay has no events, and so no finite estimate.
     norm = np.linalg.norm(logistic[finite])
     table = [
         [
             f"`{name}`",
-            f"{standard.params[name]:.4f} ({standard.bse[name]:.4f})",
+            f"{standard.params[name]:.4f} ({standard.bse[name]:.4f})"
+            if finite[name]
+            else "dropped",
             f"{logistic[name] / norm:.4f} ({errors[name] / norm:.4f})"
             if finite[name]
             else "infinite",

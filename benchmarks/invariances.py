@@ -354,7 +354,13 @@ def run(run: Run) -> str:
     for name in TRUTHS:
         own = {pair: found[name] for pair, found in results.items() if found and name in found}
         failed = [" with ".join(pair) for pair, fault in own.items() if fault]
-        table.append([name.replace("_", " ").capitalize(), len(own), "; ".join(failed) or "none"])
+        table.append(
+            [
+                name.replace("_", " ").capitalize().replace("glm", "GLM"),
+                len(own),
+                "; ".join(failed) or "none",
+            ]
+        )
     refused = sum(found is None for found in results.values())
     return (
         f"{len(pairs)} pairs of {len(FEATURES)} features, of which {refused} are refused.\n\n"

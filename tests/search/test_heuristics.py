@@ -22,6 +22,10 @@ def nothing(z, *_):
 SWITCHES = {
     "the charge for noise in the slope": ("search.bandwidth._OVERFIT", 0.0),
     "the charge for the curve's df": ("search.bandwidth._COMPLEXITY", 0.0),
+    "the gain from uneven noise": (
+        "search.bandwidth._gain_from_noise",
+        lambda leverage, held_out: leverage.state.problem.dispersion(held_out),
+    ),
     "one unit's luck": ("search.bandwidth._luck", lambda *_: 0.0),
     "the path from the GLM": ("search.bandwidth._leads_there", lambda *_: False),
     "the cap on leverage": ("covariance.leverage._HIGHEST", 0.99),
@@ -36,13 +40,17 @@ SWITCHES = {
 def sample(design, seed):
     """A model and the true mean."""
     rng = np.random.default_rng(seed)
-    n, d = {"small": (50, 4), "cycle": (1500, 2), "sparse": (200, 10)}.get(design, (250, 6))
+    n, d = {"small": (50, 4), "cycle": (1500, 2), "wealth": (6000, 5), "sparse": (200, 10)}.get(
+        design, (250, 6)
+    )
     x = rng.standard_t(3, (n, d)) if design in ("tails", "counts") else rng.normal(size=(n, d))
     beta = np.eye(d)[3] if design == "sparse" else rng.normal(size=d)
     t, noise = x @ beta / np.linalg.norm(beta), rng.normal(size=n)
     if design == "counts":
         mean = np.exp(2 * np.sin(t))
         return SIM(rng.poisson(mean), x, Poisson()), mean
+    if design == "wealth":
+        return SIM(np.exp(t) * np.exp(1.2 * noise - 0.72), x, Gaussian()), np.exp(t)
     if design == "cycle":
         x, t = np.arange(n), np.arange(n)
     mean = {
@@ -66,6 +74,7 @@ def error(design, seed):
 CASES = [
     ("the charge for noise in the slope", "small", 12),
     ("the charge for the curve's df", "small", 38),
+    ("the gain from uneven noise", "wealth", 3),
     ("one unit's luck", "counts", 8),
     ("the path from the GLM", "small", 4),
     ("the cap on leverage", "small", 4),
