@@ -17,7 +17,6 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, Totals
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.loss.glm import Quasi
 from sim_efm.smoothing.binning import Grid, make_grid
 from sim_efm.smoothing.local import (
     LONGEST_STEP,
@@ -114,7 +113,6 @@ class Pooled(Evaluation):
         plain, shifted = rows.over_problems(_binned, theta, spacing, rows.offset_step)
         grid = Grid(plain.keys[:, 0], np.zeros(0, dtype=np.intp), np.zeros(0), spacing)
         bins = as_bins(plain, shifted, bool(rows.offset_step))
-        assert isinstance(shape.family, Quasi)
         smooth = smooth_bins(grid, bins, shape.family, shape.kernel, warm.bandwidth, warm, 1e-5)
         return cls._under(rows, theta, smooth)
 

@@ -52,6 +52,10 @@ class Family:
         """Twice the loss, less its least value."""
         raise NotImplementedError
 
+    def newton(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The score and a positive curvature for the local equations, which may be the observed."""
+        return self.score(y, eta)[1:]
+
     def score_variance(self, mu: Array, curvature: Array) -> Array:
         """Var(score) / σ². For a likelihood it is the curvature."""
         return curvature

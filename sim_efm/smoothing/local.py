@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.loss.base import PRIOR_WEIGHT, Loss
-from sim_efm.loss.glm import Quasi
+from sim_efm.loss.base import PRIOR_WEIGHT, Family, Loss
 from sim_efm.smoothing.binning import (
     Bins,
     Cells,
@@ -134,7 +133,6 @@ def smooth(
     The loss must be `Family.binnable`.
     """
     y, w, family = loss.y, loss.w, loss.family
-    assert isinstance(family, Quasi)
     if bandwidth >= STRAIGHT:
         if offset is not None and family.quadratic:
             y, offset = y - offset, None
@@ -169,7 +167,7 @@ def _one_window(grid: Grid, bandwidth: float) -> bool:
 def smooth_bins(
     grid: Grid,
     bins: Bins,
-    family: Quasi,
+    family: Family,
     kernel: Kernel,
     bandwidth: float,
     warm: Curve | None,
@@ -196,7 +194,7 @@ def smooth_bins(
 
 
 def _line(
-    rows: Cells, count: float, family: Quasi, bandwidth: float, warm: Curve | None, tol: float
+    rows: Cells, count: float, family: Family, bandwidth: float, warm: Curve | None, tol: float
 ) -> Smooth:
     """One window that holds every row, with equal weight."""
     t, zero, grid = rows.t, np.zeros(1), _two_nodes(rows.t)
@@ -228,7 +226,7 @@ def _solve_local(
     pairs: Windows,
     cells: Cells,
     observations: Array,
-    family: Quasi,
+    family: Family,
     spacing: float,
     start: tuple[Array, Array] | None,
     tol: float,

@@ -75,7 +75,7 @@ CASES = [
     ("the charge for noise in the slope", "small", 12),
     ("the charge for the curve's df", "small", 38),
     ("the gain from uneven noise", "wealth", 3),
-    ("one unit's luck", "counts", 8),
+    ("one unit's luck", "counts", 22),
     ("the path from the GLM", "small", 4),
     ("the cap on leverage", "small", 4),
     ("column starts", "sparse", 2),
