@@ -99,7 +99,7 @@ def rare_levels(name: str, levels: Sequence[Any], codes: Array) -> list[Note]:
     counts = np.bincount(codes, minlength=len(levels))
     if counts.max() < _RARER * counts.min():
         return []
-    texts = [k for k in np.argsort(-counts, kind="stable") if isinstance(levels[k], str)]
+    texts = [k for k in np.argsort(-counts, kind="stable").tolist() if isinstance(levels[k], str)]
     commonest: dict[str, int] = {}
     pairs = []
     for k in texts:
