@@ -22,7 +22,7 @@ class Kind(Enum):
     SELECTION = "ignores selection"
     MARGINALITY = "other terms stay"
     NULL_FIT = "null fits better"
-    DISAGREEMENT = "Wald disagrees"
+    DISAGREEMENT = "Wald disagrees"  # Only files of earlier versions have it.
     SIGNS = "ignores signs"
     SHAPE = "shape rejected"
     RANGE = "mean is capped"

@@ -235,7 +235,8 @@ def informative(
     """The same without the `uninformative` rows."""
     layout, bounds, kept = spec.layout, bounds_reached(spec, rows), np.ones(len(rows.y), bool)
     found = uninformative.groupings(layout, rows.columns, bool(bounds))
-    cells = {g: g.cells(layout, rows.columns, rows.inputs()) for g in found}
+    inputs = rows.inputs()
+    cells = {g: g.cells(layout, rows.columns, inputs) for g in found}
     while True:
         own = rows.y[kept], rows.frequencies[kept]
         sums = [uninformative.cell_sums(cells[g][kept], g.size(layout), *own) for g in found]
@@ -415,8 +416,9 @@ def read_new(
         variables = kept_variables(spec.layout.factors, columns, whole)
         known = None if fitted is None else fitted.inputs()
         matrix, level = spec.layout.matrix(variables, size, known)
-        variables = {name: spec.layout.as_fitted(name, v) for name, v in variables.items()}
-        limits = uninformative.limits_of(spec.layout, spec.dropped, matrix, variables)[1]
+        if spec.dropped:
+            variables = {name: spec.layout.as_fitted(name, v) for name, v in variables.items()}
+            limits = uninformative.limits_of(spec.layout, spec.dropped, matrix, variables)[1]
     vectors = {name: values[whole] for name, values in given.items()}
     offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
     return NewRows(matrix, offset, table.index, whole, level, limits)

@@ -120,7 +120,7 @@ class Quasi(Family):
         counts = rows.frequencies if rows.sampling_weights is None else rows.sampling_weights
         if rows.trials is not None:
             glm.n = rows.trials
-        if self.fixed_scale or isinstance(glm, families.NegativeBinomial):
+        if self.fixed_scale or has_fixed_dispersion(glm):
             scale = 1.0  # These distributions have no scale parameter.
         with np.errstate(all="ignore"):  # Tweedie's series can overflow; the summary then says so.
             value = float(glm.loglike(rows.y, mu, weights * np.ones(len(mu)), counts, scale))

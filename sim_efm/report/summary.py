@@ -225,17 +225,13 @@ def _outcome(fitted: Fitted) -> str:
 
 def _scales(fitted: Fitted) -> str:
     """What coef and beta are."""
-    names, standardised = fitted.spec.layout.indices, Coefficients(fitted).standardised
-    names = tuple(
-        n for k, n in enumerate(names) if not (standardised[k] and fitted.spec.layout.is_smooth(k))
-    )
+    layout, standardised = fitted.spec.layout, Coefficients(fitted).standardised
+    # A smooth term that turns has no row in the table.
     turning = [
-        n
-        for n, turns in zip(fitted.spec.layout.indices, standardised, strict=True)
-        if turns and n in names
+        n for k, n in enumerate(layout.indices) if standardised[k] and not layout.is_smooth(k)
     ]
     texts = []
-    if len(turning) < len(names):
+    if not all(standardised):
         per = ", for one SD of each column" * (fitted.scaling.kind == "standardized")
         texts.append(f"coef is on the link scale, as in a GLM{per}: beta times g's average slope.")
     if turning:
