@@ -29,7 +29,7 @@ print(time.perf_counter() - start, benchmarks.harness.peak_gigabytes())
 """
 
 
-def _seconds(work: Callable[[], Any], repeats: int) -> float:
+def seconds(work: Callable[[], Any], repeats: int) -> float:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -38,9 +38,9 @@ def _seconds(work: Callable[[], Any], repeats: int) -> float:
     return float(np.median(times))
 
 
-def _in_turns(works: Sequence[Callable[[], Any]], repeats: int) -> Any:
+def in_turns(works: Sequence[Callable[[], Any]], repeats: int) -> Any:
     """Median seconds of rivals that take turns, so that a machine's slow spell falls on each."""
-    return np.median([[_seconds(work, 1) for work in works] for _ in range(repeats)], axis=0)
+    return np.median([[seconds(work, 1) for work in works] for _ in range(repeats)], axis=0)
 
 
 def _peak(work: Callable[[], Any]) -> float:
@@ -51,7 +51,7 @@ def _peak(work: Callable[[], Any]) -> float:
     return peak
 
 
-def _python(code: str) -> str:
+def python(code: str) -> str:
     return subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     ).stdout
@@ -84,10 +84,10 @@ def _race(run: Run, example: int, n: int, d: int) -> dict[str, float]:
     ]
     repeats, ours, glm, peer = 3 if n < 500_000 else 1, [], [], []
     for data in draws:
-        ours.append(_seconds(partial(_ours, data, family), repeats))
+        ours.append(seconds(partial(_ours, data, family), repeats))
         peer.append(_ppr_seconds(data))
         x = sm.add_constant(data.to_numpy()[:, 1:])
-        glm.append(_seconds(partial(_glm, data.y.to_numpy(), x, family), repeats))
+        glm.append(seconds(partial(_glm, data.y.to_numpy(), x, family), repeats))
     memory = _peak(partial(_ours, draws[0], family))
     return {
         "n": n,
@@ -110,7 +110,7 @@ def _with_summary(run: Run) -> list[str]:
         lambda: str(efm(formula(40), data, Binomial()).fit(progress=False).summary()),
         lambda: str(sm.GLM(y, x, Binomial()).fit().summary()),
     )
-    ours, glm = _in_turns(rivals, 3)
+    ours, glm = in_turns(rivals, 3)
     return [
         f"Example 2 C, n = {len(y):,}, d = 40, with `summary()`",
         f"{ours:.1f} s",
@@ -128,37 +128,37 @@ def _with_exposure(run: Run) -> list[str]:
             efm(formula(10), plain, Poisson()),
             efm(formula(10), exposed, Poisson(), exposure=years),
         )
-        times.append([_seconds(partial(model.fit, progress=False), 1) for model in models])
-    without, seconds = np.median(times, axis=0)
+        times.append([seconds(partial(model.fit, progress=False), 1) for model in models])
+    without, exposed_time = np.median(times, axis=0)
     return [
         f"Poisson, n = {n:,}, with an exposure",
-        f"{seconds:.2f} s",
-        f"{seconds / without:.2f} × the same without",
+        f"{exposed_time:.2f} s",
+        f"{exposed_time / without:.2f} × the same without",
     ]
 
 
 def _other_work(run: Run) -> list[list[str]]:
     data, repeats = adult.load("train"), 1 if run.quick else 7
     fit = partial(_adult_fit, data)
-    results, ours = fit(), _seconds(fit, repeats)
+    results, ours = fit(), seconds(fit, repeats)
     rivals = (
         lambda: str(fit().summary()),
         lambda: str(smf.glm(adult.FULL, data, family=Binomial()).fit().summary()),
     )
-    printed, glm = _in_turns(rivals, repeats)
-    qlr = _seconds(lambda: results.qlr_test("sex"), repeats)
+    printed, glm = in_turns(rivals, repeats)
+    qlr = seconds(lambda: results.qlr_test("sex"), repeats)
     small = partial(fit_example, {"example": 1}, run.seed)
-    example, quick = small()[0], _seconds(small, repeats)
-    tests = {name: _seconds(partial(example.qlr_test, name), repeats) for name in ("x5", "x1")}
+    example, quick = small()[0], seconds(small, repeats)
+    tests = {name: seconds(partial(example.qlr_test, name), repeats) for name in ("x5", "x1")}
     rows = np.random.default_rng(run.seed).integers(
         len(data), size=10_000 if run.quick else 1_000_000
     )
     strings = data.iloc[rows].astype({"sex": str, "occupation": str})
-    design = _seconds(
+    design = seconds(
         lambda: efm("income ~ C(sex) + C(occupation) + age", strings, Binomial()), repeats
     )
-    imports = [partial(_python, f"import {name}") for name in ("sim_efm", "statsmodels.api")]
-    own, theirs = _in_turns(imports, repeats)
+    imports = [partial(python, f"import {name}") for name in ("sim_efm", "statsmodels.api")]
+    own, theirs = in_turns(imports, repeats)
     parts = [
         richer.three_parts(
             np.random.default_rng(run.seed), Gaussian(), size // (20 if run.quick else 1)
@@ -166,14 +166,14 @@ def _other_work(run: Run) -> list[list[str]]:
         for size in (100_000, 1_000_000)
     ]
     sums = [partial(richer.fit_three_parts, p, Gaussian()) for p in parts]
-    one, three, more = _in_turns(
+    one, three, more = in_turns(
         [lambda: efm(formula(7), parts[0]).fit(progress=False), *sums], min(repeats, 3)
     )
     n = 50_000 if run.quick else 10_000_000
-    (before, less), (seconds, peak) = (
+    (before, less), (after, peak) = (
         np.median(
             [
-                np.loadtxt([_python(_TEN_MILLION.format(n=size, seed=run.seed))])
+                np.loadtxt([python(_TEN_MILLION.format(n=size, seed=run.seed))])
                 for _ in range(min(repeats, 3))
             ],
             axis=0,
@@ -210,13 +210,13 @@ def _other_work(run: Run) -> list[list[str]]:
         ],
         [
             f"Example 2 C, n = {n:,}, d = 20, from arrays",
-            f"{seconds:.1f} s",
+            f"{after:.1f} s",
             f"{peak:.1f} GB for the whole process",
         ],
         [
             "The same with a tenth of the rows",
             f"{before:.1f} s",
-            f"ten times the rows take {seconds / before:.1f} × the time and {peak / less:.1f} × "
+            f"ten times the rows take {after / before:.1f} × the time and {peak / less:.1f} × "
             "the memory",
         ],
     ]

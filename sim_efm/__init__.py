@@ -15,6 +15,7 @@ from statsmodels.genmod.families import (
 
 from sim_efm import datasets
 from sim_efm._version import __version__
+from sim_efm.design.survival import Surv
 from sim_efm.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -23,6 +24,8 @@ from sim_efm.exceptions import (
     IdentificationWarning,
     PerfectSeparationWarning,
 )
+from sim_efm.loss.cox import Cox
+from sim_efm.loss.quantile import Quantile
 from sim_efm.model import SIM, efm, load
 from sim_efm.results import SIMResults, anova
 from sim_efm.results.pooled import pool
@@ -32,6 +35,7 @@ __all__ = [
     "Binomial",
     "CollinearityWarning",
     "ConvergenceWarning",
+    "Cox",
     "DataWarning",
     "ExtrapolationWarning",
     "Gamma",
@@ -41,7 +45,9 @@ __all__ = [
     "NegativeBinomial",
     "PerfectSeparationWarning",
     "Poisson",
+    "Quantile",
     "SIMResults",
+    "Surv",
     "Tweedie",
     "__version__",
     "anova",

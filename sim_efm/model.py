@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -27,10 +27,11 @@ from sim_efm.design.smooths import check_df, with_smooths
 from sim_efm.design.tables import Table, is_dask
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
-from sim_efm.fitting.family_parameter import fit_family
+from sim_efm.fitting.family_parameter import fit_family, settled
 from sim_efm.fitting.freezing import FitOptions, announced
 from sim_efm.fitting.run import run, run_penalised
 from sim_efm.fitting.structure import choose_smooths
+from sim_efm.loss.glm import as_family
 from sim_efm.partitioned import fitting as partitioned
 from sim_efm.partitioned import scanning
 from sim_efm.results import SIMResults
@@ -55,6 +56,8 @@ def efm(
     indices: Mapping[str, str] | str | None = None,
     by: str | None = None,
     sampling_weights: Any = None,
+    strata: str | Sequence[str] | None = None,
+    absorb: str | Sequence[str] | None = None,
 ) -> SIM:
     """Build a single-index model from a formula.
 
@@ -63,13 +66,14 @@ def efm(
     formula : str
         A patsy formula, such as ``"y ~ x1 + C(group)"``. The right side is the index. It has
         no intercept, because the link curve holds that. Binomial counts are written
-        ``"successes + failures ~ ..."``. A term ``s(x)`` or ``s(x, df=10)``, here or in ``linear``,
-        has a curve of its own. Smooth terms and factors alone make an additive model.
+        ``"successes + failures ~ ..."``, and a censored time ``"Surv(time, event) ~ ..."`` or
+        ``"Surv(start, stop, event) ~ ..."``. A term ``s(x)`` or ``s(x, df=10)``, here or in
+        ``linear``, has a curve of its own. Smooth terms and factors alone make an additive model.
     data : DataFrame, pyarrow Table or dict
         A pandas, polars or Dask frame, or columns by name. A Dask frame is scanned here, and
         its rows stay on the workers.
-    family : statsmodels family, optional
-        Gaussian by default. It is copied, not changed.
+    family : statsmodels family, Cox or Quantile, optional
+        Gaussian by default, and Cox for ``Surv``. It is copied, not changed.
     linear : str, optional
         Terms that enter outside the curve, such as ``"z + C(region)"``.
     offset, exposure, freq_weights, var_weights : str, Series or array, optional
@@ -91,6 +95,12 @@ def efm(
         has all of its terms too, the curves average 0, and β says who gains from a treatment.
     sampling_weights : str, Series or array, optional
         Survey weights. Errors then follow the design: see ``cov_kwds`` in `SIM.fit`.
+    strata : str, optional
+        A column, or several as in ``"centre + sex"``. A Cox model has a baseline hazard for each
+        stratum. With ``Binomial()``, they are the matched sets of a conditional logistic model.
+    absorb : str, optional
+        Fixed effects, such as ``"firm + year"`` or ``"firm + region:year"``. They are fitted, but
+        are not in ``params`` or the covariance, so there may be any number of levels.
 
     Returns
     -------
@@ -108,16 +118,18 @@ def efm(
     extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights)
     auto = isinstance(indices, str) and indices == "auto"
     parsed = formulas.parse(formula, linear, table, None if auto else indices, by)
-    parsed = with_smooths(parsed, table, environment)
+    parsed = formulas.with_groups(with_smooths(parsed, table, environment), strata, absorb, table)
+    family = own_family(family, parsed.survival)
+    if is_dask(data) and (parsed.groups or not as_family(family).binnable):
+        what = "strata=" if parsed.stratified else "absorb=" if parsed.groups else repr(family)
+        raise ValueError(f"A Dask frame cannot be fitted with {what}. Use data.compute().")
     if auto and (by is not None or is_dask(data)):
         raise ValueError('indices="auto" cannot go with by= or a Dask frame. Write s(x) terms.')
     if is_dask(data):
-        source = scanning.read(parsed, data, environment, own_family(family), extras)
+        source = scanning.read(parsed, data, environment, family, extras)
         spec = replace(source.scan.reader.spec, formula=formula, linear=linear)
         return SIM.__new__(SIM)._hold(spec, None, list(source.scan.notes), None, source)
-    spec, rows, notes = informative(
-        *read_data(parsed, table, environment, own_family(family), extras)
-    )
+    spec, rows, notes = informative(*read_data(parsed, table, environment, family, extras))
     df = {name: check_df(value) for name, value in parsed.df.items()}
     spec = replace(spec, formula=formula, linear=linear, df=df)
     return SIM.__new__(SIM)._hold(spec, rows, notes, table, auto=auto)
@@ -129,7 +141,8 @@ class SIM(ModelData):
     Parameters
     ----------
     endog : array
-        The response; for Binomial, it may be two columns of successes and failures.
+        The response; for Binomial, it may be two columns of successes and failures. For Cox, it is
+        ``Surv(time, event)``.
     exog : array or DataFrame
         The columns of the index. A constant column is left out.
     family : statsmodels family, optional
@@ -318,10 +331,12 @@ class SIM(ModelData):
                     self,
                     announced(partitioned.fit(source, request, start, cov_type, groups, progress)),
                 )
-            design = dependence.read(cov_type, cov_kwds, self._rows, self._fitted_values)
+            design = dependence.read(
+                cov_type, cov_kwds, self._spec, self._rows, self._fitted_values
+            )
             request = replace(request, dependence=design)
             fit = partial(choose_smooths if self._auto else run, start=start)
-            fitted = fit_family(request, fit) if estimate_family else fit(request)
+            fitted = fit_family(request, fit) if estimate_family else settled(fit, request)
             if not self._auto:
                 return SIMResults(self, announced(fitted))
             chosen = SIM.__new__(SIM)._hold(fitted.spec, fitted.rows, [*self._notes], self._table)

@@ -59,3 +59,17 @@ def family_data(name, n=400, seed=1):
 def assert_same_fit(first, second, atol=2e-5):
     assert_allclose(first.params, second.params, atol=atol)
     assert_allclose(first.bse, second.bse, rtol=1e-3)
+
+
+def unbalanced_panel(firms=150, bend=False, seed=0):
+    """Firms with one to eight years. Their effects follow x1, and some never have a count."""
+    rng = np.random.default_rng(seed)
+    firm = np.arange(firms).repeat(rng.integers(1, 9, firms))
+    effect, n = rng.normal(size=firms)[firm], len(firm)
+    df = pd.DataFrame(rng.normal(size=(n, 4)), columns=["x1", "x2", "x3", "z"])
+    df = df.assign(firm=firm, year=rng.integers(2001, 2009, n), city=rng.integers(0, 40, n))
+    df["x1"] += 0.7 * effect
+    df["size"] = rng.normal(size=firms)[firm]
+    t = 0.8 * df.x1 + 0.6 * df.x2
+    df["eta"] = (1.5 * np.tanh(t) if bend else 0.5 * t) + 0.3 * df.z + effect + 0.1 * (df.year % 3)
+    return df.assign(y=df.eta + 0.4 * rng.normal(size=n), count=rng.poisson(np.exp(df.eta)))

@@ -42,10 +42,16 @@ class StudentT:
         tail = 2 * special.stdtr(np.minimum(self.df, _NORMAL), -np.abs(self.statistic))
         return np.where(self.df == 0, 1.0, tail)
 
-    def limits(self, alpha: float) -> Array:
-        """estimate ∓ critical value × error, in two columns."""
+    def shown(self, log: bool) -> tuple[Array, Array]:
+        """The estimates and errors or, if they are of a ``log``, those of the ratio itself."""
+        estimate = np.exp(self.estimate) if log else self.estimate.copy()
+        return estimate, self.error * (estimate if log else 1.0)
+
+    def limits(self, alpha: float, log: bool = False) -> Array:
+        """estimate ∓ critical value × error, in two columns; for a ``log``, its exponential."""
         half = np.where(self.df == 0, 1.0, self.error) * critical_value(alpha, self.df)
-        return np.column_stack((self.estimate - half, self.estimate + half))
+        limits = np.column_stack((self.estimate - half, self.estimate + half))
+        return np.exp(limits) if log else limits
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class Leverage:
         state = self.state
         if self.curve_only:
             return np.broadcast_to(0.0, len(state.weight))
-        if len(state.own) == 1 and state.problem.index_columns == len(state.bread):
+        if not state.joint and state.problem.index_columns == len(state.bread):
             return self._turning[0] * state.slopes[0] ** 2
         return state.weight * state.quadratic_forms(state.bread)
 
@@ -66,11 +66,22 @@ class Leverage:
         return self.state.own[k][0].total(self._turning[k])
 
     @cached_property
+    def _through_model(self) -> Array:
+        own = self.state.curve_leverage + self.through_coefficients
+        return np.maximum(own / self.state.problem.units.copies, 0.0)
+
+    @cached_property
+    def spared(self) -> Array | float:
+        """The share of an observation's variance that any nuisance leaves in its residual."""
+        state = self.state
+        if not state.problem.loss.coupled:
+            return 1.0
+        return 1 - state.nuisance_leverage / np.maximum(state.problem.units.copies, 1.0)
+
+    @property
     def exact(self) -> Array:
         """An observation's weight in its own fitted value."""
-        state = self.state
-        own = state.projection.leverage(state.grid) * state.weight
-        return np.maximum((own + self.through_coefficients) / state.problem.units.copies, 0.0)
+        return self._through_model + (1 - self.spared)
 
     @property
     def hat(self) -> Array:
@@ -79,7 +90,8 @@ class Leverage:
 
     @cached_property
     def of_rows(self) -> Array:
-        return np.minimum(self.exact, _HIGHEST)
+        """Leverage in the profiled loss: 1 − `exact` is (1 − this) × `spared`."""
+        return np.minimum(self._through_model / self.spared, _HIGHEST)
 
     @property
     def squares(self) -> Array:
@@ -102,6 +114,7 @@ class Leverage:
             some = np.flatnonzero((clusters >= part.start) & (clusters < part.stop))
             own, corners = clusters[some] - part.start, state.grid.corners()
             moves[some] = sum(share[some] * moved[own, node[some]] for node, share in corners)
+        moves = state.net(moves)
         if self.curve_only:
             return moves
         return moves + state.along(state.summed(summing) @ state.bread, clusters)
@@ -158,7 +171,7 @@ class Leverage:
 
     def row_squares(self, power: float) -> Array:
         """Each row's squared scores over (1 − H)^(2 power): 1 leaves it out, ½ removes the bias."""
-        return self.squares / (1 - self.of_rows) ** (2 * power)
+        return self.squares / ((1 - self.of_rows) * self.spared) ** (2 * power)
 
     def held_out_rise(self) -> Array:
         """How much each row's deviance rises when its unit is left out, to second order."""
@@ -174,7 +187,7 @@ class Leverage:
     @cached_property
     def held_out(self) -> Array:
         """Each row's held-out deviance."""
-        return self.held_out_rise() + self.state.problem.loss.deviances(self.state.eta)
+        return self.held_out_rise() + self.state.deviances
 
     def gains_over(self, other: Leverage) -> Array:
         """How much better than another fit this one predicts each unit: a copy, or a cluster."""

@@ -17,6 +17,7 @@ from scipy import sparse
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded
 from sim_efm.covariance.leverage import Leverage, sum_by
+from sim_efm.equation.coupled import CoupledEvaluation
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Units
 from sim_efm.smoothing.binning import scatter_at_nodes
@@ -26,13 +27,18 @@ COV_TYPES = ("auto", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", 
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0, "CR2": 0.5}
 
 
+def _corrections(leverage: Leverage, cov_type: str) -> Array:
+    """Without clusters, the factor on each row's score. The result's square sums its copies'."""
+    factor, power = leverage.state.problem.units.copies**-0.5, _LEVERAGE_POWERS.get(cov_type, 0.0)
+    return factor / (1 - leverage.hat) ** power if power else factor
+
+
 def unit_scores(leverage: Leverage, cov_type: str) -> Array:
-    """The rows' scores as a type corrects them. Without clusters, one's square sums its copies'."""
-    state, power = leverage.state, _LEVERAGE_POWERS.get(cov_type, 0.0)
-    if state.problem.units.clusters is not None:
-        return leverage.bias_reduced if power else state.scores
-    scores = state.scores / np.sqrt(state.problem.units.copies)
-    return scores / (1 - leverage.hat) ** power if power else scores
+    """The rows' scores, as a type corrects them."""
+    state = leverage.state
+    if state.problem.units.clusters is None:
+        return state.scores * _corrections(leverage, cov_type)
+    return leverage.bias_reduced if cov_type in _LEVERAGE_POWERS else state.scores
 
 
 def design_sums(units: Units, scores: Array) -> list[tuple[float, sparse.csc_matrix]]:
@@ -67,23 +73,37 @@ class Meat(NamedTuple):
 
 def _meats(leverage: Leverage, cov_type: str, lags: int | None) -> list[Meat]:
     """One signed meat for each of the design's sums."""
-    state, grid, scores = leverage.state, leverage.state.grid, unit_scores(leverage, cov_type)
-    units = state.problem.units
-    if units.clusters is None:
-        cross = state.summed(grid.matrix(weights=scores**2).T)
-        nodes = scatter_at_nodes(grid, scores**2)
-        return [Meat(units.copies.sum(), state.cross(scores), nodes, cross)]
+    state, grid, units = leverage.state, leverage.state.grid, leverage.state.problem.units
+    if isinstance(state, CoupledEvaluation):  # Its score residuals hold the scores already.
+        scores = np.ones(len(state.scores))
+        scores = _corrections(leverage, cov_type) if units.clusters is None else scores
+    else:
+        scores = unit_scores(leverage, cov_type)
+        if units.clusters is None:
+            cross = state.summed(grid.matrix(weights=scores**2).T)
+            nodes = scatter_at_nodes(grid, scores**2)
+            return [Meat(units.copies.sum(), state.cross(scores), nodes, cross)]
     parts = design_sums(units, scores)
     if lags is not None:  # Bartlett's weights are the overlap of two moving sums.
         shape = (len(scores) + lags, len(scores))
         moving = sparse.diags([scores] * (lags + 1), -np.arange(lags + 1), shape, format="csc")
         parts = [(1 / (lags + 1), moving)]
-    meats = []
-    for sign, sums in parts:
-        total, at_nodes = state.summed(sums), sums @ grid.matrix()
-        products = (total.T @ total, at_nodes.T @ at_nodes, at_nodes.T @ total)
-        meats.append(Meat(len(total), *(sign * product for product in products)))
-    return meats
+    return [
+        Meat(
+            units.copies.sum() if units.clusters is None else sums.shape[0],
+            *(sign * product for product in _products(state, sums)),
+        )
+        for sign, sums in parts
+    ]
+
+
+def _products(state: Evaluation, sums: Any) -> tuple[Array, Any, Array]:
+    """A `Meat`'s three sums of squares, over the groups that a matrix sums the rows into."""
+    if isinstance(state, CoupledEvaluation):
+        both, m = state.residual_products(sums), len(state.grid.nodes)
+        return both[m:, m:], both[:m, :m], both[:m, m:]
+    total, at_nodes = state.summed(sums), sums @ state.grid.matrix()
+    return total.T @ total, at_nodes.T @ at_nodes, at_nodes.T @ total
 
 
 def _clusters_reached(state: Evaluation) -> Array:
@@ -131,13 +151,15 @@ class Sampling:
     @cached_property
     def meats(self) -> list[Meat]:
         """The parts of the meat, each with its type's small-sample factor."""
-        found = []
+        found, problem = [], self.state.problem
         for meat in self.state.total(
             _meats, self.leverage, self.cov_type, self.lags, clusters=True
         ):
             factor = self.observations / self.residual_df if self.cov_type == "HC1" else 1.0
-            if self.cov_type == "cluster":
-                factor = (self.observations - 1) / self.residual_df * meat.units / (meat.units - 1)
+            # As in R's survival, a partial or conditional likelihood has no factor.
+            if self.cov_type == "cluster" and not problem.family.ratio:
+                left = self.residual_df + problem.loss.nested_df(problem.units.groupings)
+                factor = (self.observations - 1) / left * meat.units / (meat.units - 1)
             found.append(Meat(meat.units, *(factor * part for part in meat[1:])))
         return found
 
@@ -146,10 +168,7 @@ class Sampling:
         """Cov(β̂): σ² J(JᵀΩJ)⁺Jᵀ, or that bread on each side of the meat."""
         bread = self.state.bread
         if not self.robust:
-            state = self.state
-            if state.variance is state.weight:
-                return self.scale * bread
-            return self.scale * bread @ state.cross(np.sqrt(state.variance)) @ bread
+            return self.scale * bread
         covariance = bread @ sum(meat.own for meat in self.meats) @ bread
         if self.state.problem.units.second is not None and np.diag(covariance).min() < 0:
             covariance = self._without_negative_part(covariance)
@@ -175,7 +194,7 @@ class Sampling:
         """Cov(R), and Cov(R, β̂). Under the family's variance, the two are uncorrelated."""
         state, bread = self.state, self.state.bread
         if not self.robust:
-            own = state.projection.scatter(state.grid, self.scale * state.variance)
+            own = state.projection.scatter(state.grid, self.scale * state.weight)
             return own, np.zeros((own.shape[0], len(bread)))
         return sum(m.nodes for m in self.meats), sum(m.cross for m in self.meats) @ bread
 

@@ -12,7 +12,7 @@ Its errors stay as they are, and ν falls until the law's mean square has risen 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,20 +20,9 @@ from sim_efm.common.algebra import eigen
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.leverage import HIGHEST_LEVERAGE, Leverage, sum_by
 from sim_efm.covariance.sandwich import Sampling, unit_scores
-from sim_efm.equation.evaluation import Evaluation
 
 #: A figure has no clustered error if the sandwich cannot see this share of its variance.
 _MOST_UNSEEN = 0.25
-
-
-def influence(state: Evaluation, at_nodes: Array, steps: Array) -> Iterator[tuple[slice, Array]]:
-    """How far a unit of each row's score moves q figures, in blocks of rows.
-
-    For gradients (u, g), ``at_nodes`` is uᵀ and ``steps`` is the bread times gᵀ.
-    """
-    for rows, block in state.times(steps):
-        block += state.grid.read_columns(at_nodes, rows)
-        yield rows, block
 
 
 def design_effects(sampling: Sampling, gradients: Array) -> tuple[Array, Array]:
@@ -75,20 +64,20 @@ def _unit_moments(
     if units.clusters is None:
         squares = unit_scores(leverage, "HC3" if cov_type == "HC3" else "HC2")[:, None] ** 2
         total = np.zeros((7, len(starts)))
-        for rows, block in influence(state, at_nodes, steps):
+        for rows, block in state.influence(at_nodes, steps):
             block *= block
             own, shares = (
                 squares[rows] * by_set(block / effects),
-                state.variance[rows, None] * block,
+                state.weight[rows, None] * block,
             )
             total += _moments(own, own, by_set(shares), units.copies[rows])
         return total[None]
     sums = [np.zeros((3, clusters.max() + 1, len(effects))) for clusters in units.groupings]
-    for rows, block in influence(state, at_nodes, steps):
+    for rows, block in state.influence(at_nodes, steps):
         parts = (
             (leverage.bias_reduced, block),
             (state.scores, block),
-            (state.variance, block**2),
+            (state.weight, block**2),
         )
         for totals, clusters in zip(sums, units.groupings, strict=True):
             present, codes = np.unique(clusters[rows], return_inverse=True)
@@ -127,8 +116,9 @@ def degrees_of_freedom(
     shown = (1 + 2 / q) * total**2 / fourth
     allowed = shares**2 / (squares + pairs**2 - own_pairs + 1e-300)
     df = np.clip(np.minimum(shown, allowed).min(axis=0), 1.0, most)
-    # A series' or a survey's variance is no plain sum over its units, so only leverage is counted.
-    shortfall = total / plain if sampling.cov_type in ("HAC", "survey") else total
+    # Where the variance is no plain sum of these squares, only leverage is counted.
+    plain_sum = sampling.cov_type not in ("HAC", "survey") and not state.problem.family.ratio
+    shortfall = total if plain_sum else total / plain
     df = _with_shortfall(df, q, shortfall.max(axis=0))
     df[np.add.reduceat(np.abs(gradients).sum(axis=1), starts) == 0] = most
     unseen = np.add.reduceat(sampling.unseen_variances(sampling.loadings(gradients)), starts)

@@ -12,6 +12,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.sandwich import design_sums
+from sim_efm.equation.problem import Units
 
 #: A tested direction is dropped if the fit spans all but this share of it.
 _SPANNED = 1e-5
@@ -44,10 +45,18 @@ class Score:
         is S (N − 1) / (N − S). A survey's are centred within their strata already.
         """
         state, units = self.leverage.state, self.leverage.state.problem.units
-        if units.clusters is None:
-            variances = [(self.gradients.T * self.leverage.squares) @ self.gradients]
+        if units.clusters is None and state.problem.loss.sets is not None:
+            units = Units(units.copies, state.problem.loss.sets)
+        residuals = state.score_residuals(self.gradients)
+        if units.clusters is None and not units.trials:
+            variances = [(residuals.T / (units.copies * self.leverage.spared)) @ residuals]
+        elif units.clusters is None:
+            net = state.net(self.gradients)
+            variances = [(net.T * (self.leverage.squares / self.leverage.spared)) @ net]
         else:
-            parts = [(s, sums @ self.gradients) for s, sums in design_sums(units, state.scores)]
+            parts = [
+                (s, sums @ residuals) for s, sums in design_sums(units, np.ones(len(residuals)))
+            ]
             variances = [sum(sign * sums.T @ sums for sign, sums in parts)]
             if units.second is not None:  # Their sum may be no variance. Each is a lower bound.
                 variances += [sums.T @ sums for _, sums in parts[:2]]
@@ -76,21 +85,20 @@ def for_terms(leverage: Leverage, extra: Array, beside: Array | None = None) -> 
     if not extra.size:
         return Score(leverage, extra.reshape(len(state.weight), 0))
     extra = extra - state.weight @ extra / state.weight.sum()
-    net = net_of_fit(leverage, extra)
+    net = extra - moved_by(leverage, state.curvature(extra))
     if beside is not None:
         others = for_terms(leverage, beside).gradients
-        net -= others @ ((others.T * state.weight) @ net)
-    return Score(leverage, net @ unit_axes(*((c.T * state.weight) @ c for c in (net, extra))))
+        net -= others @ (others.T @ state.curvature(net))
+    axes = unit_axes(net.T @ state.curvature(net), (extra.T * state.weight) @ extra)
+    return Score(leverage, net @ axes)
 
 
-def net_of_fit(leverage: Leverage, columns: Array) -> Array:
-    """What the curves and the coefficients leave of some columns."""
+def moved_by(leverage: Leverage, scores: Array) -> Array:
+    """How far the curves and the coefficients move η, for each column of changes in the scores."""
     state, spread = leverage.state, leverage.state.grid.matrix()
-    net = columns - spread @ state.projection.applied(spread.T @ (columns * state.weight[:, None]))
-    step = leverage.state.bread @ state.summed(net.T * state.weight).T
-    for rows, block in state.times(step):
-        net[rows] -= block
-    return net
+    curves = spread @ state.projection.applied(spread.T @ scores)
+    step = state.bread @ state.against(scores - state.curvature(curves))
+    return curves + state.directions(step)
 
 
 def net_axes(leverage: Leverage, directions: Array) -> Array:
@@ -103,5 +111,4 @@ def net_axes(leverage: Leverage, directions: Array) -> Array:
 
 def for_coefficients(leverage: Leverage, directions: Array) -> Score:
     """The score for letting the columns' coefficients move in some further directions."""
-    blocks = leverage.state.times(net_axes(leverage, directions))
-    return Score(leverage, np.vstack([block for _, block in blocks]))
+    return Score(leverage, leverage.state.directions(net_axes(leverage, directions)))

@@ -19,12 +19,16 @@ from sim_efm.common.notes import Kind, Note
 from sim_efm.design import expressions, learning, names, uninformative
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.formula import Formula
+from sim_efm.design.groups import GroupTerm, dropped_level_notes, dropped_set_notes
 from sim_efm.design.layout import Layout
-from sim_efm.design.response import Response, check_range, read_response
+from sim_efm.design.response import Response, as_matched, check_nuisance, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
+from sim_efm.loss.absorbed import Absorbed, Factors, informative_levels
 from sim_efm.loss.base import Family, Loss
+from sim_efm.loss.coupled import Relative
 from sim_efm.loss.glm import as_family
+from sim_efm.loss.matched import Matched
 
 #: Why rows were dropped: a kind of reason, and the column.
 Reason = tuple[str, str]
@@ -39,7 +43,8 @@ class Specification:
     ``matrices`` names the columns of exog and exog_linear, for a model built from arrays.
     ``matrix_labels`` has their labels, if they came as frames whose labels are not text.
     ``dropped`` has the levels whose rows carry no information, and ``df`` the degrees of freedom
-    that the formula gives to smooth terms.
+    that the formula gives to smooth terms. ``groups`` are the absorbed terms or, if the model is
+    ``stratified``, the one term of its strata.
     """
 
     formula: str | None
@@ -53,11 +58,19 @@ class Specification:
     matrix_labels: tuple[list[Any] | None, ...] = (None, None)
     dropped: tuple[uninformative.Dropped, ...] = ()
     df: dict[str, float] = field(default_factory=dict)
+    groups: tuple[GroupTerm, ...] = ()
+    stratified: bool = False
 
     @cached_property
     def kind(self) -> Family:
         """The user's ``family``, as the estimator sees it."""
-        return as_family(self.family)
+        kind = as_family(self.family)
+        return Matched() if self.stratified and not kind.censored else kind
+
+    @property
+    def absorbed(self) -> bool:
+        """Whether there are absorbed effects."""
+        return bool(self.groups) and not self.stratified
 
 
 @dataclass(frozen=True)
@@ -66,7 +79,8 @@ class Rows:
 
     ``variables`` holds each variable's values, or the number of the design column that
     already has them. ``offset`` includes the log of any exposure; ``exposure`` is kept apart only
-    if there are both.
+    if there are both. ``spells`` has the start and stop of a censored time, and ``groups`` the
+    level of each of the `Specification`'s.
     """
 
     y: Array
@@ -81,6 +95,8 @@ class Rows:
     level: Array | None = None
     exposure: Array | None = None
     sampling_weights: Array | None = None
+    spells: Array | None = None
+    groups: Array | None = None
 
     def values(self) -> dict[str, Any]:
         """The variables that are one column each, in plain types."""
@@ -108,9 +124,20 @@ class Rows:
         count = np.maximum(w if family.counts_trials else frequencies, 1.0)
         return w if self.sampling_weights is None else w * self.sampling_weights, count
 
+    def loss(self, family: Family, w: Array) -> Loss:
+        """The family's loss for these rows, with any nuisance profiled out."""
+        if isinstance(family, Relative):
+            strata = np.zeros(len(w), dtype=np.intp) if self.groups is None else self.groups[:, 0]
+            return family.conditional(self.y, w, self.frequencies, self.spells, strata)
+        loss = family.loss(self.y, w)
+        if self.groups is None:
+            return loss
+        return Absorbed(loss.family, self.y, w, factors=Factors(self.groups))
+
     def single_trials(self, family: Family) -> bool:
-        """Whether each row is one binomial trial, whose variance cannot be wrong."""
-        return Loss(family, self.y, self.weights(family)[0]).single_trials(self.frequencies)
+        """Whether each row is one trial, or one event or none, whose variance cannot be wrong."""
+        loss = Loss(family, self.y, self.weights(family)[0])
+        return family.known_variance or loss.single_trials(self.frequencies)
 
     def importance(self, family: Family) -> Array:
         """Each row's weight in an average over the observations, or over the population."""
@@ -162,6 +189,7 @@ def read_data(
 ) -> tuple[Specification, Rows, list[Note]]:
     """Choose the rows first, so that transforms and levels see only those."""
     check_choice("missing", extras.missing, ("drop", "raise"))
+    check_nuisance(formula, family, extras.given())
     if extras.exposure is not None and not as_family(family).log_link:
         raise ValueError("exposure needs a family with a log link. With other links use offset.")
     columns, namespace = names.resolve(formula.codes, table, environment)
@@ -176,6 +204,9 @@ def read_data(
         keep[np.flatnonzero(keep)[empty]] = False
         response, variables = _read_response(formula, columns, namespace, keep, family)
     check_range(response, family)
+    if formula.stratified and response.spells is None:
+        response = as_matched(response)
+    groups = [GroupTerm.learn(term, variables) for term in formula.groups]
 
     size = int(keep.sum())
     design, matrix, level, level_notes = learning.learn(
@@ -198,6 +229,8 @@ def read_data(
         if len(vectors.keys() & {"offset", "exposure"}) == 2
         else None,
         sampling_weights=None if sampling is None else sampling / sampling.mean(),
+        spells=response.spells,
+        groups=np.array([codes for _, codes in groups]).T if groups else None,
     )
     _check_enough(rows, as_family(family), "Use more data, or a GLM.")
     if rows.frequencies.sum() < min(size, MIN_OBSERVATIONS):
@@ -211,7 +244,8 @@ def read_data(
         if name in ("offset", "exposure")
     }
     spec = Specification(None, None, family, design, response.name, response.outcome, offsets)
-    return spec, rows, notes + level_notes
+    spec = replace(spec, groups=tuple(term for term, _ in groups), stratified=formula.stratified)
+    return spec, rows, [*notes, *response.notes, *level_notes]
 
 
 def _check_enough(rows: Rows, family: Family, remedy: str) -> None:
@@ -224,9 +258,7 @@ def _check_enough(rows: Rows, family: Family, remedy: str) -> None:
 
 def bounds_reached(spec: Specification, rows: Rows) -> list[int]:
     """Those of 0 and 1 that the response takes, and that its mean can only approach."""
-    if spec.kind.loss(rows.y, np.ones(len(rows.y))).family.prior_mean is None:
-        return []
-    return [0, 1] if spec.kind.counts_trials else [0]
+    return spec.kind.loss(rows.y, np.ones(len(rows.y))).family.bounds
 
 
 def informative(
@@ -235,18 +267,32 @@ def informative(
     """The same without the `uninformative` rows."""
     layout, bounds, kept = spec.layout, bounds_reached(spec, rows), np.ones(len(rows.y), bool)
     found = uninformative.groupings(layout, rows.columns, bool(bounds))
-    inputs = rows.inputs()
+    inputs, singletons = rows.inputs(), not spec.kind.censored
     cells = {g: g.cells(layout, rows.columns, inputs) for g in found}
+    lost = np.zeros((len(spec.groups), 2), dtype=int)
+    unmatched = np.zeros(len(kept), dtype=bool)
     while True:
+        if spec.groups:
+            loss = rows.loss(spec.kind, np.ones(len(kept)))
+            if spec.absorbed and rows.groups is not None:
+                kept, more_lost = informative_levels(
+                    list(rows.groups.T), loss, kept, rows.frequencies
+                )
+                lost += more_lost
+            else:
+                unmatched |= kept & ~(kept := loss.informative(kept))
         own = rows.y[kept], rows.frequencies[kept]
         sums = [uninformative.cell_sums(cells[g][kept], g.size(layout), *own) for g in found]
-        if (more := uninformative.to_drop(layout, found, sums, bounds)) is None:
+        if (more := uninformative.to_drop(layout, found, sums, bounds, singletons)) is None:
             break
         kept &= ~np.isin(cells[more.grouping], more.cells)
         spec = replace(spec, dropped=(*spec.dropped, more))
-    if not spec.dropped:
+    told = uninformative.notes(layout, spec.dropped) + dropped_level_notes(spec.groups, lost)
+    if rows.groups is not None and unmatched.any():
+        told += dropped_set_notes(spec.groups[0], rows.groups[unmatched, 0])
+    if not told:
         return spec, rows, notes
-    rows, told = rows.take(kept), uninformative.notes(layout, spec.dropped)
+    rows = rows.take(kept)
     _check_enough(rows, spec.kind, told[0].text)
     if rows.level is not None:
         sizes = np.bincount(rows.level, minlength=len(layout.levels))
@@ -363,6 +409,7 @@ class NewRows:
     """Complete rows to predict for. ``complete`` marks them among ``labels``.
 
     ``limits`` has the mean of a row in a level without events, and NaN for the others.
+    ``groups`` is as in `Rows`, with −1 for a level that is new.
     """
 
     columns: Array
@@ -371,6 +418,7 @@ class NewRows:
     complete: Array
     level: Array | None = None
     limits: Array | None = None
+    groups: Array | None = None
 
     def spread(self, values: Array) -> Array:
         """One value for each of the user's rows, NaN where the row is incomplete."""
@@ -384,7 +432,10 @@ def read_new(
 ) -> NewRows:
     """Read rows for prediction. ``offsets`` is None if only the index is wanted."""
     everything = np.ones(len(table), dtype=bool)
-    absent = [name for name in spec.layout.variables if name not in table.names]
+    grouping = [name for term in spec.groups for name in term.variables]
+    if offsets is None or not (spec.absorbed or set(grouping) <= set(table.names)):
+        grouping = []  # Only absorbed effects are part of a prediction.
+    absent = [name for name in (*spec.layout.variables, *grouping) if name not in table.names]
     if absent:
         raise ValueError(
             f"The new data lacks {listing(absent)}, which the model uses. Add it under that name"
@@ -394,7 +445,7 @@ def read_new(
                 else "."
             )
         )
-    columns = {name: table.column(name) for name in spec.layout.variables}
+    columns = {name: table.column(name) for name in (*spec.layout.variables, *grouping)}
     given = {}
     for name, value in (offsets or {}).items():
         if value is None and name in spec.offsets:
@@ -412,8 +463,11 @@ def read_new(
     size = int(whole.sum())
     matrix, limits = np.empty((0, len(spec.layout.names))), None
     level = None if spec.layout.by is None else np.empty(0, dtype=np.intp)
+    groups = np.empty((0, len(spec.groups)), dtype=np.intp) if grouping else None
     if size:
         variables = kept_variables(spec.layout.factors, columns, whole)
+        if grouping:
+            groups = np.column_stack([term.codes(variables) for term in spec.groups])
         known = None if fitted is None else fitted.inputs()
         matrix, level = spec.layout.matrix(variables, size, known)
         if spec.dropped:
@@ -421,4 +475,4 @@ def read_new(
             limits = uninformative.limits_of(spec.layout, spec.dropped, matrix, variables)[1]
     vectors = {name: values[whole] for name, values in given.items()}
     offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
-    return NewRows(matrix, offset, table.index, whole, level, limits)
+    return NewRows(matrix, offset, table.index, whole, level, limits, groups)

@@ -12,10 +12,11 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, check_count, listing
 from sim_efm.covariance.sandwich import COV_TYPES
-from sim_efm.design.dataset import Rows
+from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.levels import factorize
 from sim_efm.design.tables import is_numeric
 from sim_efm.equation.problem import Units
+from sim_efm.loss.absorbed import is_nested
 
 #: A series is cut into blocks of this times √n rows, the length that Lazarus, Lewis, Stock and
 #: Watson (2018) recommend for Bartlett's kernel.
@@ -42,6 +43,7 @@ class Dependence:
 def read(
     cov_type: str,
     cov_kwds: Mapping[str, Any] | None,
+    spec: Specification,
     rows: Rows,
     values: Values,
 ) -> Dependence:
@@ -57,8 +59,20 @@ def read(
     if (weighted or options.keys() & {"strata", "fpc"}) and cov_type in ("auto", "cluster"):
         cov_type = "survey"
     given = _groupings(options.get("groups"), len(rows.y))
+    nuisance = bool(spec.groups or spec.kind.ratio)
     if cov_type == "auto" and given:
-        cov_type = "CR2" if len(given) == 1 else "cluster"
+        cov_type = "CR2" if len(given) == 1 and not nuisance else "cluster"
+    if cov_type == "CR2" and nuisance:
+        raise ValueError(
+            'CR2 cannot go with absorb=, strata= or Cox(). Use cov_type="cluster", whose t law '
+            "allows for leverage."
+        )
+    matched = spec.stratified and not spec.kind.censored
+    if matched and cov_type not in ("auto", "nonrobust", "cluster"):
+        raise ValueError(
+            f"Matched sets cannot have cov_type={cov_type!r}. For robust errors, cluster them: "
+            f'cov_kwds={{"groups": "{spec.groups[0].name}"}}.'
+        )
     if cov_type == "CR2" and len(given) > 1:
         raise ValueError('CR2 is for one grouping. For two, use cov_type="cluster".')
     needed = {"cluster": "groups", "CR2": "groups", "HAC": "maxlags"}.get(cov_type)
@@ -75,6 +89,8 @@ def read(
     groups = [factorize(values(one, "groups", False))[0] for one in given]
     if any(group.max() == 0 for group in groups):
         raise ValueError("groups has a single cluster. Clustered errors need many.")
+    if matched and rows.groups is not None and not is_nested(rows.groups[:, 0], groups):
+        raise ValueError(f"groups splits a set of {spec.groups[0].name}. Keep each in one cluster.")
     if cov_type == "survey":
         return _survey(given, options, rows, values)
     first, *second = sorted(groups, key=np.max)  # The coarser grouping limits what can be learnt.

@@ -11,7 +11,8 @@ from typing import Any
 import patsy
 
 from sim_efm.common.limits import MAX_TERMS
-from sim_efm.design import outline
+from sim_efm.design import outline, survival
+from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table
 
 #: The name of the formula's own index.
@@ -23,6 +24,8 @@ class Formula:
     """Each term is a tuple of factors' code. ``further`` has the other indices.
 
     An additive model has no ``index``. ``df`` has the degrees of freedom given to smooth terms.
+    ``survival`` is the call to Surv whose arguments are the ``response``. ``groups`` has the
+    columns of each absorbed term or, if they are ``stratified``, of the one term of the strata.
     """
 
     response: tuple[str, ...]
@@ -31,6 +34,9 @@ class Formula:
     further: Mapping[str, tuple[tuple[str, ...], ...]] = field(default_factory=dict)
     by: str | None = None
     df: Mapping[str, Any] = field(default_factory=dict)
+    survival: str | None = None
+    groups: tuple[tuple[str, ...], ...] = ()
+    stratified: bool = False
 
     @property
     def indices(self) -> dict[str, tuple[tuple[str, ...], ...]]:
@@ -40,7 +46,8 @@ class Formula:
     def codes(self) -> list[str]:
         indices = itertools.chain(*self.indices.values())
         terms = (self.response, *indices, *self.linear, () if self.by is None else (self.by,))
-        return list(dict.fromkeys(code for term in terms for code in term))
+        grouping = (column_code(name) for term in self.groups for name in term)
+        return list(dict.fromkeys((*itertools.chain(*terms), *grouping)))
 
 
 def parse(
@@ -63,8 +70,9 @@ def parse(
         name for name in indices or () if not isinstance(name, str) or name in (MAIN, "linear", "")
     ]:
         raise ValueError(f"An index cannot be named {odd[0]!r}. Give it another name, as text.")
+    censored = survival.arguments(response[0][0]) if len(response) == 1 else None
     parsed = Formula(
-        tuple(term[0] for term in response),
+        censored or tuple(term[0] for term in response),
         index,
         () if linear is None else _right_side(linear, "linear", table),
         {
@@ -72,13 +80,51 @@ def parse(
             for name, text in (indices or {}).items()
         },
         None if by is None else _by(by, table),
+        survival=response[0][0] if censored else None,
     )
     predictors = replace(parsed, response=()).codes
-    if both := [code for code in parsed.response if code in predictors]:
+    # The time of entry may be a predictor, since it is known from the start.
+    if both := [code for code in parsed.response[-2:] if code in predictors]:
         raise ValueError(
             f"{both[0]} is both the response and a predictor. Remove it from one side."
         )
     return parsed
+
+
+def with_groups(formula: Formula, strata: Any, absorb: Any, table: Table) -> Formula:
+    """Add the columns of ``strata=`` or ``absorb=``."""
+    if strata is not None and absorb is not None:
+        raise ValueError("strata= and absorb= cannot go together. Put one of them in linear=.")
+    if strata is None and absorb is None:
+        return formula
+    what, given = ("absorb", absorb) if strata is None else ("strata", strata)
+    parts = list(given) if isinstance(given, (list, tuple)) else [given]
+    if not parts or not all(isinstance(part, str) for part in parts):
+        raise TypeError(
+            f'{what} takes names of columns, such as "a + b". Put them in the data first.'
+        )
+    terms = [
+        tuple(_group_column(code, what, table) for code in term)
+        for part in parts
+        for term in (
+            [(column_code(part),)] if part in table.names else _right_side(part, what, table)
+        )
+    ]
+    if strata is not None:  # As in R, several columns make a stratum of each combination.
+        terms = [tuple(dict.fromkeys(itertools.chain(*terms)))]
+    return replace(formula, groups=tuple(dict.fromkeys(terms)), stratified=strata is not None)
+
+
+def _group_column(code: str, what: str, table: Table) -> str:
+    parsed = syntax(code, dict.fromkeys(table.names))
+    if not parsed.variables and code.isidentifier():
+        raise table.lacks(code)
+    if not (parsed.bare or parsed.marked):
+        raise ValueError(
+            f"{what} takes columns, or columns crossed as in a:b, but has {code}. Put its values "
+            "in the data first."
+        )
+    return parsed.variables[0]
 
 
 def _right_side(text: str, what: str, table: Table) -> tuple[tuple[str, ...], ...]:

@@ -31,6 +31,9 @@ _OUR_SPELLING = {
     "cut": "Write pd.cut(x, [0, 10, 20]).",
     "ifelse": "Write np.where(condition, a, b).",
     "cbind": "Write 'successes + failures ~ ...'.",
+    "strata": "Pass strata= to efm instead.",
+    "cluster": 'Pass cov_kwds={"groups": ...} to fit instead.',
+    "Surv": "Surv(time, event) is the whole response, on the left of the formula.",
     "offset": "Pass offset= or exposure= to efm instead.",
 }
 #: The most objects of the caller's in one factor whose readings are all tried.

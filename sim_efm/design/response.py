@@ -2,7 +2,8 @@
 
 import ast
 import copy
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,15 @@ from statsmodels.genmod import families
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing, rows_phrase
-from sim_efm.design import levels
+from sim_efm.common.notes import Note
+from sim_efm.design import levels, survival
 from sim_efm.design.expressions import unmarked
+from sim_efm.design.formula import Formula
 from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.loss.base import Family
+from sim_efm.loss.cox import Cox
 from sim_efm.loss.glm import as_family
+from sim_efm.loss.matched import Matched
 
 _LOG_BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
 _WITHOUT_ZERO = (
@@ -32,21 +37,33 @@ _WITHOUT_ZERO = (
 
 @dataclass(frozen=True)
 class Response:
-    """``outcome`` says in words what is modelled. ``trials`` is set for binomial counts."""
+    """``outcome`` says in words what is modelled. ``trials`` is set for binomial counts.
+
+    A censored response has its events in ``y``, and each row's start and stop in ``spells``.
+    """
 
     y: Array
     name: str
     outcome: str
     trials: Array | None = None
+    spells: Array | None = None
+    notes: tuple[Note, ...] = ()
 
 
-def own_family(family: Any) -> Any:
-    """A private copy of the family, since statsmodels' families hold state."""
+def own_family(family: Any, censored: str | None = None) -> Any:
+    """A private copy of the family, since statsmodels' families hold state.
+
+    ``censored`` is the response, if it is a call to Surv.
+    """
     if family is None:
-        return families.Gaussian()
+        return Cox() if censored else families.Gaussian()
     if not isinstance(family, (families.Family, Family)):
         name = getattr(family, "__name__", "Binomial")
         raise TypeError(f"family must be a family object, such as {name}(), not {family!r}.")
+    if censored and not as_family(family).censored:
+        raise ValueError(
+            f"{censored} needs Cox(), not {type(family).__name__}(). Leave family out."
+        )
     family = copy.deepcopy(family)
     if isinstance(family, families.Binomial):
         family.n = 1
@@ -62,7 +79,10 @@ def read_response(parts: dict[str, Any], family: Any) -> Response:
     if not rest and np.ndim(values) == 2:
         columns = {f"{name}[{j}]": column for j, column in enumerate(values.T)}
         (name, values), *rest = columns.items()
-    binomial = isinstance(family, families.Binomial)
+    binomial, kind = isinstance(family, families.Binomial), as_family(family)
+    if kind.censored:
+        (events, spells, notes), name = survival.read(columns), f"Surv({', '.join(columns)})"
+        return Response(events, name, kind.outcome(name) or name, None, spells, tuple(notes))
     if rest:
         if not binomial or len(rest) > 1:
             raise ValueError(
@@ -70,11 +90,13 @@ def read_response(parts: dict[str, Any], family: Any) -> Response:
                 "successes + failures. To add columns up, write I(a + b)."
             )
         return _counts(columns)
+    if not is_numeric(values) and kind.sandwich:
+        raise ValueError(f"The response {name!r} must be a number, for {family!r}.")
     if not is_numeric(values):
         return _two_levels(name, values, binomial)
     y = check_finite(values.astype(float), name)
     if not binomial:
-        return Response(y, name, f"the mean of {name}")
+        return Response(y, name, kind.outcome(name) or f"the mean of {name}")
     binary = np.all((y == 0) | (y == 1))
     return Response(y, name, f"P({name} = 1)" if binary else f"the proportion {name}")
 
@@ -130,7 +152,7 @@ def check_range(response: Response, family: Any) -> None:
     elif not isinstance(family, (families.Gaussian, Family)):
         remedy = "Correct those rows, or use Gaussian()."
         _require(name, y, y >= 0, f"values of 0 or more for {kind}", remedy)
-    if y.max() - y.min() <= 1e-14 * np.abs(y).max():
+    if response.spells is None and y.max() - y.min() <= 1e-14 * np.abs(y).max():
         raise ValueError(f"The response {name!r} is constant, always {y[0]:g}. It must vary.")
     if (
         isinstance(family, families.Gaussian)
@@ -179,3 +201,39 @@ def log_unit(code: str) -> float:
 def _called(node: ast.AST) -> str:
     function = getattr(node, "func", None)
     return str(getattr(function, "attr", None) or getattr(function, "id", ""))
+
+
+def check_nuisance(formula: Formula, family: Any, weights: Collection[str]) -> None:
+    """Refuse strata, absorbed terms and weights that the family cannot have."""
+    kind, name = as_family(family), f"{type(family).__name__}()"
+    matched = formula.stratified and not kind.censored
+    if matched and not (kind.counts_trials and kind.link_name == "Logit"):
+        raise ValueError(
+            "strata= is for a Cox model, or for matched sets with Binomial() and its logit link. "
+            f"For an effect of each level with {name}, use absorb=."
+        )
+    if formula.groups and not formula.stratified and not kind.binnable:
+        remedy = "strata=" if kind.censored else "linear="
+        raise ValueError(f"absorb= cannot go with {name}. Use {remedy} for that factor.")
+    if matched and (given := [w for w in weights if w.endswith("weights")]):
+        raise ValueError(
+            f"Matched sets cannot have {given[0]}: their likelihood is of whole sets. Give each "
+            "person a row."
+        )
+    if "var_weights" in weights and (kind.censored or kind.sandwich):
+        raise ValueError(
+            f"{name} has no variance for var_weights to scale. Use freq_weights for repeated rows, "
+            "or sampling_weights for survey or inverse-probability weights."
+        )
+    if "exposure" in weights and (matched or kind.censored):
+        raise ValueError("exposure is for counts. With strata= or Cox(), use offset.")
+
+
+def as_matched(response: Response) -> Response:
+    """A binomial response, checked for conditional logistic regression."""
+    if response.trials is not None or not np.isin(response.y, (0, 1)).all():
+        raise ValueError(
+            f"With strata=, the response {response.name!r} must be 0 or 1, with a row for each "
+            "case and each control."
+        )
+    return replace(response, outcome=Matched().outcome(response.outcome[2:-1]))

@@ -85,18 +85,23 @@ def cell_sums(cells: Array, size: int, y: Array, frequencies: Array) -> Array:
 
 
 def to_drop(
-    layout: Layout, found: Sequence[Grouping], sums: Sequence[Array], bounds: Sequence[int]
+    layout: Layout,
+    found: Sequence[Grouping],
+    sums: Sequence[Array],
+    bounds: Sequence[int],
+    singletons: bool = True,
 ) -> Dropped | None:
     """The uninformative cells of the first grouping that has any, from `cell_sums`.
 
     ``bounds`` are those of the mean. A term that would leave no row, or one value of the response,
-    encodes that response, and is left for the fit to report.
+    encodes that response, and is left for the fit to report. A censored time is not fitted exactly
+    by a level of its own, so there ``singletons`` stay.
     """
     for grouping, (rows, observations, *off_bound) in zip(found, sums, strict=True):
         limits = np.full(len(rows), np.nan)
         for bound in bounds:
             limits[off_bound[bound] == 0] = bound
-        singleton = (observations == 1) & layout.terms[grouping.term].linear
+        singleton = (observations == 1) & layout.terms[grouping.term].linear & singletons
         cells = np.flatnonzero((rows > 0) & (singleton | ~np.isnan(limits)))
         left = np.delete([rows, *(off_bound[bound] for bound in bounds)], cells, 1).sum(axis=1)
         if len(cells) and not rows[-1] and left.all():

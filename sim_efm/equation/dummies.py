@@ -7,21 +7,23 @@ each dummy there. S and N have a few entries a row, so each product with D takes
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.common.coded import Coded
-from sim_efm.smoothing.binning import Grid, Grids
+from sim_efm.equation.evaluation import Evaluation, Totals
+from sim_efm.smoothing.binning import Grid, Grids, gram
 
 
 @dataclass(frozen=True)
 class CodedGradients:
     """``dense`` is the evaluation for the other columns alone, and ``explained`` is E."""
 
-    dense: Any
+    dense: Evaluation
     columns: Coded
     grid: Grid | Grids
     explained: Array
@@ -89,3 +91,56 @@ class CodedGradients:
         total = self.dense.along(vectors[:, plain], which)
         total += sum(value * vectors[which, column] for column, value in self._entries())
         return total - sum(share * at_nodes[which, node] for node, share in self.grid.corners())
+
+
+class CodedEvaluation(Evaluation):
+    """The same where the linear part has coded factors. `departures` leaves their columns out."""
+
+    @cached_property
+    def _dense(self) -> Evaluation:
+        problem, plain = self.problem, self.problem.columns.places[0]
+        dense = self.on_columns(
+            replace(problem, columns=problem.columns.dense, centre=problem.centre[plain])
+        )
+        sums = [sums[:, plain] for sums in self.column_sums]
+        return replace(dense, totals=Totals(self.projection, sums))
+
+    def _dummy_totals(self, grid: Grid | Grids) -> Array:
+        return (grid.matrix(weights=self.weight).T @ self.problem.columns.dummies()).toarray()
+
+    def column_totals(self, grid: Grid) -> Array:
+        columns = self.problem.columns
+        return columns.joined(self._totals(grid, columns.dense), self._dummy_totals(grid))
+
+    @cached_property
+    def shared_sums(self) -> Array:
+        columns = self.problem.columns
+        left = (
+            self._dummy_totals(self.grid)
+            - gram(self.grid, self.weight) @ self.column_means[:, columns.places[1]]
+        )
+        return columns.joined(self._dense.shared_sums, left)
+
+    @cached_property
+    def _gradients(self) -> CodedGradients:
+        columns = self.problem.columns
+        explained = self.column_means + (self._shared if self.joint else 0.0)
+        return CodedGradients(self._dense, columns, self.grid, explained[:, columns.places[1]])
+
+    def departures(self) -> Iterator[tuple[slice, Array]]:
+        return self._dense.departures()
+
+    def cross(self, times: Array) -> Array:
+        return self._gradients.cross(times)
+
+    def quadratic_forms(self, matrix: Array) -> Array:
+        return self._gradients.quadratic_forms(matrix)
+
+    def summed(self, sums: Any) -> Array:
+        return self._gradients.summed(sums)
+
+    def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        return self._gradients.times(matrix)
+
+    def along(self, vectors: Array, which: Array) -> Array:
+        return self._gradients.along(vectors, which)

@@ -11,7 +11,7 @@ together. Smoothing is linear, so F moves it onto the residuals and never forms 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,10 +19,9 @@ import numpy as np
 
 from sim_efm.common.algebra import inverse_root
 from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks
-from sim_efm.equation.dummies import CodedGradients
 from sim_efm.equation.problem import Problem
 from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
-from sim_efm.smoothing.binning import Grid, Grids, gram
+from sim_efm.smoothing.binning import Grid, Grids
 from sim_efm.smoothing.local import STRAIGHT, Curve, Smooth, smooth
 from sim_efm.smoothing.projection import LineProjection, Projection
 from sim_efm.smoothing.shapes import constrain
@@ -58,6 +57,15 @@ class Evaluation:
     variance: Array
     deviance: float
     totals: Totals = field(default=Totals(), kw_only=True)
+
+    @classmethod
+    def under(
+        cls, problem: Problem, theta: Array, fitted: Smooth | SmoothSum, curves: Curves, eta: Array
+    ) -> Evaluation:
+        """The model whose curves give this linear predictor."""
+        scores = problem.loss.scores(eta)
+        deviance = problem.loss.deviance(eta, scores.mean)
+        return cls(problem, theta, fitted, curves, eta, *scores, deviance)
 
     def total(self, function: Callable[..., Any], *arguments: Any, clusters: bool = False) -> Any:
         """``function(*arguments)``, summed over the partitions. Rows in memory are one partition.
@@ -148,12 +156,40 @@ class Evaluation:
         """ĝ′ at the rows, for each index."""
         return [grid.read(self.at_nodes(k, slope=True)) for k, grid in enumerate(self.grids)]
 
+    @property
+    def deviances(self) -> Array:
+        """Each row's part in the deviance."""
+        return self.problem.loss.deviances(self.eta)
+
+    def curvature(self, values: Array) -> Array:
+        """A v: how far the scores fall if η rises by v, which is a vector or a matrix."""
+        return (self.weight * values.T).T
+
+    def net(self, values: Array) -> Array:
+        """Changes in η, less what any nuisance would take up."""
+        return values
+
+    def score_residuals(self, values: Array) -> Array:
+        """Each row's influence on Σ score × v, for each column v of a matrix."""
+        return self.scores[:, None] * values
+
+    @property
+    def nuisance_leverage(self) -> Array | float:
+        """Each row's leverage through any nuisance."""
+        return 0.0
+
+    @property
+    def curve_leverage(self) -> Array:
+        """Each row's leverage through the curves."""
+        return self.projection.leverage(self.grid) * self.weight
+
     @cached_property
     def estimating_function(self) -> Array:
         """F, one entry for each column."""
         problem, scores = self.problem, self.scores
         if self.joint:
-            scores = self._off(self.grid, self.projection, scores)
+            smooth = self.grid.read(self.projection.transposed(self.grid.total(scores)))
+            scores = scores - self.curvature(smooth)
         score = np.empty(len(problem.centre))
         for part, own, slope in zip(problem.parts, self.own, self.slopes, strict=True):
             score[part.columns] = problem.correlate(self._off(*own, slope * scores), part.columns)
@@ -243,7 +279,7 @@ class Evaluation:
 
     def _own_gradients(self, times: Array | None) -> Iterator[tuple[slice, Array]]:
         linear = slice(self.problem.index_columns, None)
-        for rows, block in self.departures():
+        for rows, block in Evaluation.departures(self):
             factor = 1.0 if times is None else times[rows, None]
             out = block if block.flags.writeable else np.empty_like(block)
             for part, slope in zip(self.problem.parts, self.slopes, strict=True):
@@ -289,6 +325,23 @@ class Evaluation:
         """D M, in blocks of rows."""
         return ((rows, block @ matrix) for rows, block in self.gradients())
 
+    def against(self, scores: Array) -> Array:
+        """Dᵀ s, for a matrix of changes in the scores."""
+        return self.summed(scores.T).T
+
+    def directions(self, matrix: Array) -> Array:
+        """D M as changes in η, of which a nuisance has yet to take its part."""
+        return np.vstack([block for _, block in self.times(matrix)])
+
+    def influence(self, at_nodes: Array, steps: Array) -> Iterator[tuple[slice, Array]]:
+        """How far a unit of each row's score moves q figures, in blocks of rows.
+
+        For gradients (u, g), ``at_nodes`` is uᵀ and ``steps`` is the bread times gᵀ.
+        """
+        for rows, block in self.times(steps):
+            block += self.grid.read_columns(at_nodes, rows)
+            yield rows, block
+
     def along(self, vectors: Array, which: Array) -> Array:
         """Each row's D times the one of some vectors that ``which`` names for it."""
         blocks = (np.einsum("ij,ij->i", b, vectors[which[rows]]) for rows, b in self.gradients())
@@ -296,15 +349,8 @@ class Evaluation:
 
     @cached_property
     def column_information(self) -> Array:
-        """Ω = Σ a D Dᵀ, less what a loss that couples rows takes from it."""
-        information, coupling = (
-            self.cross(np.sqrt(self.weight)),
-            self.problem.loss.coupling(self.eta),
-        )
-        if coupling is None:
-            return information
-        coupled = self.summed(coupling)
-        return information - coupled.T @ coupled
+        """Ω = Σ a D Dᵀ."""
+        return self.cross(np.sqrt(self.weight))
 
     @property
     def information(self) -> Array:
@@ -341,61 +387,7 @@ class Evaluation:
     def on_columns(self, problem: Problem) -> Evaluation:
         """The same fitted values, for a problem with other columns."""
         rows = (self.eta, self.mu, self.scores, self.weight, self.variance)
-        kind = CodedEvaluation if problem.coded else Evaluation
-        return kind(problem, self.theta, self.smooth, self.curves, *rows, self.deviance)
-
-
-class CodedEvaluation(Evaluation):
-    """The same where the linear part has coded factors. `departures` leaves their columns out."""
-
-    @cached_property
-    def _dense(self) -> Evaluation:
-        problem, plain = self.problem, self.problem.columns.places[0]
-        dense = self.on_columns(
-            replace(problem, columns=problem.columns.dense, centre=problem.centre[plain])
-        )
-        sums = [sums[:, plain] for sums in self.column_sums]
-        return replace(dense, totals=Totals(self.projection, sums))
-
-    def _dummy_totals(self, grid: Grid | Grids) -> Array:
-        return (grid.matrix(weights=self.weight).T @ self.problem.columns.dummies()).toarray()
-
-    def column_totals(self, grid: Grid) -> Array:
-        columns = self.problem.columns
-        return columns.joined(self._totals(grid, columns.dense), self._dummy_totals(grid))
-
-    @cached_property
-    def shared_sums(self) -> Array:
-        columns = self.problem.columns
-        left = (
-            self._dummy_totals(self.grid)
-            - gram(self.grid, self.weight) @ self.column_means[:, columns.places[1]]
-        )
-        return columns.joined(self._dense.shared_sums, left)
-
-    @cached_property
-    def _gradients(self) -> CodedGradients:
-        columns = self.problem.columns
-        explained = self.column_means + (self._shared if self.joint else 0.0)
-        return CodedGradients(self._dense, columns, self.grid, explained[:, columns.places[1]])
-
-    def departures(self) -> Iterator[tuple[slice, Array]]:
-        return self._dense.departures()
-
-    def cross(self, times: Array) -> Array:
-        return self._gradients.cross(times)
-
-    def quadratic_forms(self, matrix: Array) -> Array:
-        return self._gradients.quadratic_forms(matrix)
-
-    def summed(self, sums: Any) -> Array:
-        return self._gradients.summed(sums)
-
-    def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
-        return self._gradients.times(matrix)
-
-    def along(self, vectors: Array, which: Array) -> Array:
-        return self._gradients.along(vectors, which)
+        return _kind(problem)(problem, self.theta, self.smooth, self.curves, *rows, self.deviance)
 
 
 def _by_curve(curves: tuple[Curve, ...], at_nodes: Array) -> list[Array]:
@@ -414,14 +406,22 @@ def evaluate(
     widths = bandwidth if isinstance(bandwidth, tuple) else (bandwidth,) * len(parts)
     data = problem.loss, problem.count, shift, problem.kernel
     fitted: Smooth | SmoothSum
-    if problem.plain and problem.family.binnable:
+    if problem.plain and problem.loss.binnable:
         fitted = smooth(problem.index(theta), *data, widths[0], warm[0][0] if warm else None, tol)
         curves: Curves = ((fitted.curve,),)
     else:
         positions = [problem.index(theta, k) for k in range(len(parts))]
         shares = problem.level_shares if problem.modifier else None
         fitted = smooth_sum(
-            positions, problem.level, problem.levels, *data, widths, warm, tol, shares
+            positions,
+            problem.level,
+            problem.levels,
+            *data,
+            widths,
+            warm,
+            tol,
+            shares,
+            problem.heights,
         )
         curves = fitted.curves
     if any(problem.shapes):
@@ -440,11 +440,17 @@ def under_curves(
     eta = fitted.grid.read(_values(curves))
     if shift is not None:
         eta += shift
-    scores = problem.loss.scores(eta)
-    kind = CodedEvaluation if problem.coded else Evaluation
-    return kind(
-        problem, theta, fitted, curves, eta, *scores, problem.loss.deviance(eta, scores.mean)
-    )
+    return _kind(problem).under(problem, theta, fitted, curves, eta)
+
+
+def _kind(problem: Problem) -> type[Evaluation]:
+    # They import this module, for their base class.
+    from sim_efm.equation.coupled import CoupledEvaluation
+    from sim_efm.equation.dummies import CodedEvaluation
+
+    if problem.loss.coupled:
+        return CoupledEvaluation
+    return CodedEvaluation if problem.coded else Evaluation
 
 
 def _shaped(

@@ -17,10 +17,9 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, Totals
 from sim_efm.equation.problem import Problem, Units
+from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS
 from sim_efm.smoothing.binning import Grid, make_grid
 from sim_efm.smoothing.local import (
-    LONGEST_STEP,
-    MOST_STEPS,
     STRAIGHT,
     Curve,
     Smooth,

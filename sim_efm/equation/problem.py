@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse import csgraph
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
@@ -18,6 +19,8 @@ from sim_efm.smoothing.kernels import Kernel
 
 #: A sample keeps about so many rows of each level that has a curve of its own.
 _LEVEL_ROWS = 100
+#: And about so many of each absorbed level or matched set that it draws, which loses a twentieth.
+_BLOCK_ROWS = 20
 #: If a larger share of the rows than this is outlying, they are the data, and stay in a search.
 _MOST_OUTLIERS = 0.25
 #: Hashes with about this spread are uniform, and cut even folds without a sort.
@@ -160,6 +163,20 @@ class Problem:
         return np.bincount(self.level, self.count, self.levels) / self.observations
 
     @cached_property
+    def heights(self) -> Array | None:
+        """For a coupled loss, the groups of rows between which no difference in η is estimable.
+
+        All the rows are one group, unless the nuisance absorbs some levels of ``by``.
+        """
+        loss: Any = self.loss
+        if not loss.coupled or self.level is None:
+            return np.zeros(self.rows, dtype=np.intp) if loss.coupled else None
+        dummies = 1.0 * (self.level[:, None] == np.arange(self.levels))
+        shared = np.abs(dummies.T @ loss.null.curvature(dummies))
+        linked = shared > 1e-9 * loss.null.scores.curvature.sum()
+        return csgraph.connected_components(linked, directed=False)[1].astype(np.intp)[self.level]
+
+    @cached_property
     def along_own_index(self) -> Array:
         """Which columns have an ĥ. A modifier's main effects have none: no curve can take them."""
         return (np.arange(len(self.centre)) < self.index_columns) | (not self.modifier)
@@ -240,7 +257,8 @@ class Problem:
 
     def dispersion(self, deviance: float) -> float:
         """A rough σ². A nearly saturated fit keeps a tenth of its degrees of freedom."""
-        left = max(self.observations - self.size - 1, 0.1 * self.observations)
+        left = self.observations - self.loss.nuisance_df
+        left = max(left - self.size - 1, 0.1 * left)
         return self.loss.dispersion(deviance, left)
 
     def index(self, theta: Array, k: int = 0) -> Array:
@@ -341,7 +359,8 @@ class Problem:
     def without_outliers(self) -> Problem:
         """Without the outlying rows, any one of which could steer a search to ignore its column."""
         few = 0 < np.count_nonzero(self.outliers) < _MOST_OUTLIERS * len(self.outliers)
-        return self.take(~self.outliers) if few and self.can_spare(~self.outliers) else self
+        kept = self.loss.informative(~self.outliers) if few else self.outliers
+        return self.take(kept) if few and self.can_spare(kept) else self
 
     def can_spare(self, kept: Array) -> bool:
         """Whether these rows alone still have a response that varies, and every level."""
@@ -360,7 +379,12 @@ class Problem:
         share: Array | float = size / self.rows
         if self.level is not None:  # A small level keeps enough rows for its curve.
             share = np.maximum(share, _LEVEL_ROWS / np.bincount(self.level))[self.level]
-        rows = np.flatnonzero(self.hashes * 25 % 1 < share)
+        if (blocks := self.loss.blocks) is None:
+            rows = np.flatnonzero(self.hashes * 25 % 1 < share)
+        else:  # Some of the blocks, and enough rows in each to tell its nuisance.
+            within = np.clip(_BLOCK_ROWS * (blocks.max() + 1) / self.rows, share, 1.0)
+            drawn = (np.bincount(blocks, self.hashes) * 7 % 1)[blocks] < share / within
+            rows = np.flatnonzero(self.loss.informative(drawn & (self.hashes * 25 % 1 < within)))
         return (
             self.take(rows) if 0.5 * size < len(rows) < 2 * size and self.can_spare(rows) else self
         )

@@ -7,11 +7,16 @@ the fitted rows, and the mean is estimable just where a row obeys them all (Sear
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing
 from sim_efm.common.notes import Kind, Note
+from sim_efm.design.dataset import Specification
+from sim_efm.design.groups import names_of
 from sim_efm.design.layout import Layout, Term
 from sim_efm.equation.coordinates import COLLINEAR, Moments, whiten
 from sim_efm.exceptions import CollinearityWarning
@@ -72,6 +77,37 @@ def absorbed(layout: Layout, correlation: Array, usable: Array, linear_basis: Ar
         explained = correlation[span, effects] @ basis
         found[span] = alone & ~whiten(own - explained @ explained.T, alone)[1]
     return found
+
+
+def within_nuisance(stats: Moments, columns: Array, loss: Any) -> Moments:
+    """The moments, with the correlations that are left once a coupled loss's nuisance is out."""
+    standard = (columns - stats.centre) / np.where(stats.sd > 0, stats.sd, np.inf)
+    left = standard.T @ loss.null.curvature(standard) / loss.null.scores.curvature.sum()
+    return replace(stats, correlation=(left + left.T) / 2)
+
+
+def beside_nuisance(layout: Layout, within: Moments, usable: Array) -> tuple[Array, Array]:
+    """The columns that the nuisance absorbs by itself, and those that stay in each part."""
+    assert within.correlation is not None
+    stay = usable.copy()
+    for span in (*layout.spans, slice(layout.index_columns, None)):
+        if usable[span].any():
+            stay[span] = whiten(within.correlation[span, span], usable[span])[1]
+    return usable & (np.diag(within.correlation) <= COLLINEAR), stay
+
+
+def absorber(spec: Specification) -> str:
+    """What the nuisance does to a column, in words."""
+    if spec.absorbed:
+        return f"absorbed by {names_of(spec.groups)}"
+    return "constant within each " + ("risk set" if spec.kind.censored else "matched set")
+
+
+def nuisance_notes(spec: Specification, taken: Array) -> list[Note]:
+    """Name the columns that the nuisance absorbs."""
+    names, cause = listing(np.array(spec.layout.names, dtype=object)[taken], 10), absorber(spec)
+    text = f"{cause[0].upper()}{cause[1:]}, so left out with a NaN coefficient: {names}."
+    return [Note(Kind.COLLINEAR, text, CollinearityWarning)] * bool(taken.any())
 
 
 def relations(layout: Layout, stats: Moments, usable: Array) -> Array:

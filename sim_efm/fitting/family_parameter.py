@@ -1,5 +1,6 @@
-"""`estimate_family=True`: the negative binomial's α, or Tweedie's power, by maximum likelihood.
+"""What a family learns from a fit: a parameter of its variance, or a setting of its loss.
 
+`estimate_family=True` finds the negative binomial's α, or Tweedie's power, by maximum likelihood.
 Each is orthogonal to the mean (Cox and Reid, 1987). So the mean and the parameter are fitted in
 turn, the coefficients' errors need no change, and the interval is a profile at the fitted mean.
 """
@@ -93,3 +94,18 @@ def fit_family(options: FitOptions, fit: Callable[[FitOptions], Fitted]) -> Fitt
     statistics = replace(fitted.fit.statistics, family_parameters=1)
     notes = (Note(Kind.OTHER, text), *fitted.notes)
     return replace(fitted, fit=replace(fitted.fit, statistics=statistics), notes=notes)
+
+
+def settled(fit: Callable[[FitOptions], Fitted], options: FitOptions) -> Fitted:
+    """Fit, and repeat while the family would take another setting from the residuals."""
+    rows, kind = options.rows, options.spec.kind
+    if kind.binnable:
+        return fit(options)
+    w, count = rows.weights(kind)
+    kind = kind.settled(rows.y, None, w, float(count.sum()))
+    for _ in range(_MOST_ROUNDS):
+        same = kind is options.spec.kind
+        fitted = fit(options if same else replace(options, spec=replace(options.spec, family=kind)))
+        if kind is (kind := kind.settled(rows.y, fitted.mean, w, float(count.sum()))):
+            break
+    return fitted

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from sim_efm.common.notes import Kind, Note
 from sim_efm.common.sums import Range
 from sim_efm.covariance.dispersion import Disagreement
 from sim_efm.design.dataset import Rows
+from sim_efm.design.groups import incidental_notes
 from sim_efm.design.layout import Layout
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.solver import TangentBasis
@@ -24,7 +26,9 @@ from sim_efm.exceptions import (
     IdentificationWarning,
     PerfectSeparationWarning,
 )
+from sim_efm.fitting.estimability import absorber
 from sim_efm.fitting.fitted import Fitted
+from sim_efm.loss.coupled import LOG_RANGE, centred
 from sim_efm.search.bandwidth import Stop
 
 #: Above these shares of noise in ĝ′, the plain χ² law is too bold, and then the fit unsound.
@@ -87,6 +91,7 @@ def fit_notes(
         _nested_levels(fitted),
         thin_level_note(fitted, facts.ends) if fitted.robust else None,
         _likelihood(fitted),
+        *_nuisance(fitted, state),
     )
     return [note for note in found if note is not None]
 
@@ -198,7 +203,8 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
 
 
 def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
-    if not fitted.fit.statistics.binary or facts.overlap.high >= facts.overlap.low:
+    censored = fitted.family.censored
+    if censored or not fitted.fit.statistics.binary or facts.overlap.high >= facts.overlap.low:
         return None
     return Note(
         Kind.SEPARATION,
@@ -206,6 +212,32 @@ def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
         "mean nothing. Look for a predictor that encodes the response, or use fewer terms.",
         PerfectSeparationWarning,
     )
+
+
+def _nuisance(fitted: Fitted, state: Evaluation) -> Iterator[Note]:
+    """What absorbed effects, strata or a baseline hazard do to the fit."""
+    spec = fitted.spec
+    if spec.absorbed and spec.kind.counts_trials and fitted.rows.groups is not None:
+        yield from incidental_notes(spec.groups, fitted.rows.groups, state.problem.observations)
+    if fitted.fit.open_heights:
+        yield Note(
+            Kind.IDENTIFICATION,
+            f"{spec.layout.by} is {absorber(spec)}, so its curves' heights cannot be compared. "
+            "Each is centred, and only its shape is estimated.",
+        )
+    if spec.kind.ratio and _unbounded(fitted, state):
+        yield Note(
+            Kind.SEPARATION,
+            f"Some fitted {spec.kind.ratio}s run off to 0 or infinity, so the standard errors and "
+            "tests mean little. Look for a wild value, or a predictor that encodes the response.",
+            PerfectSeparationWarning,
+        )
+
+
+def _unbounded(fitted: Fitted, state: Evaluation) -> bool:
+    groups = fitted.rows.groups
+    strata = np.zeros(len(state.eta), dtype=np.intp) if groups is None else groups[:, 0]
+    return bool(np.abs(centred(state.eta, strata, np.bincount(strata))[0]).max() >= LOG_RANGE)
 
 
 def _held_levels(fitted: Fitted, state: Evaluation) -> Note | None:
@@ -270,13 +302,12 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
         return notes
     finding, remedy = _variance_finding(fitted, wrong)
     if fitted.robust:
+        kind = fit.settings.cov_type
         return [
             *notes,
-            Note(Kind.COVARIANCE, f"{finding}, so the errors are robust (HC3).{remedy}"),
+            Note(Kind.COVARIANCE, f"{finding}, so the errors are robust ({kind}).{remedy}"),
         ]
-    text = (
-        f"{finding}, so these errors and tests are wrong. Leave cov_type at its default, for HC3."
-    )
+    text = f"{finding}, so these errors and tests are wrong. Leave cov_type at its default."
     return [*notes, Note(Kind.VARIANCE, text + remedy)]
 
 

@@ -15,6 +15,7 @@ from sim_efm.covariance.sandwich import Sampling
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
+from sim_efm.fitting.estimability import BROKEN
 from sim_efm.fitting.prepare import prepare
 from sim_efm.fitting.records import Estimates, LinkScale
 from sim_efm.fitting.scaling import Scaling
@@ -35,6 +36,8 @@ class Points(Protocol):
     def offset(self) -> Array | None: ...
     @property
     def level(self) -> Array | None: ...
+    @property
+    def groups(self) -> Array | None: ...
 
 
 @dataclass(frozen=True)
@@ -201,11 +204,19 @@ class Fitted:
         null = self.fit.null_direction
         return np.zeros(len(columns)) if null is None else columns @ null - self.fit.centre @ null
 
+    def inestimable(self, points: Points) -> Array:
+        """Which rows break those relations, once their levels' part in them is counted."""
+        if self.fit.null_effects and points.groups is None:
+            return np.zeros(len(points.columns), dtype=bool)
+        levels = of_levels(self.fit.null_effects, points.groups)
+        return np.abs(self.departures(points.columns) + levels) > BROKEN
+
     def shift(self, points: Points) -> Array:
-        """The centred linear part, and the offset."""
+        """The centred linear part, the offset, and any absorbed effects."""
         linear = slice(self.split, None)
         gamma = self.fit.coefficients[linear]
         shift = points.columns[:, linear] @ gamma - self.fit.centre[linear] @ gamma
+        shift += of_levels(self.fit.effects, points.groups)
         return shift if points.offset is None else shift + points.offset
 
     def curve_values(self, points: Points, k: int) -> Array:
@@ -266,6 +277,13 @@ class Fitted:
             return fit.design_df
         uncertain = fit.settings.calibrated and (self.robust or fit.settings.estimate_scale)
         return fit.statistics.divisor if uncertain else np.inf
+
+
+def of_levels(values: tuple[Array, ...], groups: Array | None) -> Any:
+    """For each row, the sum of its levels' values. It is NaN if one was not fitted."""
+    if not values or groups is None:
+        return 0.0
+    return sum(np.append(own, np.nan)[codes] for own, codes in zip(values, groups.T, strict=True))
 
 
 def sampling_of(leverage: Leverage, fit: Estimates) -> Sampling:

@@ -21,6 +21,7 @@ from sim_efm.exceptions import warn
 from sim_efm.fitting import findings
 from sim_efm.fitting.findings import RowFacts
 from sim_efm.fitting.fitted import Fitted, sampling_of
+from sim_efm.fitting.nuisance import with_nuisance
 from sim_efm.fitting.prepare import CheckedDesign
 from sim_efm.fitting.records import Estimates, History, Index, Selection, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling, first_signs
@@ -93,8 +94,8 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
     """The statistics, the covariance and the notes, from sums over the rows."""
     state, rows = solution.found.solution.state, options.rows.weighted(solution.precision)
     leverage, asked = Leverage(state), options.dependence.cov_type
-    binary = options.rows.single_trials(options.spec.kind)
-    checked = asked in ("auto", "nonrobust") and not (binary or solution.penalised)
+    binary, sandwich = options.rows.single_trials(options.spec.kind), options.spec.kind.sandwich
+    checked = asked in ("auto", "nonrobust") and not (binary or solution.penalised or sandwich)
     factors = [slice(term.start, term.stop) for term in options.spec.layout.many_levelled]
     ends = findings.column_ends(rows, prepared.problem.discrete)
     sums, facts, ranges, squares = state.total(
@@ -108,12 +109,15 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
     )
     statistics = describe(state, rows, sums, solution.size, options.scale)
     fit = _estimates(options, prepared, solution, statistics, ranges)
+    fit = with_nuisance(fit, options.spec, rows, state)
     scale = None if fit.settings.estimate_scale else statistics.scale
     wrong = None if squares is None else disagreement(state, squares, scale)
     if solution.relaxed is not None:  # A constraint's misfit is no sign of a wrong variance.
         asked, wrong = solution.relaxed.settings.cov_type, None
     if asked == "auto":
-        asked = "nonrobust" if wrong is None and solution.precision is None else "HC3"
+        # HC3 would count the leverage of absorbed effects twice, and that does not vanish.
+        robust = "HC2" if options.spec.absorbed else "HC3"
+        asked = robust if sandwich or wrong or solution.precision is not None else "nonrobust"
     memory = {}
     if not solution.penalised:
         fit = replace(fit, settings=replace(fit.settings, cov_type=asked))

@@ -16,6 +16,7 @@ from sim_efm.equation.coordinates import Moments, downweighted, make_problem, mo
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.exceptions import DataWarning, IdentificationWarning
 from sim_efm.fitting import estimability
+from sim_efm.loss.base import Loss
 
 #: A numeric column with no more distinct values than this behaves like a dummy.
 _FEW_VALUES = 3
@@ -54,6 +55,8 @@ def prepare(
     """
     layout, columns, split = spec.layout, rows.columns, spec.layout.index_columns
     w, count = rows.weights(spec.kind)
+    loss = rows.loss(spec.kind, w)
+    columns = np.asarray(columns) if loss.coupled else columns
     discrete = discrete_columns(layout, columns)
     wide = by_term and is_wide(spec, rows)
     for term in layout.terms if wide else ():
@@ -68,8 +71,13 @@ def prepare(
         stats = replace(whole, weights=downweighted(columns, count, whole.bulk)[0])
     usable = (stats.sd > 0) if selected is None else (stats.sd > 0) & selected
     usable &= ~estimability.first_levels(layout, stats)
+    within, taken = stats, np.zeros(len(usable), dtype=bool)
+    if loss.coupled and selected is None and not wide:
+        within = estimability.within_nuisance(stats, columns, loss)
+        taken, usable = estimability.beside_nuisance(layout, within, usable)
+        _check_varies(layout, usable | (stats.sd == 0), f"is {estimability.absorber(spec)}")
     linear = []
-    if split < len(usable):
+    if split < len(usable) and (usable[split:].any() or not loss.coupled):
         own = _correlation(columns, stats, slice(split, None))
         basis, usable[split:] = estimability.whiten_linear_part(layout, own, usable[split:])
         linear.append(basis)
@@ -95,15 +103,20 @@ def prepare(
         blocks.append(linear.pop())
         _check_linear_part(layout, columns, count, stats, usable)
     _check_parts(layout, rows, stats, usable)
-    loss, notes, null = spec.kind.loss(rows.y, w), [], None
+    if loss.coupled and selected is None:
+        _check_left(spec, rows, loss, int(usable.sum()))
+    notes, null = [], None
     if selected is None:
-        found, told = estimability.relations(layout, stats, usable), np.zeros(len(usable), bool)
+        found, told = estimability.relations(layout, within, usable), taken.copy()
         for dropped in spec.dropped:
             told[layout.terms[dropped.grouping.term].columns] = True
         notes = estimability.notes(layout, stats, usable, found, told)
+        notes += estimability.nuisance_notes(spec, taken)
         notes += _column_notes(layout, stats, usable, discrete)
         null = estimability.null_direction(stats, found)
     basis = linalg.block_diag(*blocks)
+    if len(basis) < len(usable):  # The nuisance absorbs the whole linear part.
+        basis = np.pad(basis, ((0, len(usable) - len(basis)), (0, 0)))
     blocks.clear()
     units = Units(rows.frequencies)
     problem = make_problem(
@@ -129,6 +142,18 @@ def _check_varies(layout: Layout, usable: Array, cause: str) -> None:
             raise ValueError(
                 f"No predictor varies in an index: {listing(layout.names[span])} {cause}. Add one."
             )
+
+
+def _check_left(spec: Specification, rows: Rows, loss: Loss, columns: int) -> None:
+    """Refuse a model whose nuisance leaves too little to estimate the columns from."""
+    left, what = rows.weights(spec.kind)[1].sum() - loss.nuisance_df - 3, "degrees of freedom"
+    if spec.kind.ratio:
+        left, what = rows.frequencies @ rows.y, "events" if spec.kind.censored else "cases"
+    if left <= columns:
+        raise ValueError(
+            f"There are {max(left, 0):g} {what} for {columns} columns, which is too few. Use fewer "
+            "terms."
+        )
 
 
 def discrete_columns(layout: Layout, columns: Array) -> Array:

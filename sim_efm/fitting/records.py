@@ -42,7 +42,8 @@ class Settings:
 class Statistics:
     """``wnobs`` counts frequency weights. ``binary`` says that each row is a single trial.
 
-    ``family_parameters`` counts those that were estimated.
+    ``family_parameters`` counts those that were estimated. ``events`` is set for a partial or
+    conditional likelihood, which has no intercept.
     """
 
     nobs: int
@@ -57,6 +58,8 @@ class Statistics:
     binary: bool
     llnull: float | None = None
     family_parameters: int = 0
+    events: float | None = None
+    concordance: float | None = None
 
     @property
     def df_resid(self) -> float:
@@ -171,6 +174,12 @@ class Estimates:
         Each column's required sign, or 0; and the fit without that requirement, if it differs.
     log_variance : Curve or None
         The log of the factor by which the variance was estimated to exceed the family's.
+    effects, null_effects : tuple of arrays
+        For each absorbed term, its levels' effects; and their part of ``null_direction``.
+    baseline
+        A Cox model's hazard at η = 0, as rows of stratum, time and jump.
+    open_heights
+        Whether a nuisance absorbs the differences in height between the curves of ``by``.
     """
 
     coefficients: Array
@@ -193,3 +202,7 @@ class Estimates:
     relaxed: Estimates | None = None
     angular_variance: float = 0.0
     null_direction: Array | None = None
+    effects: tuple[Array, ...] = ()
+    null_effects: tuple[Array, ...] = ()
+    baseline: Array | None = None
+    open_heights: bool = False

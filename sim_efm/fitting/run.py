@@ -40,7 +40,7 @@ def run(options: FitOptions, start: Array | None) -> Fitted:
         f"With {columns:,} columns and {rows:,} rows, the equation has many roots and no residual "
         "degrees of freedom, so there are no standard errors or tests."
     )
-    if _is_rich(options):
+    if _is_rich(options) or not _is_selectable(options):
         raise ValueError(f"{text} Use fewer terms.")
     text += " The estimate is that of fit_regularized(), which assumes that few columns matter."
     note = Note(Kind.IDENTIFICATION, text, IdentificationWarning)
@@ -63,6 +63,11 @@ def _is_rich(options: FitOptions) -> bool:
     )
 
 
+def _is_selectable(options: FitOptions) -> bool:
+    spec = options.spec
+    return not (spec.groups or spec.kind.ratio or spec.kind.sandwich)
+
+
 def _unpenalised(
     options: FitOptions,
     prepared: CheckedDesign,
@@ -75,6 +80,11 @@ def _unpenalised(
     )
     found = estimate(problem, options.controls, starting_point(problem, start), options.tick)
     notes, precision, variance = list(prepared.notes), None, None
+    if options.variance == "estimated" and options.spec.kind.sandwich:
+        raise ValueError(
+            f'variance="estimated" cannot go with {options.spec.family!r}, whose errors allow for '
+            "uneven spread already."
+        )
     if options.variance == "estimated" and options.rows.single_trials(options.spec.kind):
         text = 'The mean of a 0/1 response fixes its variance, so variance="estimated" is not used.'
         notes.append(Note(Kind.OTHER, text))
@@ -154,6 +164,10 @@ def run_penalised(
         raise ValueError(
             "fit_regularized() selects within one index on one curve. Leave out indices= and by=, "
             "or use fit()."
+        )
+    if not _is_selectable(options):
+        raise ValueError(
+            "fit_regularized() cannot go with absorb=, strata=, Cox() or Quantile(). Use fit()."
         )
     if refit and options.rows.sampling_weights is not None:
         raise ValueError(

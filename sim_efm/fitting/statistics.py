@@ -41,7 +41,8 @@ def flat_level(problem: Problem) -> float:
     if problem.offset is not None:
         level -= np.average(problem.offset, weights=loss.w)
     limit = np.inf if loss.family.quadratic else 2 * loss.unit
-    for _ in range(0 if problem.offset is None and loss.family.binnable else _MOST_STEPS):
+    known = loss.coupled or (problem.offset is None and loss.binnable)
+    for _ in range(0 if known else _MOST_STEPS):
         score, information, _ = _flat_sums(loss, _flat_curve(problem, level))
         level += np.clip(score / information, -limit, limit)
         if score**2 / information < 1e-14 * loss.null_deviance:
@@ -67,7 +68,7 @@ def row_sums(state: Evaluation, rows: Rows, level: float) -> RowSums:
     """The sums for some rows. ``level`` is about the height of the best flat curve."""
     loss, deviance, score = state.problem.loss, state.deviance, state.scores
     trials = np.ones(1) if rows.trials is None else rows.trials
-    binary = replace(loss, w=trials).single_trials(np.ones(1))
+    binary = loss.family.ratio or replace(loss, w=trials).single_trials(np.ones(1))
     return RowSums(
         len(score),
         float(rows.frequencies.sum()),
@@ -83,7 +84,7 @@ def describe(
 ) -> Statistics:
     """The fit's statistics. Of the ``parameters``, each unit norm fixes one."""
     problem, (score, information, flat) = state.problem, sums.flat
-    df_model = parameters - len(problem.parts) - 1 + state.edf
+    df_model = parameters - len(problem.parts) - 1 + state.edf + problem.loss.nuisance_df
     if estimated := estimates_scale(problem.family, scale):
         # An exact fit would give 0, and 0/0 in every test.
         left = max(sums.observations - df_model - 1, LEAST_DF)
@@ -106,12 +107,17 @@ def describe(
         edf=state.edf,
         df_model=df_model,
         binary=not sums.fractions,
+        events=float(rows.frequencies @ rows.y) if problem.family.ratio else None,
     )
 
 
 def _log_likelihood(state: Evaluation, rows: Rows, scale: float, level: float | None) -> float:
     family = state.problem.family
-    mu = state.mu if level is None else family.mean(_flat_curve(state.problem, level))
+    mu = (
+        state.mu
+        if level is None
+        else state.problem.loss.scores(_flat_curve(state.problem, level)).mean
+    )
     return family.log_likelihood(rows, mu, scale)
 
 
@@ -130,12 +136,20 @@ def null_log_likelihood(fitted: Fitted) -> float:
 
 
 def residuals(fitted: Fitted, kind: str) -> Array:
-    """Residuals of one observation in each row: frequency weights do not scale them."""
-    rows, eta = fitted.rows.weighted(fitted.precision), fitted.linear_predictor(fitted.rows)
-    raw = rows.y - fitted.mean
+    """Residuals of one observation in each row: frequency weights do not scale them.
+
+    Where only ratios are modelled, a row is compared with the events that are expected of it.
+    """
+    rows, family = fitted.rows.weighted(fitted.precision), fitted.family
+    mean = fitted.state.mu if family.ratio else fitted.mean
+    raw = rows.y - mean
     if kind == "response":
         return raw if rows.trials is None else raw * rows.trials
-    w = replace(rows, freq_weights=None, sampling_weights=None).weights(fitted.family)[0]
-    loss = Loss(fitted.family, rows.y, w)
-    _, score, _, variance = loss.scores(eta)
-    return np.sign(raw) * np.sqrt(score**2 / variance if kind == "pearson" else loss.deviances(eta))
+    w = replace(rows, freq_weights=None, sampling_weights=None).weights(family)[0]
+    if kind == "deviance":
+        return np.sign(raw) * np.sqrt(np.maximum(w * family.unit_deviance(rows.y, mean), 0.0))
+    if family.binnable:
+        _, score, _, variance = Loss(family, rows.y, w).scores(fitted.linear_predictor(rows))
+        return np.sign(raw) * np.sqrt(score**2 / variance)
+    state = fitted.state
+    return state.scores / np.sqrt(state.variance * state.problem.w / w)

@@ -58,11 +58,11 @@ def linearity_test(fitted: Fitted) -> HypothesisTest:
         else fit_glm(problem, None if fitted.plain else fitted.state.theta)
     )
     found = linearity.evidence(Leverage(solution.state), bent, _robust(fitted))
+    glm = f"a GLM with the {fitted.family.link_name} link is enough"
     return reported(
         f"Linearity test ({found.route}; p-value adjusted for two tests)",
-        f"{'the link curve' if fitted.plain else 'every curve'} is a straight line, so a GLM with "
-        "the "
-        f"{fitted.family.link_name} link is enough",
+        f"{'the link curve' if fitted.plain else 'every curve'} is a straight line, so "
+        + (glm if fitted.family.binnable else "a linear model is enough"),
         found.statistic,
         found.df,
         found.pvalue,
@@ -223,20 +223,19 @@ def _signed_scores(leverage: Leverage, positions: list[Array]) -> Array:
     units, weight = problem.units, state.weight[:, None] + 1e-300
     if units.clusters is None:  # Signs go by their hashes, so that the rows' order does not matter.
         unit, scores = (
-            np.argsort(np.lexsort((problem.loss.start(), problem.hashes.round(7)))),
+            np.argsort(np.lexsort((problem.loss.y, problem.hashes.round(7)))),
             np.sqrt(leverage.row_squares(0.5)),
         )
     else:
         unit, scores = units.clusters, leverage.bias_reduced
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (unit.max() + 1, _DRAWS))[unit]
-    net = score.net_of_fit(
-        leverage, np.column_stack((state.scores, signs * scores[:, None])) / weight
-    )
+    net = np.column_stack((state.scores, state.curvature(signs * scores[:, None] / weight)))
+    net -= state.curvature(score.moved_by(leverage, net))
     splines = [np.column_stack((t * t, linearity.bends(t, problem.count))) for t in positions]
     bends = score.for_terms(
         leverage, np.hstack([linearity.by_level(splines[0], problem), *splines[1:]])
     ).gradients
-    return weight * (net - bends @ (bends.T @ (weight * net)))
+    return net - state.curvature(bends @ (bends.T @ net))
 
 
 def _tail(statistic: float, draws: Array) -> float:

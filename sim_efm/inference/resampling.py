@@ -11,7 +11,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
-from sim_efm.equation.problem import Problem
+from sim_efm.equation.problem import Problem, Units
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.loss.base import Loss
 
@@ -78,11 +78,11 @@ class Resampler:
             scores = (
                 Leverage(around).bias_reduced
                 if unit
-                else state.scores / np.sqrt(1 - fitted.leverage.of_rows)
+                else state.scores / np.sqrt((1 - fitted.leverage.of_rows) * fitted.leverage.spared)
             )
             spread = scores / state.weight
         else:
-            scheme = unit or "pairs"
+            scheme = unit or ("pairs" if problem.loss.blocks is None else "cluster")
         nested = bool(fitted.sampling.nested.any())
         return cls(scheme, problem, around.mu, spread, nested)
 
@@ -114,6 +114,8 @@ class Resampler:
 
     def _times(self, rng: np.random.Generator) -> Array:
         units = self.problem.units
+        if units.clusters is None and self.problem.loss.blocks is not None:
+            units = Units(units.copies, self.problem.loss.blocks)
         if units.clusters is None:
             total = units.copies.sum()
             return rng.multinomial(max(round(total), 2), units.copies / total) / units.copies

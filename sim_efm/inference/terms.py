@@ -27,6 +27,7 @@ from sim_efm.inference.significance import (
 from sim_efm.inference.wald import Coefficients
 from sim_efm.loss.glm import are_alike
 from sim_efm.prediction.slopes import link_scale
+from sim_efm.prediction.survival import concordance
 
 _TESTS = {"qlr": qlr, "wald": wald, "score": score}
 
@@ -115,6 +116,8 @@ def _dropped_rows(fitted: Fitted) -> int:
 def check_same_glm(glm: Any, fitted: Fitted) -> None:
     """Refuse a GLM that is not this model with straight curves."""
     rows, model = fitted.rows, glm.model
+    if not fitted.problem.loss.binnable:
+        raise ValueError("No GLM is this model with a straight curve. Use its linearity_test().")
     own = np.ones(len(model.endog), dtype=bool)
     if len(own) == len(rows.y) + _dropped_rows(fitted) > len(rows.y):  # The GLM keeps those rows.
         whole = len(own) == len(rows.kept) or model.data.row_labels is None
@@ -172,6 +175,13 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
         "weights": (first.weights(small.family)[0], second.weights(large.family)[0]),
         "offsets": tuple(0.0 if rows.offset is None else rows.offset for rows in (first, second)),
     }
+    if not np.array_equal(first.spells, second.spells):
+        raise ValueError("The fits have different times, so they are not nested.")
+    if (
+        not np.array_equal(first.groups, second.groups)
+        or small.spec.absorbed != large.spec.absorbed
+    ):
+        raise ValueError("The fits have different strata or absorbed terms. Give both the same.")
     for name, (a, b) in pairs.items():
         if not np.allclose(a, b, rtol=1e-12, atol=0):
             raise ValueError(f"The fits have different {name}, so they are not nested.")
@@ -235,5 +245,7 @@ def without_rows(fitted: Fitted) -> Fitted:
     Coefficients(fitted).degrees_of_freedom([h for h in hypotheses if can_be_tested(fitted, h)])
     smooth_tests(fitted)
     statistics = replace(fitted.fit.statistics, llnull=null_log_likelihood(fitted))
+    if fitted.family.censored:
+        statistics = replace(statistics, concordance=concordance(fitted))
     rowless = fitted.without_rows(copy.deepcopy(link_scale(fitted)))
     return replace(rowless, fit=replace(fitted.fit, statistics=statistics))

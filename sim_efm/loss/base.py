@@ -7,9 +7,10 @@ them for one observation, and a `Loss` binds a family to the rows.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from sim_efm.common.arrays import Array
 
 #: The weight of the pseudo-observation that keeps a window of zeros finite.
 PRIOR_WEIGHT = 0.05
+#: Newton's steps in η are cut to this many of the link's units, and end after so many.
+LONGEST_STEP, MOST_STEPS = 2.5, 60
 
 
 class Family:
@@ -35,11 +38,20 @@ class Family:
     counts_trials = False
     #: Whether σ² is 1 unless the user says otherwise.
     fixed_scale = False
+    #: Whether the law of the response leaves its variance no freedom at all.
+    known_variance = False
+    #: Whether the score's variance is no multiple of its curvature, so that errors are robust.
+    sandwich = False
+    #: Whether the response is a time, which may be censored.
+    censored = False
+    #: If only differences in η can be estimated, the name of their exponential.
+    ratio: str | None = None
     #: Whether a new observation is its mean plus a normal error.
     normal_errors = False
     #: Whether the mean is η itself, and whether it is exp η.
     identity_link, log_link = True, False
-    link_name = "Identity"
+    #: Words for the link, and for what it links.
+    link_name, noun = "Identity", "mean"
     #: The bounds on the mean, and the value of any pseudo-observation.
     low, high = -1e300, 1e300
     prior_mean: float | None = None
@@ -63,6 +75,24 @@ class Family:
     def loss(self, y: Array, w: Array) -> Loss:
         """The loss for some rows. A family fixes its bounds, or an extra parameter, here."""
         return Loss(self, y, w)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """What the user chose. Two families of a kind are the same if these are."""
+        return vars(self)
+
+    @property
+    def bounds(self) -> list[int]:
+        """Those of 0 and 1 that the response takes, and that its mean can only approach."""
+        return [] if self.prior_mean is None else [0, 1] if self.counts_trials else [0]
+
+    def outcome(self, name: str) -> str | None:
+        """What is modelled, in words, unless it is the mean of the response of this name."""
+        return None
+
+    def settled(self, y: Array, mean: Array | None, w: Array, observations: float) -> Family:
+        """The family to fit with, given the last fit's mean. Itself, if that fit can stand."""
+        return self
 
     def within(self, low: float, high: float) -> Family:
         """The family of a finished fit, whose mean had these bounds."""
@@ -126,14 +156,44 @@ class Scores(NamedTuple):
 class Loss:
     """A family with its responses ``y`` and prior weights ``w``.
 
-    A loss that couples rows overrides `scores`, `deviances`, `coupling` and `take`. If the rows
-    only stand in for a Dask frame's, ``whole`` has that frame's mean response and null deviance.
+    If the rows only stand in for a Dask frame's, ``whole`` has that frame's mean response and null
+    deviance. See `CoupledLoss` for one that is no sum over the rows.
     """
 
     family: Family
     y: Array
     w: Array
     whole: tuple[float, float] | None = None
+
+    coupled: ClassVar[bool] = False
+
+    @property
+    def binnable(self) -> bool:
+        """Whether a bin's mean response can stand in for its rows."""
+        return self.family.binnable and not self.coupled
+
+    @property
+    def blocks(self) -> Array | None:
+        """The groups of rows that inform only together, and so are sampled together."""
+        return None
+
+    @property
+    def sets(self) -> Array | None:
+        """The groups within which scores are dependent, whatever the design."""
+        return None
+
+    @property
+    def nuisance_df(self) -> int:
+        """The parameters that are profiled out, beside the constant."""
+        return 0
+
+    def nested_df(self, groupings: Sequence[Array]) -> int:
+        """Those of them that lie within these clusters, and so cost a clustered error nothing."""
+        return 0
+
+    def informative(self, kept: Array) -> Array:
+        """Those of the rows that a mask keeps which say anything without the others."""
+        return kept
 
     def scores(self, eta: Array) -> Scores:
         """Each row's mean, score, diagonal curvature and score variance."""
@@ -142,9 +202,13 @@ class Loss:
         same = variance is curvature
         return Scores(mu, self.w * score, weighted, weighted if same else self.w * variance)
 
-    def coupling(self, eta: Array) -> Any:
-        """A matrix C for which the whole curvature is diag(curvature) − CᵀC. None if it is 0."""
-        return None
+    def steepness(self, eta: Array, scores: Scores) -> Array:
+        """The curvature for Newton's steps, if the expected one would not make them converge."""
+        return scores.curvature
+
+    def expansion(self, eta: Array, near: Any = None) -> Expansion:
+        """The loss to second order at η. ``near`` is an earlier one, for any nuisance's start."""
+        return Expansion(self, eta)
 
     def deviances(self, eta: Array) -> Array:
         """Each row's part in the deviance."""
@@ -190,17 +254,15 @@ class Loss:
 
     def dispersion(self, deviance: float, residual_df: float) -> float:
         """A rough σ², which turns deviances and steps into standard units."""
-        if self.family.counts_trials:
+        if self.family.counts_trials or self.family.known_variance:
             return 1.0
         return max(deviance, 1e-14 * self.null_deviance, 1e-300) / residual_df
 
     def profiled(self, deviance: float, observations: float) -> float:
         """−2 log-likelihood, up to a constant, with σ² at its best. Trials have σ² = 1."""
-        return (
-            deviance
-            if self.family.counts_trials
-            else observations * np.log(self.dispersion(deviance, 1))
-        )
+        if self.family.counts_trials or self.family.known_variance:
+            return deviance
+        return observations * np.log(self.dispersion(deviance, 1))
 
     def take(self, rows: Array, w: Array) -> Loss:
         """Some of the rows, with the weights ``w``."""
@@ -233,3 +295,30 @@ class Loss:
     def simulated(self, mu: Array, rng: np.random.Generator) -> Loss:
         """With responses that are drawn from the family."""
         return replace(self, y=self.family.simulate(self.w, mu, rng))
+
+
+class Expansion:
+    """A loss to second order at one η, held within the family's range."""
+
+    coupled = False
+
+    def __init__(self, loss: Loss, eta: Array) -> None:
+        self.loss, self.eta = loss, loss.family.clip(eta)
+        self.scores = loss.scores(self.eta)
+
+    @property
+    def unit(self) -> Array | float:
+        """The link's unit at each row."""
+        return self.loss.family.unit(self.eta)
+
+    def tempered_score(self, y: Array) -> Array:
+        """The score if the responses were these, with any nuisance as it is."""
+        return self.loss.w * self.loss.family.score(y, self.eta)[1]
+
+    def curvature(self, values: Array) -> Array:
+        """A v: how far the scores fall if η rises by v, which is a vector or a matrix."""
+        return (self.scores.curvature * values.T).T
+
+    def clip(self, eta: Array) -> Array:
+        """Another η, held within the range where the loss is finite."""
+        return self.loss.family.clip(eta)

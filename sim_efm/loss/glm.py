@@ -226,7 +226,7 @@ def has_fixed_dispersion(family: Any) -> bool:
 def are_alike(one: Any, two: Any) -> bool:
     """Whether two of the user's families have the same link and variance function."""
     if isinstance(one, Family) or type(one) is not type(two):
-        return type(one) is type(two) and vars(one) == vars(two)
+        return type(one) is type(two) and one.arguments == two.arguments
     probe = np.array([0.25, 0.5])
     same = isinstance(one, families.Binomial) or np.allclose(
         one.variance(probe), two.variance(probe)

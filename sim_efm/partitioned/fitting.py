@@ -58,7 +58,6 @@ def fit(
     unsupported = {
         'method="fixed-point"': options.controls.method != "scoring",
         'variance="estimated"': options.variance != "family",
-        "this family": not options.spec.kind.binnable,
         "shape=": any(options.shapes),
         "signs=": options.signs is not None,
     }

@@ -56,8 +56,7 @@ class Contrast(Displayed):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The lower and upper limit at level 1 − ``alpha``."""
-        limits = self._law.limits(alpha)[0]
-        return limits if self.scale == "difference" else np.exp(limits)
+        return self._law.limits(alpha, self.scale != "difference")[0]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row, with the column names of `SIMResults.tidy`."""
@@ -116,15 +115,12 @@ class GroupContrasts(Displayed):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        limits = self._law.limits(alpha)
-        return limits if self.scale == "difference" else np.exp(limits)
+        return self._law.limits(alpha, self.scale != "difference")
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table with the column names of `SIMResults.tidy`."""
-        law, plain = self._law, self.scale == "difference"
-        estimate = law.estimate if plain else np.exp(law.estimate)
-        error = law.error * (1.0 if plain else estimate)
-        values = np.column_stack((estimate, error, law.pvalue, self.conf_int(alpha), law.df))
+        law, shown = self._law, self._law.shown(self.scale != "difference")
+        values = np.column_stack((*shown, law.pvalue, self.conf_int(alpha), law.df))
         return pd.DataFrame(values, self._labels, _HEADER)
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
@@ -150,12 +146,21 @@ def _on_scale(average: Array, scale: str, binomial: bool) -> Array:
     return np.append(special.logit(value), average[1:] / (value * (1 - value)))
 
 
+def _read_scale(fitted: Fitted, scale: str | None) -> str:
+    """By default a difference, unless only ratios are modelled."""
+    ratio = fitted.family.ratio
+    if ratio is None:
+        check_choice("scale", scale or "difference", _SCALES)
+    elif scale not in (None, ratio, "ratio" if fitted.family.censored else ratio):
+        raise ValueError(f"This model gives only the {ratio}, not a {scale!r}. Leave scale out.")
+    return ratio or scale or "difference"
+
+
 def _difference(
     scenario: Scenario, first: Mapping[str, Any], second: Mapping[str, Any], scale: str
 ) -> Array:
     """The contrast and its gradient, on the scale where it is a difference."""
-    check_choice("scale", scale, _SCALES)
-    geometric = scale == "ratio" and bool(scenario.log_unit())
+    geometric = bool(scenario.fitted.family.ratio or (scale == "ratio" and scenario.log_unit()))
     one, two = (scenario.average(scenario.set(s), log=geometric) for s in (first, second))
     if not geometric:
         one, two = (_on_scale(v, scale, scenario.fitted.family.counts_trials) for v in (one, two))
@@ -172,8 +177,7 @@ def _compare(
 ) -> Contrast:
     fitted = scenario.fitted
     law = scenario.law([_difference(scenario, first, second, scale)])
-    estimate = float(law.estimate[0] if scale == "difference" else np.exp(law.estimate[0]))
-    se = float(law.error[0]) * (1.0 if scale == "difference" else estimate)
+    estimate, se = (float(value[0]) for value in law.shown(scale != "difference"))
     notes = effect_notes(fitted) + scenario.notes
     if scale == "ratio" and scenario.log_unit():
         notes.append("The response is a logarithm, so this is the ratio of geometric means.")
@@ -191,7 +195,7 @@ def _compare(
     return Contrast(estimate, se, scale, text, notes, parts, law, errors)
 
 
-def contrast(fitted: Fitted, first: Any, second: Any, scale: str, rate: bool) -> Contrast:
+def contrast(fitted: Fitted, first: Any, second: Any, scale: str | None, rate: bool) -> Contrast:
     """The average prediction under the first setting against that under the second."""
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         raise TypeError('Each setting maps variables to values, such as {"age": 60}.')
@@ -201,7 +205,7 @@ def contrast(fitted: Fitted, first: Any, second: Any, scale: str, rate: bool) ->
         for setting in (first, second)
     )
     text = "with {} against {}".format(*words)
-    return _compare(Scenario(fitted, rate=rate), first, second, scale, text)
+    return _compare(Scenario(fitted, rate=rate), first, second, _read_scale(fitted, scale), text)
 
 
 def exposures(scenario: Scenario, variables: Any) -> list[str]:
@@ -236,7 +240,7 @@ def joint_effect(
     fitted: Fitted,
     variables: Any,
     quantiles: Sequence[float],
-    scale: str,
+    scale: str | None,
     rate: bool,
     by: Grouping | None = None,
 ) -> Contrast | GroupContrasts:
@@ -247,7 +251,7 @@ def joint_effect(
         or not np.ptp(quantiles)
     ):
         raise ValueError(f"quantiles must be two different numbers from 0 to 1, not {quantiles!r}.")
-    scenario = Scenario(fitted, rate=rate)
+    scenario, scale = Scenario(fitted, rate=rate), _read_scale(fitted, scale)
     names = exposures(scenario, variables)
     low, high = ({name: scenario.quantile(name, q) for name in names} for q in quantiles)
     text = f"with {', '.join(names)} at quantile {quantiles[1]:g} against {quantiles[0]:g}"
@@ -319,5 +323,6 @@ def joint_profile(fitted: Fitted, variables: Any, alpha: float) -> pd.DataFrame:
         for q in grid
     ]
     law = scenario.law([average - averages[len(grid) // 2] for average in averages])
-    values = np.column_stack((law.estimate, law.limits(alpha)))
+    log = bool(fitted.family.ratio)
+    values = np.column_stack((law.shown(log)[0], law.limits(alpha, log)))
     return pd.DataFrame(values, grid, ["change", "lower", "upper"])

@@ -33,7 +33,7 @@ _PROFILE_POINTS = 30
 
 @dataclass(frozen=True, repr=False)
 class MarginalEffects(Displayed):
-    """Marginal effects on the response scale.
+    """Marginal effects on the response scale, or as hazard or odds ratios if only those exist.
 
     Attributes
     ----------
@@ -54,6 +54,7 @@ class MarginalEffects(Displayed):
     _covariance: Array
     _law: StudentT
     _heading: str
+    _log: bool = False
 
     @property
     def tvalues(self) -> Array:
@@ -67,11 +68,12 @@ class MarginalEffects(Displayed):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        return self._law.limits(alpha)
+        return self._law.limits(alpha, self._log)
 
     def cov_params(self) -> pd.DataFrame:
         """The effects' covariance matrix."""
-        return pd.DataFrame(self._covariance, self._labels, self._labels, copy=True)
+        factor = np.outer(self.margeff, self.margeff) if self._log else 1.0
+        return pd.DataFrame(self._covariance * factor, self._labels, self._labels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table with statsmodels' column names, its spelling of "Cont. Int. Hi." included."""
@@ -102,7 +104,8 @@ def averaged(fitted: Fitted) -> str:
     counts = fitted.family.counts_trials and (
         rows.trials is not None or rows.var_weights is not None
     )
-    return f"averaged over the {'trials' if counts else 'rows'}"
+    how = "geometrically " * bool(fitted.family.ratio)
+    return f"{how}averaged over the {'trials' if counts else 'rows'}"
 
 
 def effect_notes(fitted: Fitted) -> list[str]:
@@ -181,16 +184,23 @@ def marginal_effects(
     )
     kind = "Marginal effects on" if method == "dydx" else "Elasticities of"
     outcome = fitted.spec.outcome + " for each unit of exposure" * rate
+    log, heading = bool(fitted.family.ratio) and method.startswith("dy"), _METHODS[method]
+    if log:
+        heading = str(fitted.family.ratio)
+        kind, outcome = (
+            heading.capitalize() + "s",
+            f"for one unit{' of the log' * (method == 'dyex')}",
+        )
     return MarginalEffects(
-        law.estimate.copy(),
-        law.error.copy(),
+        *law.shown(log),
         names,
         f"{kind} {outcome}, {where}{given}",
         list(dict.fromkeys(notes + scenario.notes)),
         index,
         scenario.covariance(results),
         law,
-        _METHODS[method],
+        heading,
+        log,
     )
 
 
@@ -264,7 +274,12 @@ def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None)
         labels = list(values)
     else:
         labels, _, values = map(list, zip(*levels_of(scenario, name), strict=True))
-    law = scenario.law([scenario.average(scenario.set({name: value})) for value in values])
+    averages = [scenario.average(scenario.set({name: value})) for value in values]
+    if fitted.family.ratio:  # Against the data as it is.
+        law = scenario.law(list(np.array(averages) - scenario.average(scenario.variables)))
+        table = np.column_stack((np.exp(law.estimate), law.limits(alpha, True)))
+        return pd.DataFrame(table, labels, ["mean", "lower", "upper"])
+    law = scenario.law(averages)
     eta = fitted.family.link(law.estimate)
     band = Band(fitted.family, eta, law.error / np.abs(fitted.family.mean_slope(eta)))
     limits = band.on_mean(critical_value(alpha, law.df))

@@ -41,8 +41,9 @@ class NewData:
                     "offset, exposure and exog_linear describe new rows: pass data too."
                 )
             rows = fitted.rows
+            whole = np.ones(len(rows.y), bool)
             return NewRows(
-                rows.columns, rows.offset, rows.labels, np.ones(len(rows.y), bool), rows.level
+                rows.columns, rows.offset, rows.labels, whole, rows.level, None, rows.groups
             )
         offsets = {"offset": self.offset, "exposure": self.exposure} if with_offsets else None
         return read_new(
@@ -95,7 +96,8 @@ def link_curve(fitted: Fitted, index: Any, deriv: int, level: Any = None, k: int
     return pd.Series(values, index.index) if isinstance(index, pd.Series) else values[()]
 
 
-def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
+def checked_predictor(fitted: Fitted, new: NewRows) -> Array:
+    """η for new rows, with a warning for each way in which it may fail."""
     names = fitted.spec.layout.indices
     for k, index in enumerate(fitted.fit.indices):
         t, (low, high) = fitted.position(new.columns, k), index.limits(new.level)
@@ -114,14 +116,31 @@ def _linear_predictor(fitted: Fitted, new: NewRows) -> Array:
             )
     eta = fitted.family.clip(fitted.linear_predictor(new))
     family = fitted.family
-    eta[np.abs(fitted.departures(new.columns)) > estimability.BROKEN] = np.nan
-    if new.limits is not None and (bound := ~np.isnan(new.limits)).any():
+    unseen = _unseen_levels(fitted, new)
+    eta[fitted.inestimable(new)] = np.nan
+    if new.limits is not None and not family.ratio and (bound := ~np.isnan(new.limits)).any():
         eta[bound] = family.link(np.clip(new.limits[bound], family.low, family.high))
-    if count := np.count_nonzero(np.isnan(eta)):
+    if count := np.count_nonzero(np.isnan(eta) & ~unseen):
         what = f"The prediction for {rows_phrase(count)} of {len(new.labels):,}"
         warn(estimability.not_estimable(what), IdentificationWarning)
     _warn_if_capped(family, family.mean(eta), "the prediction")
     return eta
+
+
+def _unseen_levels(fitted: Fitted, new: NewRows) -> Array:
+    """Which rows have a level without an absorbed effect, after a warning that names the term."""
+    found = np.zeros(len(new.columns), dtype=bool)
+    for k, effects in enumerate(fitted.fit.effects):
+        assert new.groups is not None
+        if (own := np.isnan(np.append(effects, np.nan)[new.groups[:, k]])).any():
+            warn(
+                f"The prediction for {rows_phrase(int(own.sum()))} is NaN: the level of "
+                f"{fitted.spec.groups[k].name} has no fixed effect, since it is new or was "
+                "dropped.",
+                IdentificationWarning,
+            )
+        found |= own
+    return found
 
 
 def _warn_if_capped(family: Family, mean: Array, what: str) -> None:
@@ -136,7 +155,7 @@ def predict(fitted: Fitted, data: NewData, which: str) -> pd.Series:
     if which == "index":
         values = shown_index(fitted, fitted.position(new.columns))
     else:
-        eta = _linear_predictor(fitted, new)
+        eta = checked_predictor(fitted, new)
         values = fitted.family.mean(eta) if which == "mean" else eta
     return pd.Series(new.spread(values), new.labels)
 
@@ -237,10 +256,15 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
     check_choice("which", which, ("mean", "link", "linear"))
     fitted.covariance("get_prediction()")
     fitted.require_rows()
+    if fitted.spec.absorbed:
+        raise ValueError(
+            "get_prediction() needs each effect's error, which absorb= does not keep. Use "
+            "predict(), get_contrast() or against=, or put the factor in linear=."
+        )
     uncertainty, new, noise = Uncertainty.of(fitted), data.read(fitted), None
-    eta = new.spread(_linear_predictor(fitted, new))
+    eta = new.spread(checked_predictor(fitted, new))
     error, df = uncertainty.row_errors((new, np.ones(len(new.columns))))
-    error[np.abs(fitted.departures(new.columns)) > estimability.BROKEN] = np.nan
+    error[fitted.inestimable(new)] = np.nan
     error, df = new.spread(error), new.spread(df)
     support, shift = (
         uncertainty.support(fitted.position(new.columns)),
@@ -272,6 +296,11 @@ def get_difference(fitted: Fitted, data: NewData, against: Any, which: str) -> P
     check_choice("which", which, ("mean", "link", "linear"))
     fitted.covariance("get_prediction()")
     known, layout, new = fitted.rows, fitted.spec.layout, data.read(fitted)
+    if which == "mean" and not fitted.family.identity_link and fitted.problem.loss.coupled:
+        raise ValueError(
+            "With absorb=, strata= or Cox(), a row's gain has an error only on the link scale. Add "
+            'which="linear".'
+        )
     if not isinstance(against, Mapping) or not all(map(np.isscalar, against.values())):
         raise TypeError('against maps variables to one value each, such as {"arm": "control"}.')
     if unknown := [name for name in against if name not in layout.variables]:
@@ -285,13 +314,16 @@ def get_difference(fitted: Fitted, data: NewData, against: Any, which: str) -> P
         columns = {name: select(table.column(name), new.complete) for name in layout.variables}
     columns = {name: getattr(values, "array", values) for name, values in columns.items()}
     columns.update({name: [value] * len(new.columns) for name, value in against.items()})
-    other = replace(read_new(fitted.spec, Table(columns), None, known), offset=new.offset)
+    other = replace(
+        read_new(fitted.spec, Table(columns), None, known), offset=new.offset, groups=new.groups
+    )
     family = fitted.family if which == "mean" else Family()
-    first, second = (_linear_predictor(fitted, rows) for rows in (new, other))
+    first, second = (checked_predictor(fitted, rows) for rows in (new, other))
     terms = ((new, family.mean_slope(first)), (other, -family.mean_slope(second)))
     error, df = Uncertainty.of(fitted).row_errors(*terms)
-    departures = np.abs([fitted.departures(rows.columns) for rows in (new, other)]).max(axis=0)
-    error[departures > estimability.BROKEN] = np.nan
     gain = family.mean(first) - family.mean(second)
+    if fitted.fit.open_heights:
+        gain[new.level != other.level] = np.nan
+    error[np.isnan(gain) | fitted.inestimable(new) | fitted.inestimable(other)] = np.nan
     band = Band(Family(), new.spread(gain), new.spread(error))
     return Prediction(band, None, new.labels, new.spread(df), which != "mean")

@@ -20,7 +20,7 @@ from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import align, is_numeric, plain
 from sim_efm.exceptions import ExtrapolationWarning, warn
 from sim_efm.fitting.estimability import BROKEN, not_estimable
-from sim_efm.fitting.fitted import Fitted
+from sim_efm.fitting.fitted import Fitted, of_levels
 from sim_efm.prediction.uncertainty import Uncertainty
 
 #: A numeric variable or term with up to this many values can be treated as levels.
@@ -34,8 +34,9 @@ _STEP = 1e-5
 class Scenario:
     """The fitted rows, or a group of them, with some variables set by hand.
 
-    An average comes as one vector: its value, its gradient and, in a survey, each row's part in
-    it. Sums and multiples of such vectors are those of the figures.
+    An average comes as one vector: its value, its gradient, and each row's part in it through
+    absorbed effects and in a survey. Sums and multiples of such vectors are those of the figures.
+    Where only ratios are modelled, every average is of the log.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Scenario:
         self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
         self._offsets, self.quiet, self._warned = self._read_offsets(rate), quiet, False
         self._columns, self._level = rows.columns.copy(order="F"), rows.level
+        self._effects = of_levels(fitted.fit.effects, rows.groups)
         self._built, self.variables = dict(self._inputs), dict(self._inputs)
         settings = {}
         if self._pooled:
@@ -234,6 +236,7 @@ class Scenario:
                 offset += np.log(moved) if kind == "exposure" else moved
             else:
                 offset += fitted_values
+        offset += self._effects
         return NewRows(self._columns, offset, pd.RangeIndex(0), self.share > 0, self._level)
 
     def average(self, variables: Mapping[str, Any], times: Any = None, log: bool = False) -> Array:
@@ -252,7 +255,9 @@ class Scenario:
         capped = bool(family.is_capped(mean[share > 0]).any())
         self.capped |= capped
         unknown = capped or not self._is_estimable(points, share, derivative)
-        if log and (unit := self.log_unit()):
+        if family.ratio:
+            mean, slope = eta, np.ones(len(eta))
+        elif log and (unit := self.log_unit()):
             mean, slope = unit * mean, unit * slope
         elif log:
             if (mean[share > 0] <= 0).any():
@@ -267,24 +272,32 @@ class Scenario:
         sampled = self.fitted.rows.sampling_weights is not None and not self._pooled
         parts = share * (times * mean - value) if sampled else []
         gradient = self._uncertainty.linearise(points, share * times * slope)
-        return np.concatenate((value, gradient, parts))
+        if not self.fitted.spec.absorbed:
+            return np.concatenate((value, gradient, parts))
+        pull = share * times * slope
+        taken, noise = self._uncertainty.through_effects(
+            pull.sum() * self.share if self._pooled else pull
+        )
+        return np.concatenate((value, gradient - taken, noise, parts))
 
     def log_unit(self) -> float:
         """The natural log of the base, if the response is a logarithm, and otherwise 0.
 
         Its mean is then the log of a geometric mean, and ratios are of that.
         """
-        return log_unit(self.fitted.spec.response)
+        return 0.0 if self.fitted.family.ratio else log_unit(self.fitted.spec.response)
 
     def _is_estimable(self, points: NewRows, share: Array, derivative: bool) -> bool:
         """Whether the points keep the relations that the fitted rows' columns obey."""
-        if self.fitted.fit.null_direction is None:
+        releveled = self.fitted.fit.open_heights and np.any(self._level != self.fitted.rows.level)
+        if self.fitted.fit.null_direction is None and not releveled:
             return True
         before = self.fitted.departures(self.fitted.rows.columns)
         moved = self.fitted.departures(points.columns) - (
             self.share @ before if self._pooled else before
         )
-        if (np.abs(moved[share > 0]) < BROKEN * (_STEP if derivative else 1.0)).all():
+        kept = np.abs(moved[share > 0]) < BROKEN * (_STEP if derivative else 1.0)
+        if kept.all() and not releveled:
             return True
         if (text := not_estimable("A figure here")) not in self.notes:
             self.notes.append(text)
@@ -311,7 +324,7 @@ class Scenario:
                 )
 
     def _known(self, results: list[Array]) -> tuple[Array, Array, Array]:
-        """Which results have a gradient, those gradients, and the rows' parts in a survey."""
+        """Which results have a gradient, those gradients, and the rows' parts."""
         known = np.flatnonzero([len(result) > 1 and not np.isnan(result[0]) for result in results])
         if self._uncertainty is None or not len(known):
             return known[:0], np.zeros((0, 0)), np.zeros((0, 0))
@@ -323,8 +336,9 @@ class Scenario:
         known, gradients, parts = self._known(results)
         covariance = np.full((len(results),) * 2, np.nan)
         if len(known):
+            noise, parts = np.hsplit(parts, [len(self.share) * self.fitted.spec.absorbed])
             drawn = variance_of_totals(self.fitted.problem.units, parts.T) if parts.size else 0.0
-            own = Uncertainty.of(self.fitted).covariance(gradients)
+            own = Uncertainty.of(self.fitted).covariance(gradients) + noise @ noise.T
             covariance[np.ix_(known, known)] = own + drawn
         return covariance
 

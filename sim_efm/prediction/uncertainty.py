@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 
 from sim_efm.common.algebra import dense, eigen
 from sim_efm.common.arrays import Array, row_blocks
-from sim_efm.covariance.satterthwaite import degrees_of_freedom, influence
+from sim_efm.covariance.satterthwaite import degrees_of_freedom
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.fitting.fitted import Fitted, Points
 from sim_efm.smoothing.additive import curves_at
@@ -79,7 +79,10 @@ class Uncertainty:
         fitted, state, ends = self.fitted, self.fitted.state, len(self._ends)
 
         def bias_of(entries: Array) -> Array:
-            sums = state.grid.total(state.weight * state.grid.read(entries[:-ends]))
+            curves = state.grid.read(entries[:-ends])
+            # A nuisance leaves the height open, and the smoother then keeps it.
+            height = state.problem.loss.coupled * np.average(curves, weights=state.weight)
+            sums = state.grid.total(state.curvature(curves) + state.weight * height)
             return (self._smoother @ sums - entries) * (not fitted.straight)
 
         indices = range(len(state.curves))
@@ -174,6 +177,19 @@ class Uncertainty:
         )
         return gradient
 
+    def through_effects(self, times: Array) -> tuple[Array, Array]:
+        """What absorbed effects do to Σ times × η over the fitted rows.
+
+        They take back a part of its gradient. And they add noise of their own, whose variance is
+        the sum of the squares of the second result.
+        """
+        fitted, state = self.fitted, self.fitted.state
+        taken = times / state.weight - state.net(times / state.weight)
+        variances = fitted.fit.statistics.scale * state.weight
+        if fitted.robust:
+            variances = fitted.leverage.row_squares(0.5)
+        return self.linearise(fitted.rows, state.weight * taken), taken * np.sqrt(variances)
+
     def covariance(self, gradients: Array) -> Array:
         """The (q, q) mean squared error matrix of the figures with these gradients."""
         bias = gradients @ self._bias
@@ -204,7 +220,7 @@ class Uncertainty:
     def influence(self, gradients: Array) -> Array:
         """How far a unit of each row's score moves each figure, shaped (rows, q)."""
         state, (u, g) = self.fitted.state, self.fitted.sampling.split(self.in_scores(gradients))
-        return np.vstack([block for _, block in influence(state, u.T, state.bread @ g.T)])
+        return np.vstack([block for _, block in state.influence(u.T, state.bread @ g.T)])
 
     @cached_property
     def _narrower(self) -> tuple[Array, Array] | None:
@@ -227,7 +243,8 @@ class Uncertainty:
     def support(self, t: Array) -> Array | None:
         """The effective number of observations at each t, over σ². None if none can separate."""
         state, statistics = self.fitted.state, self.fitted.fit.statistics
-        if state.problem.family.prior_mean is None or self.fitted.straight or not self.fitted.plain:
+        bounded = state.problem.loss.binnable and state.problem.family.prior_mean is not None
+        if not bounded or self.fitted.straight or not self.fitted.plain:
             return None
         smooth: Any = state.smooth
         scale = max(statistics.pearson_chi2 / statistics.divisor, statistics.scale)

@@ -128,7 +128,7 @@ def link(
             own &= (t >= grid[0]) & (t <= grid[-1])
             adjusted, w = (
                 _adjusted(fitted, curve.at(t) + lift)
-                if np.ptp(rest)
+                if np.ptp(rest) or family.ratio
                 else (rows.y, fitted.problem.w)
             )
             prefix = "adjusted " * bool(np.ptp(rest)) if len(curves) == 1 else None
@@ -165,6 +165,10 @@ def differences(
             "difference=True compares the curves of by= on the link scale. For the response scale, "
             "use get_prediction(against=...)."
         )
+    if fitted.fit.open_heights:
+        raise ValueError(
+            f"The heights of the curves of {layout.by} cannot be compared in this model."
+        )
     ax, t, curves = drawing.axes(ax), fitted.position(rows.columns), fitted.fit.indices[0].curves
     for j in range(1, len(curves)):
         low, high = zip(*(drawing.view(t[rows.level == k]) for k in (0, j)), strict=True)
@@ -198,6 +202,9 @@ def _adjusted(fitted: Fitted, eta: Array) -> tuple[Array, Array]:
     is its events over its exposure.
     """
     family, y, w = fitted.family, fitted.rows.y, fitted.problem.w
+    if family.ratio:
+        state = fitted.state
+        return family.mean(eta) * (1 + state.scores / state.weight), state.weight / family.mean(eta)
     if not family.log_link:
         return family.mean(eta) + y - fitted.mean, w
     mean, _, curvature = family.score(y, eta)
@@ -208,6 +215,9 @@ def _observations(
     ax: Any, fitted: Fitted, x: Array, y: Array, w: Array, prefix: str | None, colour: str
 ) -> None:
     """``prefix`` None is for one level among several, which has its colour and no label."""
+    if fitted.family.sandwich:  # Binned means would not lie on a quantile.
+        some = drawing.thinned(len(x))
+        x, y = x[some], y[some]
     if fitted.fit.statistics.binary or len(x) > drawing.MOST_POINTS:
         _, x, y = drawing.bins(x, w, y)
         label = "binned proportions" if fitted.family.counts_trials else "binned means"

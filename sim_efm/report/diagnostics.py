@@ -20,8 +20,10 @@ from sim_efm.fitting.findings import bandwidth_note
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference.coefficients import unit_scale
+from sim_efm.inference.hazards import hazards_test
 from sim_efm.inference.influence import Influence
 from sim_efm.inference.lack_of_fit import index_test
+from sim_efm.prediction.survival import require_cox
 from sim_efm.search.bandwidth import Stop
 from sim_efm.search.linearity import added_terms, bends
 from sim_efm.search.starts import AGREE
@@ -208,6 +210,11 @@ def _identification(fitted: Fitted) -> _Check:
 
 def _dispersion(fitted: Fitted) -> _Check:
     statistics, settings = fitted.fit.statistics, fitted.fit.settings
+    if fitted.family.censored:
+        return _hazards(fitted)
+    if fitted.family.sandwich:
+        below = np.average(fitted.rows.y < fitted.mean, weights=fitted.problem.w)
+        return _Check("Quantile", f"{below:.1%} of the responses lie below the fit.")
     if statistics.binary and fitted.rows.var_weights is None:
         return _Check("Dispersion", "a 0/1 response cannot be overdispersed.")
     ratio = statistics.pearson_chi2 / statistics.divisor
@@ -215,6 +222,23 @@ def _dispersion(fitted: Fitted) -> _Check:
     if settings.cov_type != "nonrobust":
         return _Check("Dispersion", finding + " The robust covariance does not rely on it.")
     return _Check("Dispersion", finding, " ".join(texts(fitted.notes_of(Kind.VARIANCE))))
+
+
+def _hazards(fitted: Fitted) -> _Check:
+    name = "Proportional hazards"
+    if len(np.unique(require_cox(fitted, name)[:, 1])) < 3:
+        return _Check(name, "there are too few event times to test it.")
+    test = hazards_test(fitted)
+    if test.pvalue >= _LEVEL:
+        return _Check(
+            name, f"no hazard ratio clearly changes with time (p = {format_p(test.pvalue)})."
+        )
+    return _Check(
+        name,
+        f"hazard ratios change with time (p = {format_p(test.pvalue)}), most clearly that of "
+        f"{test.table.pvalue.iloc[:-1].idxmin()}.",
+        "See hazards_test(). Put a factor in strata=, or split the follow-up into periods.",
+    )
 
 
 def _serial_correlation(fitted: Fitted) -> _Check:

@@ -16,7 +16,8 @@ from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, intervals
 from sim_efm.prediction import contrasts, effects
-from sim_efm.prediction.means import shown_index
+from sim_efm.prediction.means import NewData, shown_index
+from sim_efm.prediction.survival import require_cox, survival
 from sim_efm.report import drawing
 from sim_efm.report.curves import differences as differences
 from sim_efm.report.curves import link
@@ -65,6 +66,8 @@ def effect(
 ) -> Any:
     """Draw the average prediction along one variable, with its band."""
     label = f"{drawing.outcome(fitted)}, {effects.averaged(fitted)}"
+    if fitted.family.ratio:
+        label = f"{fitted.family.ratio}, against the data as it is"
     tables = [
         (
             "".join(map(drawing.text, group.values())),
@@ -104,11 +107,30 @@ def joint_effect(fitted: Fitted, variables: Any, ax: Any, alpha: float) -> Any:
     table, ax = contrasts.joint_profile(fitted, variables, alpha), drawing.axes(ax)
     ax.plot(table.index, table["change"], color=LINE, lw=2)
     ax.fill_between(table.index, table["lower"], table["upper"], color=LINE, alpha=0.2, lw=0)
-    ax.axhline(0, color=GREY, lw=0.8)
-    ax.set(
-        xlabel="quantile of every variable",
-        ylabel=f"change in {drawing.outcome(fitted)}\nfrom all at their medians",
-    )
+    ratio = fitted.family.ratio
+    ax.axhline(1 if ratio else 0, color=GREY, lw=0.8)
+    label = f"{ratio}\nagainst" if ratio else f"change in {drawing.outcome(fitted)}\nfrom"
+    ax.set(xlabel="quantile of every variable", ylabel=f"{label} all at their medians")
+    return ax.figure
+
+
+def survival_plot(fitted: Fitted, data: NewData, ax: Any) -> Any:
+    """Draw a step function for each row, up to the end of its stratum's follow-up."""
+    baseline, new = require_cox(fitted, "plot_survival()"), data.read(fitted)
+    if len(new.labels) > _MOST_CURVES:
+        raise ValueError(
+            f"plot_survival() draws a curve for each row, and takes up to {_MOST_CURVES}. Pass a "
+            "few typical rows, or average predict_survival()."
+        )
+    table, ax = survival(fitted, data, None)[new.complete], drawing.axes(ax)
+    strata = np.zeros(len(table)) if new.groups is None else new.groups[:, 0]
+    for k, (label, row) in enumerate(table.iterrows()):
+        row = row[row.index <= baseline[baseline[:, 0] == strata[k], 1].max(initial=0.0)]
+        colour = COLOURS[k % len(COLOURS)]
+        steps = np.append(0.0, row.index), np.append(1.0, row)
+        ax.step(*steps, where="post", color=colour, lw=2, label=drawing.text(label))
+    ax.set(xlabel="time", ylabel="probability of survival", ylim=(0, 1.02))
+    drawing.legend(ax)
     return ax.figure
 
 
@@ -227,6 +249,10 @@ def path(fitted: Fitted, ax: Any) -> Any:
         lines, labels, frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
     )
     return ax.figure
+
+
+#: More survival curves than this cannot be told apart.
+_MOST_CURVES = 20
 
 
 def overview(fitted: Fitted, fig: Any) -> Any:

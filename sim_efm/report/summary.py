@@ -12,6 +12,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.display import Table, format_number
 from sim_efm.common.messages import listing
 from sim_efm.covariance.laws import StudentT
+from sim_efm.design.groups import names_of
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients
 from sim_efm.inference.terms import smooth_tests
@@ -131,6 +132,17 @@ def _curves(fitted: Fitted) -> Table:
     return Table(rows, header, "l" + "r" * (len(header) - 1))
 
 
+def _family(fitted: Fitted) -> str:
+    family = fitted.spec.family
+    if fitted.family.ratio:
+        return (
+            f"Cox, {family.ties.capitalize()} ties"
+            if fitted.family.censored
+            else "Conditional logit"
+        )
+    return repr(family) if fitted.family.sandwich else type(family).__name__
+
+
 def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     fit, spec = fitted.fit, fitted.spec
     statistics, settings = fit.statistics, fit.settings
@@ -139,7 +151,7 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     rule = settings.rule + ", adaptive" * (settings.adaptive and not fitted.straight)
     left = {
         "Dep. Variable": spec.response,
-        "Family": type(spec.family).__name__,
+        "Family": _family(fitted),
         "Family link": fitted.family.link_name,
         "Method": f"EFM, {settings.method}",
         "Kernel": settings.kernel,
@@ -160,6 +172,16 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
         "AIC": format_number(aic, 7),
         "BIC": format_number(bic, 7),
     }
+    if statistics.events is not None:
+        right["No. Events" if fitted.family.censored else "No. Cases"] = f"{statistics.events:.10g}"
+        right["LL-Null"] = format_number(-statistics.null_deviance / 2, 7)
+        for name in ("Df Residuals", "Scale", "Deviance", "Null Deviance", "Pearson chi2"):
+            del right[name]
+    if fitted.family.sandwich:
+        del right["Pearson chi2"]
+    for k, term in enumerate(spec.groups):
+        levels = np.count_nonzero(~np.isnan(fit.effects[k])) if fit.effects else len(term.levels)
+        left[f"{'Absorbed' if spec.absorbed else 'Strata'}, {term.name}"] = f"{levels} levels"
     left["Iterations"] = str(len(fit.history.phase) - 1)
     if fit.selection is not None:
         del left["Iterations"]
@@ -190,6 +212,12 @@ def _coefficients(fitted: Fitted, shown: Array, alpha: float) -> list[Table]:
     own, other = (1, 1) if fitted.fit.covariance is None else (len(header), 2)
     other *= bool(shown[: fitted.split].any())
     header, tables = [*header[:own], *["beta", "se(beta)"][:other]], dict[str, list[list[str]]]()
+    if fitted.family.ratio and not any(Coefficients(fitted).standardised):
+        header.insert(1, "exp(coef)")
+        cells = [
+            [c[0], format_number(v), *c[1:]] for c, v in zip(cells, _ratios(values), strict=True)
+        ]
+        own += 1
     for j, (name, part) in enumerate(zip(fitted.names, fitted.spec.layout.parts, strict=True)):
         if shown[j]:
             title = {"index": "Index", "linear": "Linear part"}.get(part, f"Index {part}")
@@ -203,6 +231,10 @@ def _coefficients(fitted: Fitted, shown: Array, alpha: float) -> list[Table]:
     return [Table(rows[1:], rows[0], align, widths=widths) for rows in tables.values()]
 
 
+def _ratios(values: Array) -> Array:
+    return np.exp(np.minimum(values[:, 0], 700.0))
+
+
 def _outcome(fitted: Fitted) -> str:
     layout = fitted.spec.layout
     parts = [f"g({name})" for name in layout.indices]
@@ -211,6 +243,7 @@ def _outcome(fitted: Fitted) -> str:
     parts += [
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
+    parts += [f"the effects of {names_of(fitted.spec.groups)}"] * fitted.spec.absorbed
     link, total = fitted.family.link_name, " + ".join(parts)
     text = f"The model is for {fitted.spec.outcome}, which on the {link} scale is {total}."
     if layout.modifier:
@@ -219,7 +252,10 @@ def _outcome(fitted: Fitted) -> str:
             "says who gains from a level. Use curve_test() before reading it."
         )
     if all(index.search.stop is Stop.STRAIGHT for index in fitted.fit.indices):
-        text += " The data shows no bend, so g is a straight line, as in a GLM."
+        text += " The data shows no bend, so g is a straight line"
+        text += ", as in a GLM." if fitted.family.binnable else "."
+    if fitted.family.sandwich:
+        text += " The deviance is twice the smoothed check loss."
     return text
 
 
@@ -233,7 +269,10 @@ def _scales(fitted: Fitted) -> str:
     texts = []
     if not all(standardised):
         per = ", for one SD of each column" * (fitted.scaling.kind == "standardized")
-        texts.append(f"coef is on the link scale, as in a GLM{per}: beta times g's average slope.")
+        model = "GLM" if fitted.family.binnable else "linear model"
+        texts.append(
+            f"coef is on the link scale, as in a {model}{per}: beta times g's average slope."
+        )
     if turning:
         whose = f" of {listing(turning)}" * (len(standardised) > 1)
         reason = "both rises and falls, so its average slope is no guide, and"
@@ -274,7 +313,11 @@ def _shape(fitted: Fitted, k: int, name: str) -> str:
         if fitted.scaling.factor(fitted.fit.coefficients, k) > 0
         else [-run for run in index.runs[::-1]]
     )
-    opening = f"Over the central 98% of {name}, the fitted mean" if not k else f"Along {name} it"
+    opening = (
+        f"Over the central 98% of {name}, the fitted {fitted.family.noun}"
+        if not k
+        else f"Along {name} it"
+    )
     if not runs:
         return f"{opening} neither rises nor falls clearly."
     if len(runs) == 1:

@@ -59,6 +59,12 @@ class Attributes:
         return self.params.iloc[self._fitted.split :]
 
     @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each term of ``absorb=``, its levels' effects on the link scale, centred at 0."""
+        pairs = zip(self._fitted.spec.groups, self._fitted.fit.effects, strict=False)
+        return {t.name: pd.Series(v, t.levels.copy(), name=t.name).dropna() for t, v in pairs}
+
+    @property
     def bse(self) -> pd.Series:
         """Standard errors of ``params``."""
         return self._by_column(coefficients.errors(self._fitted))
@@ -140,12 +146,19 @@ class Attributes:
 
     @property
     def _parameters(self) -> float:
-        return self.df_model + 1 + self._fitted.fit.statistics.family_parameters
+        statistics = self._fitted.fit.statistics
+        return self.df_model + (statistics.events is None) + statistics.family_parameters
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, from the log-likelihood (statsmodels' ``bic_llf``)."""
-        return float(-2 * self.llf + np.log(self._fitted.fit.statistics.wnobs) * self._parameters)
+        """Schwarz's criterion, from the log-likelihood (statsmodels' ``bic_llf``).
+
+        As in R, a partial or conditional likelihood counts its events, and no intercept.
+        """
+        statistics = self._fitted.fit.statistics
+        return float(
+            -2 * self.llf + np.log(statistics.events or statistics.wnobs) * self._parameters
+        )
 
     @property
     def bandwidth(self) -> float | dict[str, float]:

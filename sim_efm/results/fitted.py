@@ -25,10 +25,11 @@ from sim_efm.report.summary import SIMSummary, as_summary2, summarise
 from sim_efm.results.plots import Plots
 from sim_efm.results.predictions import Predictions
 from sim_efm.results.statsmodels_api import StatsmodelsMembers
+from sim_efm.results.survival import Survival
 from sim_efm.results.tests import Tests
 
 
-class SIMResults(Predictions, Tests, StatsmodelsMembers, Plots):
+class SIMResults(Predictions, Tests, Survival, StatsmodelsMembers, Plots):
     """A fitted single-index model. Get one from `SIM.fit` or `load`.
 
     Attributes

@@ -13,6 +13,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, estimate_cells
 from sim_efm.common.messages import listing
 from sim_efm.covariance.laws import FLaw, StudentT, quadratic_form
+from sim_efm.design.groups import names_of
 from sim_efm.inference.hypotheses import read_constraints, restriction
 from sim_efm.inference.outcome import HypothesisTest, referred
 from sim_efm.inference.wald import Coefficients
@@ -166,12 +167,14 @@ class PooledResults:
             raise ValueError("The imputations give different rows of effects. Set them with at=.")
         law = _combined([one._law for one in each])[0]
         parts = (
-            np.array([getattr(one, name) for one in each]) for name in ("margeff", "_covariance")
+            np.array([one._law.estimate for one in each]),
+            np.array([o._covariance for o in each]),
         )
+        estimate, error = law.shown(each[0]._log)
         return replace(
             each[0],
-            margeff=law.estimate.copy(),
-            margeff_se=law.error.copy(),
+            margeff=estimate,
+            margeff_se=error,
             notes=self._joined_notes(each),
             _covariance=np.add(*_total(*parts)),
             _law=law,
@@ -196,11 +199,8 @@ class PooledResults:
         found = replace(each[0], notes=self._joined_notes(each), _law=law)
         if not isinstance(found, Contrast):  # A table by group reads all from its law.
             return found
-        plain = found.scale == "difference"
-        estimate = float(law.estimate[0] if plain else np.exp(law.estimate[0]))
-        return replace(
-            found, estimate=estimate, se=float(law.error[0]) * (1 if plain else estimate)
-        )
+        estimate, se = (float(value[0]) for value in law.shown(found.scale != "difference"))
+        return replace(found, estimate=estimate, se=se)
 
     def _joined_notes(self, each: Sequence[Any]) -> list[str]:
         notes = dict.fromkeys(note for one in each for note in one.notes)
@@ -244,6 +244,8 @@ def _likeness(first: Any, other: Any) -> dict[str, bool]:
         "the terms": (one.layout.names, one.layout.parts, one.layout.by)
         == (two.layout.names, two.layout.parts, two.layout.by),
         "the columns left out": bool(np.array_equal(first.fit.free, other.fit.free)),
+        "the strata or absorbed terms": (one.stratified, names_of(one.groups))
+        == (two.stratified, names_of(two.groups)),
         "the offset": one.offsets.keys() == two.offsets.keys(),
         "the clusters": (first.fit.design_df is None) == (other.fit.design_df is None),
         "the constraints": np.array_equal(first.fit.signs, other.fit.signs),

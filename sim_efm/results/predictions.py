@@ -166,7 +166,7 @@ class Predictions(Attributes):
         self,
         first: Mapping[str, Any],
         second: Mapping[str, Any],
-        scale: str = "difference",
+        scale: str | None = None,
         *,
         rate: bool = False,
     ) -> contrasts.Contrast:
@@ -177,8 +177,9 @@ class Predictions(Attributes):
         first, second : dict
             Values for some variables, such as ``{"age": 60}``. The rest stay as observed. A value
             may be a function of the observed Series, such as ``lambda age: age + 1``.
-        scale : {"difference", "ratio", "odds ratio"}
-            For a response such as ``np.log(y)``, the ratio is that of y's geometric means.
+        scale : {"difference", "ratio", "odds ratio"}, optional
+            By default a difference. A Cox model gives a hazard ratio, and matched sets an odds
+            ratio. For a response such as ``np.log(y)``, the ratio is that of y's geometric means.
         rate : bool
             Compare predictions for each unit of exposure.
 
@@ -193,7 +194,7 @@ class Predictions(Attributes):
         self,
         variables: Any = None,
         quantiles: tuple[float, float] = (0.25, 0.75),
-        scale: str = "difference",
+        scale: str | None = None,
         *,
         rate: bool = False,
         by: Any = None,

@@ -46,7 +46,7 @@ def finer_gain(state: Evaluation) -> float:
     if problem.level is not None:
         bins += problem.level * 2**14
     sums = np.array(
-        [np.bincount(bins, v, problem.levels * 2**14) for v in (state.scores, state.weight)]
+        [np.bincount(bins, v, problem.levels * 2**14) for v in (state.scores, state.variance)]
     )
     for _ in range(int(np.log2(state.bandwidth * problem.kernel.spread / FINEST_SPACING))):
         sums = sums[:, ::2] + sums[:, 1::2]

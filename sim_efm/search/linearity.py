@@ -84,17 +84,21 @@ def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | 
     """
     leverage, state = found.leverage, found.leverage.state
     problem, units = state.problem, state.problem.units
-    if robust or units.clusters is not None:
+    if robust or units.clusters is not None or problem.family.sandwich:
         return None
-    if units.trials:  # Single trials have no variance of their own to estimate.
+    if (
+        units.trials or problem.family.known_variance
+    ):  # Single trials have no variance of their own to estimate.
         return 1.0, np.inf
-    leverages = (found.gradients**2).sum(axis=1) * state.weight
-    after = state.scores - state.weight * (found.gradients @ found.value)
+    net = state.net(found.gradients)
+    leverages = (net**2).sum(axis=1) * state.weight
+    after = state.scores - state.weight * (net @ found.value)
     own = np.minimum(leverage.of_rows + leverages / units.copies, 0.99)
-    spread = Spread.of(after**2 / (units.copies * (1 - own)), state)
+    spread = Spread.of(after**2 / (units.copies * (1 - own) * leverage.spared), state)
     if robust is None and abs(spread.where(leverages)[1] - 0.5) > 0.5 - _UNEVEN:
         return None
-    left = max(units.copies.sum() - problem.free - state.edf - found.df, 1.0)
+    used = problem.free + state.edf + found.df + problem.loss.nuisance_df
+    left = max(units.copies.sum() - used, 1.0)
     return max(spread.mean, 1e-12 * state.dispersion), left
 
 
@@ -145,6 +149,8 @@ def drop_law(line: Evaluation, bent: Leverage, searched: Sequence[int] | None = 
     state, units = bent.state, bent.state.problem.units
     gap = (line.scores - state.scores) / np.sqrt(line.weight * state.weight + 1e-300)
     gap = np.clip(gap, -1e100, 1e100)
+    if not state.problem.loss.binnable:  # No link's bound is near, so η itself will do.
+        gap = state.net(state.eta - line.eta)
     if units.clusters is None:
         variance, left = bent.row_squares(0.5) @ gap**2, np.inf
     else:

@@ -14,6 +14,7 @@ import numpy as np
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import Root, solve
+from sim_efm.loss.glm import least_squares
 from sim_efm.search.several import alone
 from sim_efm.search.starts import PILOT, Start, search_start, start_sample
 from sim_efm.smoothing.local import STRAIGHT
@@ -38,7 +39,8 @@ def modifier_start(problem: Problem) -> Start:
     state, starts = main_effects(few).state, []
     for k in np.argsort(-few.level_shares, kind="stable")[: _ARMS if few.levels > 2 else 1]:
         contrast = (few.level == k) - few.level_shares[k]
-        own = alone(few, 0, state.scores / state.weight / contrast, state.weight * contrast**2)
+        working = state.scores / state.variance / contrast
+        own = alone(few, 0, least_squares(working, state.variance * contrast**2))
         found = search_start(replace(own, level=None, levels=1, modifier=False))
         theta, line = (np.append(b, state.theta[1:]) for b in (found.theta, found.line))
         starts.append(replace(found, theta=theta, line=line, pilot=None))

@@ -1,7 +1,8 @@
 """Starts and bandwidths for a sum of indices.
 
-Given the other parts, each index is a single-index problem in the working response. So each in
-turn gets the search that a plain model would, and joint steps follow each round.
+Given the other parts, each index is a single-index problem: in the working response if rows can be
+binned, and otherwise in the loss itself, with those parts as an offset. So each in turn gets the
+search that a plain model would, and joint steps follow each round.
 """
 
 from __future__ import annotations
@@ -15,8 +16,10 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import descend
+from sim_efm.loss.base import Loss
 from sim_efm.loss.glm import least_squares
 from sim_efm.search.bandwidth import Search
+from sim_efm.search.starts import glm_start
 from sim_efm.smoothing.local import STRAIGHT
 
 #: Indices that share columns trade directions for a few rounds. Others settle in two.
@@ -36,8 +39,8 @@ class Tuned:
 Tune = Callable[[Problem, int, Array | None], Tuned]
 
 
-def alone(problem: Problem, k: int, response: Array, weight: Array) -> Problem:
-    """The k-th index by itself, in a weighted least-squares problem."""
+def alone(problem: Problem, k: int, loss: Loss, offset: Array | None = None) -> Problem:
+    """The k-th index by itself, under another loss."""
     part = problem.parts[k]
     basis = problem.basis[part.columns, part.coordinates]
     return replace(
@@ -48,8 +51,8 @@ def alone(problem: Problem, k: int, response: Array, weight: Array) -> Problem:
         index_columns=len(basis),
         index_size=basis.shape[1],
         cuts=(),
-        loss=least_squares(response, weight),
-        offset=None,
+        loss=loss,
+        offset=offset,
         discrete=problem.discrete[part.columns],
         level_penalty=problem.level_penalty.of_part(k, part.coordinates),
         units=replace(problem.units, trials=False),
@@ -66,6 +69,9 @@ def _first_pass(problem: Problem) -> tuple[Array, list[Array], Array, Array]:
 
     What two indices could both explain goes to the earlier one.
     """
+    if not problem.loss.binnable:
+        line = descend(evaluate(problem, glm_start(problem), STRAIGHT, rough=True), 4, 1.0)[0]
+        return (line.theta.copy(), *_working(line))
     design, family = problem.whitened(), problem.family
     offset = np.zeros(problem.rows) if problem.offset is None else problem.offset
     eta = problem.loss.start()
@@ -108,7 +114,12 @@ def search(
             parts, residual, weight = _working(state)
         before, found = found, []
         for k, part in enumerate(problem.parts):
-            own = alone(problem, k, parts[k] + residual, weight)
+            if problem.loss.binnable:
+                own = alone(problem, k, least_squares(parts[k] + residual, weight))
+            else:
+                shift = problem.shift(theta)
+                rest = sum(parts, np.zeros(problem.rows) if shift is None else shift)
+                own = alone(problem, k, problem.loss, rest - parts[k])
             # A straight curve may have hidden its direction until the others were fitted.
             afresh = not given and (
                 not before or before[k].search.bandwidth >= STRAIGHT or (shared and turn == 1)
@@ -119,7 +130,8 @@ def search(
             )
             theta[part.coordinates] = tuned.theta
             fit = evaluate(own, tuned.theta, tuned.search.bandwidth)
-            parts[k], residual = fit.mu, parts[k] + residual - fit.mu
+            curve = fit.grid.read(fit.at_nodes(0))
+            parts[k], residual = curve, parts[k] + residual - curve
         if turn < rounds - 1:
             widths = tuple(tuned.search.bandwidth for tuned in found)
             state = evaluate(problem, theta, widths, state.curves if state else None, rough=True)

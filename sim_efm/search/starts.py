@@ -64,6 +64,8 @@ def glm_start(problem: Problem) -> Array:
         theta = np.zeros(problem.size)
         theta[: problem.index_size] = glm_start(problem.given_linear(theta))
         return theta
+    if not problem.loss.binnable:
+        return problem.normalised(_scoring_step(problem))
     if not family.quadratic:
         ends = family.link((np.array([0.0, 1.0]) + problem.loss.mean_response) / 2)
         halfway = (y + problem.loss.mean_response) / 2
@@ -75,6 +77,21 @@ def glm_start(problem: Problem) -> Array:
     gram += np.diag(1e-8 * np.diag(gram) + 1e-12 * np.diag(gram).max() + 1e-300)
     score = problem.correlate(share * (y - share @ y)) @ basis
     return problem.normalised(np.linalg.solve(gram, score))
+
+
+def _scoring_step(problem: Problem) -> Array:
+    """From a flat curve, for a loss whose response is no guide to η."""
+    z, here = problem.whitened(), problem.loss.expansion(_flat(problem, problem.offset))
+    z -= np.average(z, 0, here.scores.curvature)
+    gram = z.T @ here.curvature(z)
+    gram += np.diag(1e-8 * np.diag(gram) + 1e-12 * np.diag(gram).max() + 1e-300)
+    return np.linalg.solve(gram, here.scores.score @ z)
+
+
+def _flat(problem: Problem, shift: Array | None) -> Array:
+    """η for a flat curve at about the right height, beside a shift."""
+    moved = np.zeros(problem.rows) if shift is None else shift - np.average(shift, 0, problem.w)
+    return problem.loss.flat + moved
 
 
 def screen(indices: Array, residual: Array, share: Array) -> Array:
@@ -96,6 +113,9 @@ def plain_residual(problem: Problem, theta: Array) -> tuple[Array, Array]:
     """The centred response, less what the offset and the linear part explain, and row shares."""
     family, shift = problem.family, problem.shift(theta)
     share = problem.w / problem.w.sum()
+    if not problem.loss.binnable:
+        residual = problem.loss.scores(_flat(problem, shift)).score / problem.w
+        return residual - share @ residual, share
     residual = problem.loss.y - problem.loss.mean_response
     if shift is not None:
         level = family.link(np.array([problem.loss.mean_response])) + shift - share @ shift
@@ -137,8 +157,9 @@ def _start_by_level(problem: Problem) -> Start:
     largest = [
         k for k in np.argsort(-sizes, kind="stable")[:_LEVEL_STARTS] if sizes[k] > 5 * problem.size
     ]
-    parts = [pooled.take(problem.level == k) for k in largest]
-    starts = [find_start(part) for part in (pooled, *parts) if part.loss.varies()]
+    own = (problem.loss.informative(problem.level == k) for k in largest)
+    parts = [pooled.take(rows) for rows in own if rows.any() and problem.loss.varies(rows)]
+    starts = [find_start(part) for part in (pooled, *parts)]
     best = min(
         (_refine(problem, start.theta) for start in starts), key=lambda state: state.deviance
     )

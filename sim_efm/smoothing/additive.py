@@ -2,7 +2,8 @@
 
 Each curve is the local linear smooth of the working response less the other curves (local
 scoring; Hastie and Tibshirani, 1986). On the grids that is one small linear system, so it is
-solved outright and not by backfitting.
+solved outright and not by backfitting. A nuisance that is profiled out of the loss is one more
+part that the curves are taken net of.
 """
 
 from __future__ import annotations
@@ -11,15 +12,17 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from sim_efm.common.arrays import Array
-from sim_efm.loss.base import Loss
+from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, Expansion, Loss
+from sim_efm.loss.coupled import totals
 from sim_efm.smoothing.binning import Grid, Grids, gram
 from sim_efm.smoothing.kernels import Kernel
-from sim_efm.smoothing.local import LONGEST_STEP, MOST_STEPS, Curve, frame
+from sim_efm.smoothing.local import Curve, frame
 from sim_efm.smoothing.projection import projection_of
 from sim_efm.smoothing.windows import Windows
 
@@ -58,7 +61,7 @@ class DenseProjection:
     def variance(self, grid: Grid | Grids, variances: Array, slope: bool = False) -> Array:
         """The variance of the curve, or of its slope, at each node."""
         matrix = self.tilt if slope else self.level
-        return ((matrix @ gram(grid, variances)) * matrix).sum(axis=1)
+        return ((matrix @ self.scatter(grid, variances)) * matrix).sum(axis=1)
 
     def applied(self, sums: Array) -> Array:
         """S R: the curves at the nodes, from sums R at the nodes."""
@@ -147,7 +150,9 @@ class System(DenseProjection):
 
     This is the smoother of all the curves together. A solver only applies it to a few sums, so
     it is kept factorised, and its matrices are formed when they are asked for. ``centring`` has
-    the arguments of `_Axis.centred`, for the first axis.
+    the arguments of `_Axis.centred`, for the first axis. ``nuisance`` has two (nodes, nodes)
+    matrices: the information that a coupled loss takes from the nodes, and the part of it that is
+    only the curves' heights. Those are held at a weighted mean of 0.
     """
 
     def __init__(
@@ -156,6 +161,7 @@ class System(DenseProjection):
         grids: Grids,
         weights: Array,
         centring: tuple[Array, float] | None,
+        nuisance: tuple[Array, Array] | None = None,
     ) -> None:
         self.own, self._spans = [axis.projection(weights) for axis in axes], grids.spans
         self._parts = list(self.own)
@@ -164,10 +170,12 @@ class System(DenseProjection):
         self._grids, self._weights = grids, weights
         self.weight = np.concatenate([own.weight for own in self.own])
         self._others, self._factors = gram(grids, weights, within=False), None
-        if len(axes) > 1:
+        self._nuisance, self._taken = nuisance, 0.0 if nuisance is None else np.subtract(*nuisance)
+        if len(axes) > 1 or nuisance is not None:
+            self._others -= self._taken
             system = self._smoothed(self._others)
             # Two curves that can trade a part of themselves would make it singular.
-            np.fill_diagonal(system, 1 + 1e-10)
+            np.fill_diagonal(system, system.diagonal() + 1 + 1e-10)
             self._factors = linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
 
     def _smoothed(self, sums: Array) -> Array:
@@ -200,9 +208,17 @@ class System(DenseProjection):
             [p.tilt @ left[s] for p, s in zip(self._parts, self._spans, strict=True)]
         )
 
-    @property
+    @cached_property
     def gram(self) -> Array:
-        return gram(self._grids, self._weights)
+        """The information that the nodes share. The smoother times this is its hat matrix."""
+        return gram(self._grids, self._weights) - self._taken
+
+    def scatter(self, grid: Grid | Grids, variances: Array) -> Array:
+        """Beside a nuisance, that of variances like the curvature, rescaled at each node."""
+        if self._nuisance is None:
+            return gram(grid, variances)
+        root = np.sqrt(np.maximum(grid.total(variances), 0.0) / (self.weight + 1e-300))
+        return (gram(grid, self._weights) - self._nuisance[0]) * np.outer(root, root)
 
     @cached_property
     def level(self) -> Array:  # type: ignore[override]
@@ -215,11 +231,12 @@ class System(DenseProjection):
 
 @dataclass(frozen=True)
 class SmoothSum:
-    """Fitted curves, with their grids and the system that gave them."""
+    """Fitted curves, with their grids, and the system and the last `Expansion` that gave them."""
 
     curves: Curves
     grid: Grids
     system: System
+    expansion: Expansion
 
 
 def smooth_sum(
@@ -234,42 +251,62 @@ def smooth_sum(
     warm: Curves | None,
     tol: float,
     shares: Array | None = None,
+    heights: Array | None = None,
 ) -> SmoothSum:
     """Fit a curve along each of ``positions``; along the first, one for each ``level``.
 
-    With the levels' ``shares``, those curves average to a constant.
+    With the levels' ``shares``, those curves average to a constant. Under a coupled loss,
+    ``heights`` numbers the groups of rows whose common height the nuisance leaves open.
     """
     axes = [
         _Axis.of(t, None if k else level, 1 if k else levels, count, kernel, width)
         for k, (t, width) in enumerate(zip(positions, bandwidths, strict=True))
     ]
     grids, shift = Grids(tuple(axis.grid for axis in axes)), 0.0 if offset is None else offset
-    family = loss.family
+    family, tempered = loss.family, None
     if family.prior_mean is not None:
-        loss = loss.tempered(np.minimum.reduce([a.grid.read(a.observations) for a in axes]))
+        tempered = loss.tempered(np.minimum.reduce([a.grid.read(a.observations) for a in axes])).y
     eta = loss.flat + shift - np.mean(shift) + np.zeros(len(count))
     if warm is not None and not family.quadratic:
-        old = shift + np.sum(
-            [curves_at(c, t, level) for c, t in zip(warm, positions, strict=True)], 0
+        flat, eta = (
+            eta,
+            shift
+            + np.sum([curves_at(c, t, level) for c, t in zip(warm, positions, strict=True)], 0),
         )
-        # Curves that offset one another can be far out once their indices have turned.
-        eta = min(old, eta, key=lambda start: loss.deviance(start, family.mean(start)))
-    limit, last = LONGEST_STEP, np.inf
+        if len(axes) > 1 or levels > 1:  # Curves that offset one another can be far out by now.
+            eta = min(eta, flat, key=lambda start: loss.deviance(start, family.mean(start)))
+
+    def system_for(weight: Array) -> System:
+        centring = None if shares is None else (shares, bandwidths[0])
+        nuisance = None if heights is None else _nuisance(here, grids, heights)
+        return System(axes, grids, weight, centring, nuisance)
+
+    limit: Any = LONGEST_STEP
+    here: Any = None
+    last = np.zeros(len(eta))
     for _ in range(MOST_STEPS):
-        eta = family.clip(eta)
-        _, score, weight, _ = loss.scores(eta)
-        system = System(axes, grids, weight, None if shares is None else (shares, bandwidths[0]))
-        level_of_eta = float(np.mean(eta - shift))  # A response far from 0 would cost digits.
-        sums = grids.total(weight * (eta - shift - level_of_eta) + score)
+        here = loss.expansion(eta, here)
+        eta, (_, score, weight, variance) = here.eta, here.scores
+        score = score if tempered is None else here.tempered_score(tempered)
+        steepness = loss.steepness(eta, here.scores)
+        system = system_for(steepness)
+        # Taking the height out saves digits too, if the response is far from 0.
+        height = np.mean(eta - shift) if heights is None else _means(heights, weight, eta - shift)
+        own = eta - shift - height
+        sums = grids.total(score + (steepness * own if heights is None else here.curvature(own)))
         values = system.applied(sums)
-        step = family.clip(grids.read(values) + level_of_eta + shift) - eta
-        size = weight @ step**2 / np.mean(score**2 / weight + 1e-300)
-        if family.quadratic or size < (10 * tol) ** 2:
+        if family.quadratic:
             break
-        limit, last = limit / 2 if size > last else limit, size
-        eta = eta + np.clip(step, -limit * family.unit(eta), limit * family.unit(eta))
+        step = here.clip(grids.read(values) + height + shift) - eta
+        step -= 0.0 if heights is None else _means(heights, weight, step)
+        if weight @ step**2 < (10 * tol) ** 2 * np.mean(score**2 / variance + 1e-300):
+            break
+        # As for one curve, a row's limit is halved if its step reverses without shrinking.
+        limit = np.where(step * last < -0.7 * last**2, 0.5 * np.abs(last), 1.2 * limit * here.unit)
+        last, limit = np.clip(step, -limit, limit), limit / here.unit
+        eta = eta + last
     slopes = system.slopes(sums, values)
-    values[grids.spans[0]] += level_of_eta
+    values[grids.spans[0]] += np.mean(height)
     curves = tuple(
         tuple(
             Curve(grid.nodes, value, slope, width)
@@ -279,4 +316,16 @@ def smooth_sum(
         )
         for axis, span, width in zip(axes, grids.spans, bandwidths, strict=True)
     )
-    return SmoothSum(curves, grids, system)
+    return SmoothSum(curves, grids, system if steepness is weight else system_for(weight), here)
+
+
+def _means(groups: Array, weight: Array, values: Array) -> Array:
+    """The weighted mean of each row's group."""
+    return (np.bincount(groups, weight * values) / np.bincount(groups, weight)).take(groups)
+
+
+def _nuisance(coupling: Any, grids: Grids, heights: Array) -> tuple[Array, Array]:
+    """The two matrices that `System` takes."""
+    nodes, weight = grids.matrix(), coupling.scores.curvature
+    sums = totals(heights, int(heights.max()) + 1, weight, nodes)
+    return coupling.between(nodes), (sums.T / np.bincount(heights, weight)) @ sums

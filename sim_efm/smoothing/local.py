@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.loss.base import PRIOR_WEIGHT, Family, Loss
+from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, PRIOR_WEIGHT, Family, Loss
 from sim_efm.smoothing.binning import (
     Bins,
     Cells,
@@ -39,8 +39,6 @@ FINEST_SPACING = 1e-3
 _OFFSET_SPACING = 0.125
 #: From this many rows, an exposure is only summed at each node, which is quicker.
 _MANY_ROWS = 20_000
-#: Newton's steps for a curve are cut to this many of the link's units, and end after so many.
-LONGEST_STEP, MOST_STEPS = 2.5, 60
 #: From this bandwidth up, the curve is exactly a straight line, and the fit is the GLM.
 STRAIGHT = 1e6
 

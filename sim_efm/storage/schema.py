@@ -10,6 +10,7 @@ from typing import Any
 
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design.dataset import Rows, Specification
+from sim_efm.design.groups import GroupTerm
 from sim_efm.design.layout import Block, Factor, Layout, Term
 from sim_efm.design.uninformative import Dropped, Grouping
 from sim_efm.equation.problem import Units
@@ -59,6 +60,7 @@ _MODEL = _Table(
     array_names="matrices",
     array_labels="matrix_labels",
     smooth_df="df",
+    stratified="stratified",
 )
 _FACTOR = _Table(
     Factor, code="code", variables="variables", levels="levels", dependence="dependence"
@@ -81,6 +83,8 @@ _ROWS = _Table(
     level="level",
     exposure="exposure",
     sampling_weights="sampling_weights",
+    spells="spells",
+    group_levels="groups",
 )
 _ESTIMATE = _Table(
     Estimates,
@@ -97,6 +101,10 @@ _ESTIMATE = _Table(
     design_df="design_df",
     angular_variance="angular_variance",
     null_direction="null_direction",
+    fixed_effects="effects",
+    null_effects="null_effects",
+    baseline_hazard="baseline",
+    open_heights="open_heights",
 )
 _INDEX = _Table(
     Index,
@@ -139,6 +147,8 @@ _STATISTICS = _Table(
     binary="binary",
     null_log_likelihood="llnull",
     family_parameters="family_parameters",
+    events="events",
+    concordance="concordance",
 )
 _HISTORY = _Table(
     History,
@@ -176,6 +186,7 @@ _SCALE = _Table(
     increasing="increasing",
 )
 _DROPPED = _Table(Dropped, cells="cells", limits="limits", rows="rows")
+_GROUP_TERM = _Table(GroupTerm, variables="variables", levels="levels")
 _GROUPS = {
     "clusters": "clusters",
     "second_clusters": "second",
@@ -194,6 +205,7 @@ def describe(fitted: Fitted) -> Section:
                 _DROPPED.write(d, term=d.grouping.term, ends=d.grouping.ends)
                 for d in fitted.spec.dropped
             ],
+            groups=list(map(_GROUP_TERM.write, fitted.spec.groups)),
         ),
         design=_describe_design(fitted.spec.layout),
         estimate=_describe_estimate(fitted.fit),
@@ -254,8 +266,14 @@ def restore(saved: dict[str, Any]) -> Fitted:
         _DROPPED.read(d, grouping=Grouping(d["term"], d["ends"]))
         for d in saved["model"].get("dropped", ())
     )
+    layout, terms = _restore_design(saved["design"]), saved["model"].get("groups", ())
     return Fitted(
-        spec=_MODEL.read(saved["model"], layout=_restore_design(saved["design"]), dropped=dropped),
+        spec=_MODEL.read(
+            saved["model"],
+            layout=layout,
+            dropped=dropped,
+            groups=tuple(map(_GROUP_TERM.read, terms)),
+        ),
         fit=_restore_estimate(saved["estimate"]),
         scaling=_SCALE.read(saved["scale"]),
         notes=tuple(Note(Kind[note["kind"].upper()], note["text"]) for note in saved["notes"]),

@@ -24,6 +24,8 @@ from statsmodels.genmod.families import links
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded
 from sim_efm.loss.base import Family
+from sim_efm.loss.cox import Cox
+from sim_efm.loss.quantile import Quantile
 
 #: These modules and their public members are stored by name. A file can import no other.
 _MODULES = (
@@ -46,6 +48,7 @@ _EXACT = (
     *(pd.RangeIndex, pd.IntervalIndex, pd.Categorical, datetime.date, datetime.time),
     *(datetime.datetime, decimal.Decimal, uuid.UUID),
 )
+_RESPONSES: dict[str, Any] = {"Cox": Cox, "Quantile": Quantile}
 _PARAMETERS = ("alpha", "power", "var_power", "eql")
 
 
@@ -154,6 +157,8 @@ class Encoder:
             return "array", len(self.arrays) - 1
         if isinstance(value, Coded):
             return "coded", self.encode([value.dense, value.codes, value.values, value.is_coded])
+        if type(value) in _RESPONSES.values():
+            return "response", self.encode([type(value).__name__, vars(value)])
         if isinstance(value, Family):
             return "supplied", "family"
         if isinstance(value, (families.Family, links.Link)):
@@ -357,6 +362,7 @@ _BUILDERS: dict[str, Callable[[Any], Any]] = {
     ),
     "interval": lambda parts: pd.Interval(*parts),
     "period": lambda parts: pd.Period(*parts),
+    "response": lambda parts: _RESPONSES[parts[0]](**parts[1]),
     "family": lambda parts: _statsmodels(families, families.Family, parts),
     "link": lambda parts: _statsmodels(links, links.Link, parts),
 }

@@ -1,0 +1,97 @@
+"""`strata=` and `absorb=`: columns whose levels get a nuisance, and no coefficient."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import rows_phrase
+from sim_efm.common.notes import Kind, Note
+from sim_efm.design import expressions
+
+#: With fewer trials than this for each level, a binary model's bias of about 1 / trials is noted.
+_FEW_TRIALS = 30
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    """One column, or several crossed. ``levels`` has the values, or combinations, that occur."""
+
+    variables: tuple[str, ...]
+    levels: pd.Index
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.variables)
+
+    @classmethod
+    def learn(cls, variables: tuple[str, ...], data: Mapping[str, Any]) -> tuple[GroupTerm, Array]:
+        """The term, and each row's level."""
+        values = _as_index(variables, data)
+        try:
+            codes, levels = values.factorize(sort=True)
+        except TypeError:  # Text and numbers together have no order.
+            codes, levels = values.factorize()
+        return cls(variables, levels.set_names(values.names)), codes
+
+    def codes(self, data: Mapping[str, Any]) -> Array:
+        """The levels of new rows; −1 for one that is unknown."""
+        return self.levels.get_indexer(_as_index(self.variables, data))
+
+
+def _as_index(variables: Sequence[str], data: Mapping[str, Any]) -> pd.Index:
+    columns = [
+        pd.Index(np.asarray(expressions.as_plain(data[name], name)), name=name, tupleize_cols=False)
+        for name in variables
+    ]
+    return columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
+
+
+def names_of(terms: Sequence[GroupTerm]) -> str:
+    """The terms, as the user would write them."""
+    return " + ".join(term.name for term in terms)
+
+
+def dropped_level_notes(terms: Sequence[GroupTerm], lost: Array) -> list[Note]:
+    """``lost`` has each absorbed term's singletons, and its rows whose response never varies."""
+    causes = (
+        "alone in a level of {}. Such a singleton is fitted exactly by its own effect",
+        "in levels of {} whose response is always at one bound, so that their effects are infinite",
+    )
+    return [
+        Note(
+            Kind.DATA,
+            f"Dropped {rows_phrase(count)} {cause.format(term.name)}. They say nothing about the "
+            "coefficients.",
+        )
+        for term, counts in zip(terms, lost, strict=True)
+        for cause, count in zip(causes, counts, strict=True)
+        if count
+    ]
+
+
+def dropped_set_notes(term: GroupTerm, codes: Array) -> list[Note]:
+    """``codes`` has the sets of the rows that were dropped for want of a case or a control."""
+    sets = len(np.unique(codes))
+    text = (
+        f"Dropped {sets:,} set{'s' * (sets != 1)} of {term.name} ({rows_phrase(len(codes))}) "
+        "without both a case and a control. Such a set says nothing about the coefficients."
+    )
+    return [Note(Kind.DATA, text)] * bool(sets)
+
+
+def incidental_notes(terms: Sequence[GroupTerm], codes: Array, trials: float) -> list[Note]:
+    """Say if a binomial model has so few trials for each absorbed level that it is biased."""
+    counts = [np.count_nonzero(np.bincount(column)) for column in codes.T]
+    each, name = trials / max(counts), terms[int(np.argmax(counts))].name
+    text = (
+        f"With {each:.1f} trials for each level of {name}, the incidental-parameter bias makes the "
+        f"coefficients too large, by about {1 / max(each - 1, 1):.0%}. strata={name!r} fits "
+        "conditional logistic regression, which has no such bias."
+    )
+    return [Note(Kind.OTHER, text)] * bool(each < _FEW_TRIALS)

@@ -1,0 +1,143 @@
+"""The estimating equation under a loss from which a nuisance is profiled out.
+
+With the curvature A = diag(a) (I − P), D is taken net of the curves in A's metric, and
+Ω = Dᵀ A D. Whatever speaks of single rows uses (I − P) D.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.problem import Problem
+from sim_efm.loss.coupled import Coupling, rows_of
+from sim_efm.smoothing.additive import Curves
+from sim_efm.smoothing.local import Curve
+
+#: A row that the nuisance fits this nearly is treated as if it had this leverage.
+_HIGHEST = 0.99
+
+
+class CoupledEvaluation(Evaluation):
+    """``eta`` leaves the nuisance out, and has the height that `Coupling.lift` gives it."""
+
+    @classmethod
+    def under(
+        cls, problem: Problem, theta: Array, fitted: Any, curves: Curves, eta: Array
+    ) -> Evaluation:
+        coupling: Any = problem.loss.expansion(eta, fitted.expansion)
+        lift, deviance = coupling.lift, float(coupling.deviances.sum())
+        first = tuple(
+            Curve(c.nodes, c.value + lift, c.slope, c.bandwidth, c.endless) for c in curves[0]
+        )
+        state = cls(
+            problem, theta, fitted, (first, *curves[1:]), eta + lift, *coupling.scores, deviance
+        )
+        vars(state)["coupling"] = coupling  # The cached property, which is already known.
+        return state
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """The loss at this fit, or at the same η less a constant."""
+        loss: Any = self.problem.loss
+        return loss.expansion(self.eta)
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    @property
+    def deviances(self) -> Array:
+        return self.coupling.deviances
+
+    def curvature(self, values: Array) -> Array:
+        return self.coupling.curvature(values)
+
+    def net(self, values: Array) -> Array:
+        return self.coupling.net(values)
+
+    def score_residuals(self, values: Array) -> Array:
+        return self.coupling.residuals(values)(slice(None))
+
+    @cached_property
+    def nuisance_leverage(self) -> Array:
+        return np.minimum(self.coupling.leverage, _HIGHEST)
+
+    @property
+    def curve_leverage(self) -> Array:
+        """The sum is exact. It is shared out as if each row's neighbours set its nuisance."""
+        own = np.maximum(super().curve_leverage, 0.0) * (1 - self.nuisance_leverage)
+        return own * (self.edf - 1) / own.sum()
+
+    def departures(self) -> Iterator[tuple[slice, Array]]:
+        """Net of the nuisance too, since they say how much each row tells of a direction."""
+        yield slice(None), self.net(np.vstack([block for _, block in super().departures()]))
+
+    @cached_property
+    def _own(self) -> tuple[Array, Array]:
+        """The gradients net of their own curves, and what the nuisance leaves of them."""
+        own = np.vstack([block for _, block in self._own_gradients(None)])
+        return own, self.net(own)
+
+    @cached_property
+    def shared_sums(self) -> Array:
+        return self.grid.matrix(weights=self.weight).T @ self._own[1]
+
+    @cached_property
+    def _gradients(self) -> Array:
+        return self._own[0] - self.grid.matrix() @ self._shared
+
+    @cached_property
+    def _net(self) -> Array:
+        return self.net(self._gradients)
+
+    def gradients(self, times: Array | None = None) -> Iterator[tuple[slice, Array]]:
+        for rows in row_blocks(*self._net.shape):
+            yield rows, self._net[rows] if times is None else self._net[rows] * times[rows, None]
+
+    @cached_property
+    def column_information(self) -> Array:
+        """Dᵀ A D, expanded so that a solver's step need not form D."""
+        own, net = self._own
+        mixed = self._shared.T @ self.shared_sums
+        nodes = self.projection.scatter(self.grid, self.weight)
+        found = (own.T * self.weight) @ net - 2 * mixed + self._shared.T @ nodes @ self._shared
+        return (found + found.T) / 2
+
+    def summed(self, sums: Any) -> Array:
+        return sums @ self._net
+
+    def against(self, scores: Array) -> Array:
+        return self._gradients.T @ scores
+
+    def directions(self, matrix: Array) -> Array:
+        return self._gradients @ matrix
+
+    def influence(self, at_nodes: Array, steps: Array) -> Iterator[tuple[slice, Array]]:
+        curves = self.grid.matrix() @ at_nodes
+        fitted = self.coupling.fitted(curves)
+        for rows, block in self.times(steps):
+            yield rows, block + rows_of(curves, rows) - fitted(rows)
+
+    def residual_products(self, sums: sparse.spmatrix) -> Array:
+        """(S L)ᵀ (S L), where L has the score residuals of the nodes and then of the columns."""
+        readers = [self.coupling.residuals(v) for v in (self.grid.matrix(), self._gradients)]
+        sums, width = sums.tocsr(), len(self.grid.nodes) + len(self.problem.centre)
+        total = np.zeros((width, width))
+        for groups in row_blocks(sums.shape[0], width * sums.nnz // (4 * sums.shape[0])):
+            some, block = sums[groups], 0.0
+            group = np.arange(some.shape[0]).repeat(np.diff(some.indptr))
+            for part in row_blocks(some.nnz, width // 16):
+                rows, size = some.indices[part], len(group[part])
+                summing = sparse.csc_matrix(
+                    (some.data[part], group[part], np.arange(size + 1)), (some.shape[0], size)
+                )
+                block = block + np.hstack([summing @ read(rows) for read in readers])
+            total += np.transpose(block) @ block
+        return total

@@ -1,0 +1,56 @@
+"""What a fit keeps of a nuisance that was profiled out: effects, or a baseline hazard."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sim_efm.common.arrays import Array
+from sim_efm.design.dataset import Rows, Specification
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.fitting.records import Estimates
+from sim_efm.loss.absorbed import Factors, Projection
+
+
+def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evaluation) -> Estimates:
+    """The estimates, with what predictions need of the nuisance."""
+    problem = state.problem
+    if problem.heights is None:
+        return fit
+    fit = replace(fit, open_heights=bool(problem.heights.any()))
+    loss: Any = problem.loss
+    if spec.groups:
+        fit = replace(fit, null_effects=_null_effects(fit, spec, rows))
+    if spec.absorbed:
+        coupling = loss.expansion(state.eta)
+        sizes = [len(term.levels) for term in spec.groups]
+        effects = coupling.effects(coupling.total - state.eta)
+        return replace(fit, effects=loss.factors.as_given(effects, sizes))
+    return replace(fit, baseline=_baseline(loss, state.eta)) if spec.kind.censored else fit
+
+
+def _null_effects(fit: Estimates, spec: Specification, rows: Rows) -> tuple[Array, ...]:
+    """The levels' part in the relations that the fitted rows obey. Empty if there are none."""
+    assert rows.groups is not None
+    if fit.null_direction is None and len(spec.groups) == 1:
+        return ()
+    factors = Factors(rows.groups)
+    found = factors.null_direction()
+    if fit.null_direction is not None:
+        projection = Projection(factors, np.ones(len(rows.y)))
+        gaps = fit.centre @ fit.null_direction - rows.columns @ fit.null_direction
+        found = [a + b for a, b in zip(found, projection.solve(projection.sums(gaps)), strict=True)]
+    sizes = [len(term.levels) for term in spec.groups]
+    return factors.as_given(found, sizes) if any(values.any() for values in found) else ()
+
+
+def _baseline(loss: Any, eta: Array) -> Array:
+    """Rows of stratum, time and jump in the cumulative hazard. Each stratum's last has no jump."""
+    sets, ends = loss.risk_sets, np.zeros(len(loss.sizes))
+    np.maximum.at(ends, loss.strata, loss.spells[:, 1])
+    jumps = np.column_stack((sets.stratum, sets.time, loss.expansion(eta).baseline()))
+    last = np.column_stack((np.arange(len(ends)), ends, 0 * ends))[loss.sizes > 0]
+    rows = np.vstack((jumps, last))
+    return rows[np.argsort(rows[:, 0], kind="stable")]

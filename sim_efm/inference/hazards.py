@@ -1,0 +1,104 @@
+"""The test of proportional hazards (Grambsch and Therneau, 1994), as R's `cox.zph` computes it.
+
+Each coefficient is allowed to drift with τ(t) = 1 − the Kaplan–Meier curve. The score for that
+drift is the sum of τ times the Schoenfeld residuals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.display import Table, format_p
+from sim_efm.common.notes import texts
+from sim_efm.covariance.laws import FLaw, quadratic_form
+from sim_efm.covariance.sandwich import variance_of_totals
+from sim_efm.covariance.score import moved_by
+from sim_efm.fitting.fitted import Fitted
+from sim_efm.inference.outcome import HypothesisTest
+from sim_efm.loss.cox import Hazards, RiskSets
+from sim_efm.prediction.survival import require_cox
+
+
+@dataclass(frozen=True, repr=False)
+class HazardsTest(HypothesisTest):
+    """The test for all the terms together.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``statistic``, ``df`` and ``pvalue`` for each term, and then for "GLOBAL".
+    """
+
+    table: pd.DataFrame = field(kw_only=True)
+
+    def _display(self) -> tuple[list[str], Table, list[str]]:
+        rows = [
+            [str(r.Index), f"{r.statistic:.2f}", str(r.df), format_p(r.pvalue)]
+            for r in self.table.itertuples()
+        ]
+        table = Table(rows, ["", "chi2", "df", "p-value"], "lrrr")
+        return [self.method, f"H0: {self.hypothesis}"], table, self.notes
+
+
+def _time_scale(loss: Any) -> Array:
+    """τ just before each event time, for all the strata pooled, less its mean over the events."""
+    pooled = RiskSets.of(loss.spells, loss.y, 0 * loss.strata, False)
+    hazard = pooled.at_exit(loss.w, loss.y) / pooled.at_risk(loss.w, np.ones(len(loss.y)))
+    tau = 1 - np.append(1.0, (1 - hazard).cumprod())[pooled.time.searchsorted(loss.risk_sets.time)]
+    return tau - np.average(tau, weights=loss.events)
+
+
+def _drifting(fitted: Fitted) -> Array:
+    """How η moves with each coefficient. A curve of one column drifts as a whole."""
+    state, problem = fitted.state, fitted.problem
+    columns = problem.columns - problem.centre
+    for k, part in enumerate(problem.parts):
+        if part.size == 1 and not fitted.fit.indices[k].straight:
+            columns[:, part.columns] = state.grids[k].read(state.at_nodes(k))[:, None]
+        else:
+            columns[:, part.columns] *= state.slopes[k][:, None]
+    return columns[:, fitted.fit.free]
+
+
+def hazards_test(fitted: Fitted) -> HazardsTest:
+    """A score test for each term, net of the fit's curves and coefficients."""
+    require_cox(fitted, "hazards_test()")
+    fitted.covariance("hazards_test()")
+    fitted.require_rows()
+    fitted = fitted.relaxed
+    state, columns = fitted.state, _drifting(fitted)
+    loss: Any = state.problem.loss
+    if not np.ptp(tau := _time_scale(loss)):
+        raise ValueError("All the events are at one time, so no hazard ratio can change with time.")
+    once, twice = (Hazards(loss, state.eta, tau**power) for power in (1, 2))
+    shared = once.curvature(columns)
+    fit = moved_by(fitted.leverage, shared)
+    score = once.scores.score @ columns - state.scores @ fit
+    if fitted.robust:
+        units = state.problem.units
+        residuals = once.residuals(columns)(slice(None)) - state.score_residuals(fit)
+        copies = units.copies[:, None] if units.clusters is None else 1.0
+        variance = variance_of_totals(units, residuals / np.sqrt(copies))
+    else:
+        mixed = shared.T @ fit
+        variance = columns.T @ twice.curvature(columns) - mixed - mixed.T
+        variance += fit.T @ state.curvature(fit)
+    used, rows = np.flatnonzero(fitted.fit.free), {}
+    sets = {term.name: np.isin(used, term.columns) for term in fitted.spec.layout.terms}
+    for name, own in {**sets, "GLOBAL": used >= 0}.items():
+        if df := int(own.sum()):
+            statistic = quadratic_form(variance[np.ix_(own, own)], score[own])
+            rows[name] = statistic, df, FLaw(df).tail(statistic)
+    return HazardsTest(
+        "Test of proportional hazards" + f" ({fitted.fit.settings.cov_type})" * fitted.robust,
+        "no hazard ratio changes with time",
+        *rows["GLOBAL"],
+        texts(fitted.caveats),
+        {},
+        table=pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "pvalue"]),
+    )

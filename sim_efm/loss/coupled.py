@@ -1,0 +1,164 @@
+"""Losses from which a nuisance is profiled out: a baseline hazard, or a shift for each group.
+
+The nuisance couples the rows. The curvature is then A = diag(a) (I − P), where P v is the part of
+a change v in η that the nuisance takes up. P keeps a constant, so such a loss leaves the height of
+the curves open.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sim_efm.common.arrays import Array
+from sim_efm.loss.base import PRIOR_WEIGHT, Expansion, Family, Loss, Scores
+
+#: An array with a row for each row of the data, or a CSR matrix with as many entries in each.
+Columns = Any
+#: Gives some rows of a matrix that is never formed.
+Reader = Callable[[Any], Array]
+#: A log relative risk is held within this of its group's mean, so that sums keep their digits.
+LOG_RANGE = 20.0
+
+
+def totals(codes: Array, size: int, weights: Array, values: Columns) -> Array:
+    """Σ weights × values within each group, shaped (size, ...)."""
+    if sparse.issparse(values):
+        width = values.shape[1]
+        cells = values.indices.reshape(len(codes), -1) + (codes * width)[:, None]
+        entries = values.data.reshape(len(codes), -1) * weights[:, None]
+        return np.bincount(cells.ravel(), entries.ravel(), size * width).reshape(size, width)
+    if values.ndim == 1:
+        return np.bincount(codes, weights * values, size)
+    summing = sparse.csc_matrix((weights, codes, np.arange(len(codes) + 1)), (size, len(codes)))
+    return summing @ values
+
+
+def times(factors: Array, values: Array) -> Array:
+    """Each row of a vector or a matrix, times its factor."""
+    return (factors * values.T).T
+
+
+def rows_of(values: Columns, rows: Any) -> Array:
+    """Some rows, as an array."""
+    return values[rows].toarray() if sparse.issparse(values) else values[rows]
+
+
+class Coupling(Expansion):
+    """A coupled loss at one η. A new one gives `deviances`, `leverage`, `lift` and `fitted`."""
+
+    coupled = True
+    deviances: Array
+    #: The diagonal of P.
+    leverage: Array
+    #: What to add to η so that it has its conventional height.
+    lift: float
+
+    def fitted(self, values: Columns) -> Reader:
+        """P v."""
+        raise NotImplementedError
+
+    def net(self, values: Array) -> Array:
+        """(I − P) v."""
+        return values - self.fitted(values)(slice(None))
+
+    def curvature(self, values: Array) -> Array:
+        return times(self.scores.curvature, self.net(values))
+
+    def between(self, values: Columns) -> Array:
+        """vᵀ diag(a) P v: what the nuisance takes from the information about some columns."""
+        return values.T @ times(self.scores.curvature, self.fitted(values)(slice(None)))
+
+    def residuals(self, values: Columns) -> Reader:
+        """The score residuals: each row's influence on Σ score × v."""
+        fitted, score = self.fitted(values), self.scores.score
+        return lambda rows: times(score[rows], rows_of(values, rows) - fitted(rows))
+
+    def tempered_score(self, y: Array) -> Array:
+        return self.scores.score + self.loss.w * (y - self.loss.y)
+
+    def clip(self, eta: Array) -> Array:
+        return eta
+
+
+@dataclass(frozen=True)
+class CoupledLoss(Loss):
+    """A new one gives `expansion`, as a `Coupling`, and `take`."""
+
+    coupled = True
+
+    def expansion(self, eta: Array, near: Any = None) -> Coupling:
+        raise NotImplementedError
+
+    @cached_property
+    def null(self) -> Coupling:
+        """The loss at a flat curve, offsets aside."""
+        return self.expansion(np.full(len(self.y), self.flat[0]))
+
+    def scores(self, eta: Array) -> Scores:
+        return self.expansion(eta).scores
+
+    def deviances(self, eta: Array) -> Array:
+        return self.expansion(eta).deviances
+
+    @cached_property
+    def null_deviance(self) -> float:
+        return float(self.null.deviances.sum())
+
+    def tempered(self, observations: Array) -> Loss:
+        """The fullest window needs no pseudo-observation, so a straight line is left exact."""
+        share = PRIOR_WEIGHT / (observations + PRIOR_WEIGHT)
+        return replace(self, y=self.y + (self.prior_mean - self.y) * (share - share.min()))
+
+    @property
+    def prior_mean(self) -> float:
+        return self.family.prior_mean or self.mean_response
+
+
+class Relative(Family):
+    """A family whose likelihood sees only differences in η. Its mean is the ratio exp η."""
+
+    fixed_scale = known_variance = log_link = True
+    identity_link, link_name, prior_mean = False, "Log", 0.0
+
+    def conditional(self, y: Array, w: Array, copies: Array, spells: Any, strata: Array) -> Loss:
+        """The loss for rows in these strata."""
+        raise NotImplementedError
+
+    def score(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        raise TypeError("A row has no score apart from the others in its stratum.")
+
+    def link(self, mu: Array) -> Array:
+        return np.log(mu)
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, 300.0))
+
+    def mean_slope(self, eta: Array) -> Array:
+        return self.mean(eta)
+
+
+@dataclass(frozen=True)
+class RelativeLoss(CoupledLoss):
+    """A conditional or partial likelihood of 0/1 events. Its deviance is −2 log-likelihood."""
+
+    @cached_property
+    def flat(self) -> Array:
+        return np.zeros(1)
+
+    def start(self) -> Array:
+        return np.zeros(len(self.y))
+
+    def varies(self, rows: Array | slice = slice(None)) -> bool:
+        return bool(self.y[rows].any())
+
+
+def centred(eta: Array, strata: Array, sizes: Array) -> tuple[Array, Array]:
+    """η less its stratum's mean, within `LOG_RANGE`; and those means."""
+    means = np.bincount(strata, eta, len(sizes)) / np.maximum(sizes, 1)
+    return np.clip(eta - means.take(strata), -LOG_RANGE, LOG_RANGE), means

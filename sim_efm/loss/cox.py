@@ -1,0 +1,286 @@
+"""Cox's partial likelihood, with late entry, strata, and Efron's or Breslow's ties.
+
+Number the event times k, stratum after stratum. A row is at risk for a run of them, so a sum over
+each risk set is a cumulative sum. With r = w exp η, let R and E be the sums of r over a risk set
+and over its d events. Then
+
+    log-likelihood = Σ w δ η − Σₖ ω Σⱼ log(R − fⱼ E),
+
+where ω is the events' mean weight. For Efron, fⱼ = j / d with j < d; for Breslow it is 0.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import check_choice
+from sim_efm.loss.base import Loss, Scores
+from sim_efm.loss.coupled import (
+    Columns,
+    Coupling,
+    Reader,
+    Relative,
+    RelativeLoss,
+    centred,
+    rows_of,
+    times,
+    totals,
+)
+
+#: Efron's sum over more tied events than this is taken by the midpoint rule, to nine digits.
+_MOST_TERMS = 10_000
+
+
+class Cox(Relative):
+    """Proportional hazards, λ₀(t) exp{g(βᵀX) + γᵀZ}, for a response ``Surv(time, event)``.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        How the partial likelihood treats events at the same time.
+    """
+
+    ratio, noun, censored = "hazard ratio", "hazard", True
+
+    def __init__(self, ties: str = "efron") -> None:
+        check_choice("ties", ties, ("efron", "breslow"))
+        self.ties = ties
+
+    def __repr__(self) -> str:
+        return f"Cox(ties={self.ties!r})"
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"ties": self.ties}
+
+    def outcome(self, name: str) -> str:
+        return "the relative hazard"
+
+    def conditional(self, y: Array, w: Array, copies: Array, spells: Any, strata: Array) -> Loss:
+        return PartialLikelihood(
+            self, y, w, spells=spells, strata=strata, copies=copies, efron=self.ties == "efron"
+        )
+
+    def unit_deviance(self, y: Array, mu: Array) -> Array:
+        """Poisson's, for the expected number of events, which gives the deviance residuals."""
+        return 2 * (xlogy(y, y / np.maximum(mu, 1e-300)) - y + mu)
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Row i is at risk at the event times ``entry[i]:exit[i]``, and any event is at the last.
+
+    ``term`` has the event time of each term in Efron's sums, with its ``fraction`` f.
+    """
+
+    time: Array
+    stratum: Array
+    entry: Array
+    exit: Array
+    term: Array
+    fraction: Array
+
+    @classmethod
+    def of(cls, spells: Array, events: Array, strata: Array, efron: bool) -> RiskSets:
+        """``spells`` has each row's start and stop, and ``events`` counts its events."""
+        distinct, stop = np.unique(spells[:, 1], return_inverse=True)
+        first, width = strata * np.int64(len(distinct)), len(distinct)
+        keys = np.unique((first + stop)[events > 0])
+        entry = keys.searchsorted(first + distinct.searchsorted(spells[:, 0], "right"))
+        leave = keys.searchsorted(first + stop, "right")
+        tied = np.maximum(np.bincount(leave, events, len(keys) + 1)[1:].round(), 1.0)
+        terms = np.minimum(tied if efron else tied**0, _MOST_TERMS).astype(np.intp)
+        term = np.arange(len(keys)).repeat(terms)
+        place = np.arange(len(term)) - (terms.cumsum() - terms)[term]
+        fraction = ((place + 0.5) / terms[term] - 0.5 / tied[term]) * efron
+        return cls(distinct[keys % width], keys // width, entry, leave, term, fraction)
+
+    @cached_property
+    def staggered(self) -> bool:
+        """Whether some row is not at risk from the very first event time."""
+        return bool(self.entry.any())
+
+    @cached_property
+    def tied(self) -> bool:
+        """Whether Efron's correction changes anything."""
+        return bool(self.fraction.any())
+
+    def at_exit(self, weights: Array, values: Columns) -> Array:
+        """Σ weights × values over the rows that leave after each event time."""
+        return totals(self.exit, len(self.time) + 1, weights, values)[1:]
+
+    def at_risk(self, weights: Array, values: Columns) -> Array:
+        """Σ weights × values over each risk set."""
+        changes = self.at_exit(weights, values)
+        if self.staggered:
+            changes -= totals(self.entry, len(self.time) + 1, weights, values)[1:]
+        np.cumsum(changes[::-1], axis=0, out=changes[::-1])
+        return changes
+
+    def accumulated(self, increments: Array) -> Reader:
+        """For each row, the sum of some increments over the event times at which it is at risk."""
+        running = np.zeros((len(increments) + 1, *increments.shape[1:]))
+        np.cumsum(increments, axis=0, out=running[1:])
+        if self.staggered:
+            return lambda rows: running[self.exit[rows]] - running[self.entry[rows]]
+        return lambda rows: running[self.exit[rows]]
+
+    def own(self, at_times: Array, rows: Any = slice(None)) -> Array:
+        """The value at each row's last event time."""
+        return at_times[self.exit[rows] - 1]
+
+
+@dataclass(frozen=True)
+class PartialLikelihood(RelativeLoss):
+    """``y`` marks the events, at the ends of the ``spells``. A row stands for some ``copies``."""
+
+    spells: Array = field(kw_only=True)
+    strata: Array = field(kw_only=True)
+    copies: Array = field(kw_only=True)
+    efron: bool = field(kw_only=True)
+
+    @cached_property
+    def risk_sets(self) -> RiskSets:
+        return RiskSets.of(self.spells, self.y * self.copies, self.strata, self.efron)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.strata)
+
+    @cached_property
+    def events(self) -> Array:
+        """The weight of the events at each event time."""
+        return self.risk_sets.at_exit(self.w, self.y)
+
+    @cached_property
+    def term_weights(self) -> Array:
+        """ω, for each term of Efron's sums."""
+        term = self.risk_sets.term
+        return (self.events / np.bincount(term))[term]
+
+    def expansion(self, eta: Array, near: Any = None) -> Hazards:
+        return Hazards(self, eta)
+
+    def take(self, rows: Array, w: Array) -> Loss:
+        copies = self.copies[rows] * w / self.w[rows]
+        spells, strata = self.spells[rows], self.strata[rows]
+        return replace(self, y=self.y[rows], w=w, spells=spells, strata=strata, copies=copies)
+
+
+class Hazards(Coupling):
+    """The partial likelihood at one η. With ``emphasis``, each event time's part is multiplied.
+
+    A row's mean is its expected number of events, so its score is the martingale residual.
+    """
+
+    loss: PartialLikelihood
+
+    def __init__(self, loss: PartialLikelihood, eta: Array, emphasis: Array | None = None) -> None:
+        self.loss, self.eta, self._sets = loss, eta, loss.risk_sets
+        sets, y, w = self._sets, loss.y, loss.w
+        self._relative, self._means = centred(eta, loss.strata, loss.sizes)
+        self._risk = w * np.exp(self._relative)
+        failing = sets.at_exit(self._risk, y)
+        at_risk = np.maximum(sets.at_risk(self._risk, np.ones(len(y))), failing)
+        self._sums = at_risk[sets.term] - sets.fraction * failing[sets.term]
+        self._emphasis = np.ones(len(failing)) if emphasis is None else emphasis
+        self._hazard = self._over_terms(1, 0), self._over_terms(1, 1)
+        exposed = sets.accumulated(self._hazard[0])(slice(None)) - y * sets.own(self._hazard[1])
+        expected = self._risk * exposed
+        if emphasis is None:
+            expected = np.maximum(expected, 1e-200)
+        score = w * y * sets.own(self._emphasis) - expected
+        self.scores = Scores(expected / w, score, expected, expected)
+
+    def _over_terms(self, power: int, order: int) -> Array:
+        """ω Σⱼ fⱼ^order / (R − fⱼ E)^power, at each event time."""
+        sets = self._sets
+        if order and not sets.tied:
+            return np.zeros(len(sets.time))
+        terms = self.loss.term_weights / self._sums**power
+        terms = terms * sets.fraction**order if order else terms
+        return self._emphasis * np.bincount(sets.term, terms)
+
+    @cached_property
+    def _squares(self) -> list[Array]:
+        return [self._over_terms(2, order) for order in range(3)]
+
+    @cached_property
+    def deviances(self) -> Array:  # type: ignore[override]
+        """The scores sum to 0. Adding them gives a censored row its own part."""
+        loss, sets = self.loss, self._sets
+        logs = np.bincount(sets.term, loss.term_weights * np.log(self._sums)) / loss.events
+        return 2 * (loss.w * loss.y * (sets.own(logs) - self._relative) - self.scores.score)
+
+    @cached_property
+    def lift(self) -> float:  # type: ignore[override]
+        return -float(np.average(self.eta, weights=self.scores.curvature))
+
+    @cached_property
+    def leverage(self) -> Array:  # type: ignore[override]
+        sets, (plain, once, twice) = self._sets, self._squares
+        total = sets.accumulated(plain)(slice(None)) - self.loss.y * sets.own(2 * once - twice)
+        return np.clip(self._risk**2 * total / self.scores.curvature, 0.0, 1.0)
+
+    def _moments(self, values: Columns) -> tuple[Array, Any]:
+        """R and E for r v. E is None where nothing needs it."""
+        sets = self._sets
+        failing = sets.at_exit(self._risk * self.loss.y, values) if sets.tied else None
+        return sets.at_risk(self._risk, values), failing
+
+    def _mixed(self, first: Array, second: Array, at_risk: Array, failing: Any) -> Array:
+        total = times(first, at_risk)
+        return total if failing is None else total - times(second, failing)
+
+    def _coupled(self, moments: tuple[Array, Any]) -> Reader:
+        """diag(a) P v."""
+        sets, (plain, once, twice) = self._sets, self._squares
+        running = sets.accumulated(self._mixed(plain, once, *moments))
+        tied = self._mixed(once, twice, *moments) if sets.tied else None
+
+        def read(rows: Any) -> Array:
+            total = running(rows)
+            if tied is not None:
+                total -= times(self.loss.y[rows], sets.own(tied, rows))
+            return times(self._risk[rows], total)
+
+        return read
+
+    def fitted(self, values: Columns) -> Reader:
+        read, weight = self._coupled(self._moments(values)), self.scores.curvature
+        return lambda rows: times((weight[rows] > 1e-200) / weight[rows], read(rows))
+
+    def curvature(self, values: Array) -> Array:
+        coupled = self._coupled(self._moments(values))(slice(None))
+        return times(self.scores.curvature, values) - coupled
+
+    def between(self, values: Columns) -> Array:
+        (at_risk, failing), (plain, once, twice) = self._moments(values), self._squares
+        if failing is None:
+            at_risk *= np.sqrt(plain)[:, None]
+            return at_risk.T @ at_risk
+        mixed = at_risk.T @ times(once, failing)
+        own = at_risk.T @ times(plain, at_risk) + failing.T @ times(twice, failing)
+        return own - mixed - mixed.T
+
+    def residuals(self, values: Columns) -> Reader:
+        """Lin and Wei's (1989): v is taken less its mean over the risk set of each moment."""
+        loss, moments = self.loss, self._moments(values)
+        coupled = self._coupled(moments)
+        means = times(1 / loss.events, self._mixed(*self._hazard, *moments))
+
+        def read(rows: Any) -> Array:
+            own = times(self.scores.score[rows], rows_of(values, rows)) + coupled(rows)
+            return own - times((loss.w[rows] * loss.y[rows]), self._sets.own(means, rows))
+
+        return read
+
+    def baseline(self) -> Array:
+        """The jump of the cumulative hazard at each event time, for a row with η = 0."""
+        return self._hazard[0] * np.exp(-self._means[self._sets.stratum])

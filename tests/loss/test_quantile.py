@@ -1,0 +1,83 @@
+"""Quantile regression, against statsmodels' and against the share of rows below the fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sim_efm
+from sim_efm import Quantile, efm
+
+FORMULA = "y ~ x1 + x2 + x3"
+
+
+def uneven(n, curve, seed=0):
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame(rng.uniform(-1.7, 1.7, (n, 3)), columns=["x1", "x2", "x3"])
+    t = 0.8 * df.x1 + 0.6 * df.x2
+    return df.assign(y=curve(t) + (0.5 + 0.12 * t) * rng.standard_t(4, n))
+
+
+def check_loss(u, q):
+    return np.mean(u * (q - (u < 0)))
+
+
+@pytest.mark.parametrize("q", [0.1, 0.5, 0.8])
+def test_a_straight_fit_is_near_that_of_quantreg(q):
+    df = uneven(1500, lambda t: t)
+    ours, theirs = (
+        efm(FORMULA, df, Quantile(q)).fit(bandwidth=1e6),
+        smf.quantreg(FORMULA, df).fit(q),
+    )
+    link = ours.rescale("link")
+    assert np.abs((link.params - theirs.params[1:]) / theirs.bse[1:]).max() < 0.5
+    assert np.abs(ours.link(0.0) - theirs.params["Intercept"]) < 0.5 * theirs.bse["Intercept"]
+    # The sandwich, with the errors' true density in each row.
+    x = np.column_stack((np.ones(len(df)), df[["x1", "x2", "x3"]]))
+    density = stats.t(4).pdf(stats.t(4).ppf(q)) / (0.5 + 0.12 * x @ [0, 0.8, 0.6, 0])
+    bread = np.linalg.inv((x.T * density) @ x)
+    assert_allclose(
+        link.bse, np.sqrt(q * (1 - q) * np.diag(bread @ x.T @ x @ bread))[1:], rtol=0.25
+    )
+
+
+@pytest.mark.parametrize("q", [0.25, 0.9])
+def test_a_bent_fit_leaves_its_share_below_and_beats_the_line(q, tmp_path):
+    df, new = (uneven(800, lambda t: 2 * np.tanh(2 * t), seed) for seed in (1, 2))
+    family = Quantile(q)
+    results, line = (efm(FORMULA, df, family).fit(bandwidth=h) for h in ("cv", 1e6))
+    assert family.spread is None
+    assert results.converged
+    assert (df.y < results.fittedvalues).mean() == pytest.approx(q, abs=0.03)
+    with pytest.warns(sim_efm.ExtrapolationWarning):
+        losses = [
+            check_loss(new.y - r.predict(new.assign(x3=3 * new.x3)), q) for r in (results, line)
+        ]
+    assert losses[0] < 0.9 * losses[1]
+    assert np.abs((results.params - [0.8, 0.6, 0]) / results.bse).max() < 3
+    assert results.qlr_test("x2").pvalue < 1e-9 < 0.01 < results.qlr_test("x3").pvalue
+    assert f"the {q} quantile of y" in results.summary().as_text()
+    assert results.diagnose().table.ok.sum() > 8
+    results.plot()
+    results.save(tmp_path / "fit")
+    assert_allclose(
+        sim_efm.load(tmp_path / "fit").get_margeff().margeff_se,
+        results.get_margeff().margeff_se,
+        rtol=1e-3,
+    )
+
+
+def test_the_score_is_minus_half_the_slope_of_the_deviance():
+    y = np.random.default_rng(0).normal(size=50)
+    loss = Quantile(0.3).loss(y, np.ones(50))
+    eta = loss.start()
+    slope = (loss.deviances(eta + 1e-6) - loss.deviances(eta - 1e-6)) / 2e-6
+    assert_allclose(loss.scores(eta).score, -slope / 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("q", [0, 1, 50, -0.1, np.nan, "0.5", True])
+def test_q_must_be_a_share(q):
+    with pytest.raises(ValueError, match="q must lie between 0 and 1"):
+        Quantile(q)
