@@ -61,6 +61,7 @@ BENCHMARKS = {
     "speed": speed.run,
     "rivals": rivals.run,
     "levels": levels.run,
+    "dask": cluster.run_race,
     "cluster": cluster.run,
 }
 

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.harness import Run, formula, frame, markdown, peak_gigabytes
+from benchmarks.speed import in_turns
 from sim_efm import Binomial, efm
 
 _COLUMNS, _FILE_ROWS = 20, 250_000
@@ -50,6 +52,23 @@ def _measure(folder: str) -> dict[str, float]:
         "worker": max(peaks.values()),
         "z": ((results.params - _BETA) / results.bse).abs().max(),
     }
+
+
+def run_race(run: Run) -> str:
+    """The same files through Dask's threads and through pandas, with the reading counted."""
+    import dask.dataframe as dd
+
+    def fit(read: Any) -> Any:
+        return efm(formula(_COLUMNS), read(folder), Binomial()).fit(progress=False)
+
+    with tempfile.TemporaryDirectory() as folder:
+        for k, seed in enumerate(np.random.SeedSequence(run.seed).spawn(8)):
+            _write(Path(folder) / f"{k}.parquet", 2000 if run.quick else _FILE_ROWS, seed)
+        results = fit(dd.read_parquet)
+        ours, theirs = in_turns([lambda: fit(dd.read_parquet), lambda: fit(pd.read_parquet)], 3)
+    passes = results.model._source.reading.passes + results._fitted.partitions.partitions.passes
+    row = [f"{results.nobs:,}", passes, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}"]
+    return markdown(["Rows", "Passes", "Dask", "pandas", "Ratio"], [row])
 
 
 def run(run: Run) -> str:

@@ -102,8 +102,8 @@ class CodedEvaluation(Evaluation):
         dense = self.on_columns(
             replace(problem, columns=problem.columns.dense, centre=problem.centre[plain])
         )
-        sums = [sums[:, plain] for sums in self.column_sums]
-        return replace(dense, totals=Totals(self.projection, sums))
+        known = Totals(self.projection, column_means=self.column_means[:, plain])
+        return replace(dense, totals=known)
 
     def _dummy_totals(self, grid: Grid | Grids) -> Array:
         return (grid.matrix(weights=self.weight).T @ self.problem.columns.dummies()).toarray()

@@ -38,7 +38,7 @@ class Totals(NamedTuple):
     column_sums: list[Array] | None = None
     score_sums: Array | None = None
     dispersion: float | None = None
-    information: Array | None = None
+    column_means: Array | None = None
     bread: Array | None = None
 
 
@@ -99,6 +99,11 @@ class Evaluation:
     def moved(self, theta: Array, rough: bool = False) -> Evaluation:
         """The fit at another θ, from these curves as a warm start."""
         return evaluate(self.problem, theta, self.bandwidths, self.curves, rough)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the scores are those of these very curves."""
+        return True
 
     def at_bandwidth(self, bandwidth: float) -> Evaluation:
         """The fit at the same θ with another bandwidth."""
@@ -250,6 +255,8 @@ class Evaluation:
     @cached_property
     def column_means(self) -> Array:
         """ĥ at the nodes of each column's own index, and 0 at the others' nodes."""
+        if self.totals.column_means is not None:
+            return self.totals.column_means
         blocks = [
             own[1].applied(sums) * self.problem.along_own_index
             for own, sums in zip(self.own, self.column_sums, strict=True)

@@ -1,8 +1,9 @@
 """The estimating equation at one θ, from sums over partitions of the rows.
 
-One pass bins the rows, and the curve is fitted to the bins. A second takes each row's score under
-that curve. Each partition then has an `Evaluation` like any other, with `Totals` for the few sums
-that only the whole can know.
+One pass bins the rows, and takes their scores under the curve of the step before. The curve is then
+fitted to the bins. The equation is orthogonal to a change in the curve, so that lag hardly moves
+it, and it vanishes at the root. Afterwards each partition has an `Evaluation` like any other, with
+`Totals` for the few sums that only the whole can know.
 """
 
 from __future__ import annotations
@@ -15,10 +16,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.equation.evaluation import Evaluation, Totals
-from sim_efm.equation.problem import Problem, Units
-from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS
+from sim_efm.equation.evaluation import Evaluation, Totals, under_curves
+from sim_efm.equation.problem import MANY_COORDINATES, Problem, Units
+from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, Family
 from sim_efm.smoothing.binning import Grid, make_grid
+from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.local import (
     STRAIGHT,
     Curve,
@@ -27,10 +29,12 @@ from sim_efm.smoothing.local import (
     smooth_bins,
     spacing_for,
 )
-from sim_efm.smoothing.tables import as_bins, as_tables
+from sim_efm.smoothing.projection import LineProjection
+from sim_efm.smoothing.tables import CellSums, as_bins, as_tables
 
-#: A straight line is solved once a Newton step would lower the deviance by this many σ².
-_LINE_TOLERANCE = 1e-4
+#: A pass is made again if the curve moves the deviance by more than this many σ² for each
+#: observation; or at a root, by more than this many in all.
+_LAG = 1e-3
 
 
 class PartitionedRows(Protocol):
@@ -53,42 +57,71 @@ class PartitionedRows(Protocol):
     ) -> Any: ...
 
 
-def _binned(problem: Problem, theta: Array, spacing: float, step: float) -> Any:
-    grid = make_grid(problem.index(theta), spacing)
-    bins = bin_rows(grid, problem.loss, problem.count, problem.shift(theta), step)
-    return as_tables(grid.nodes, bins, bool(step))
+class _Sums(NamedTuple):
+    """What a pass adds up.
 
-
-class _Scores(NamedTuple):
-    """``intervals`` has the count, and the weight's first three moments, between each two nodes.
-
-    ``at_nodes`` and ``with_columns`` have the sums of ĝ′ times the score, and of the score.
+    ``nodes`` has, for each node: the count, and the weight's first three moments, up to the
+    next; the sums of ĝ′ times the score, and of the score; and those of the weighted columns.
+    ``with_columns`` has the same two kinds of score, summed with each column.
     """
 
     rows: int
     deviance: float
-    intervals: Array
-    at_nodes: Array
+    nodes: CellSums
     with_columns: Array
-    column_totals: Array
+    bins: Any
+    information: Array | None
 
 
-def _scores(state: Evaluation) -> _Scores:
-    grid = state.grids[0]
-    moments = (state.problem.count, *(state.weight * grid.share**k for k in range(3)))
-    values = (state.slopes[0] * state.scores, state.scores)
-    return _Scores(
-        len(state.mu),
+def _grid_for(t: Array, curve: Curve, kernel: Kernel) -> Grid:
+    """A line keeps its two nodes."""
+    if curve.bandwidth < STRAIGHT:
+        return make_grid(t, spacing_for(curve.bandwidth, kernel))
+    first, last = curve.nodes[[0, -1]]
+    share = (t - first) / (last - first)
+    return Grid(np.array([first, last]), np.zeros(len(t), dtype=np.intp), share, last - first)
+
+
+def _on_nodes(curve: Curve, nodes: Array) -> Curve:
+    return Curve(nodes, curve.at(nodes), curve.slope_at(nodes), curve.bandwidth)
+
+
+def _sums(problem: Problem, theta: Array, curve: Curve, means: Array | None, step: float) -> _Sums:
+    """``means`` has ĥ at the curve's nodes. Without it, the information is left for later."""
+    grid, shift = _grid_for(problem.index(theta), curve, problem.kernel), problem.shift(theta)
+    own, size = _on_nodes(curve, grid.nodes), len(grid.nodes)
+    state = under_curves(problem, theta, Smooth(own, grid, None), ((own,),), shift)
+    moments = (problem.count, *(state.weight * grid.share**k for k in range(3)))
+    scores = (state.slopes[0] * state.scores, state.scores)
+    at_nodes = (*(np.bincount(grid.left, v, size) for v in moments), *map(grid.total, scores))
+    bins = information = None
+    if curve.bandwidth < STRAIGHT:
+        bins = bin_rows(grid, problem.loss, problem.count, shift, step)
+    if means is not None:
+        means = np.column_stack([np.interp(grid.nodes, curve.nodes, h) for h in means.T])
+        information = replace(state, totals=Totals(column_means=means)).column_information
+    return _Sums(
+        problem.rows,
         state.deviance,
-        np.array([np.bincount(grid.left, v, len(grid.nodes) - 1) for v in moments]),
-        np.array([grid.total(v) for v in values]),
-        np.array([state.problem.correlate(v) for v in values]),
-        state.column_totals(grid),
+        CellSums(grid.nodes[:, None], np.column_stack((*at_nodes, state.column_totals(grid)))),
+        np.array([problem.correlate(v) for v in scores]),
+        bins and as_tables(grid.nodes, bins, bool(step)),
+        information,
     )
 
 
 def _information(state: Evaluation) -> Array:
     return state.column_information
+
+
+def _next_line(line: Curve, grid: Grid, weight: Array, scores: Array, family: Family) -> Smooth:
+    """A scoring step for a straight line's two ends."""
+    step = LineProjection.of(grid, weight).applied(scores)
+    if not family.quadratic:
+        step /= max(np.max(np.abs(step) / family.unit(line.value)) / LONGEST_STEP, 1.0)
+    value = line.value + step
+    slope = np.full(2, (value[1] - value[0]) / grid.spacing)
+    return Smooth(replace(line, value=value, slope=slope), grid, None)
 
 
 @dataclass(frozen=True)
@@ -97,83 +130,85 @@ class Pooled(Evaluation):
 
     Its rows are stand-ins, two between each two nodes, with the real rows' moments of weight. So
     the smoother is the real one. They have no scores, and whatever needs those makes a pass.
+    ``lag`` is how far the curve moved the deviance, in σ², after the scores were taken.
     """
 
     rows: PartitionedRows
-    sums: _Scores
+    sums: _Sums
+    lag: float = 0.0
 
     @classmethod
-    def at(cls, rows: PartitionedRows, theta: Array, warm: Curve) -> Pooled:
-        """``warm`` gives the bandwidth too."""
-        if warm.bandwidth >= STRAIGHT:
-            return cls._line(rows, theta, warm)
+    def at(cls, rows: PartitionedRows, theta: Array, warm: Curve, means: Array) -> Pooled:
+        """``warm`` gives the bandwidth too, and ``means`` has ĥ at its nodes."""
+        for _ in range(MOST_STEPS):
+            state = cls._from_pass(rows, theta, warm, means)
+            if state.lag < _LAG * state.problem.observations:
+                break
+            warm, means = state.curve, state.column_means
+        return state
+
+    @classmethod
+    def _from_pass(cls, rows: PartitionedRows, theta: Array, warm: Curve, means: Array) -> Pooled:
         shape = rows.shape
-        spacing = spacing_for(warm.bandwidth, shape.kernel)
-        plain, shifted = rows.over_problems(_binned, theta, spacing, rows.offset_step)
-        grid = Grid(plain.keys[:, 0], np.zeros(0, dtype=np.intp), np.zeros(0), spacing)
-        bins = as_bins(plain, shifted, bool(rows.offset_step))
-        smooth = smooth_bins(grid, bins, shape.family, shape.kernel, warm.bandwidth, warm, 1e-5)
-        return cls._under(rows, theta, smooth)
-
-    @classmethod
-    def _under(cls, rows: PartitionedRows, theta: Array, smooth: Smooth) -> Pooled:
-        sums = rows.under(theta, smooth.curve, Totals(), _scores, [Evaluation])
+        known = means if len(shape.centre) <= MANY_COORDINATES else None
+        sums = rows.over_problems(_sums, theta, warm, known, rows.offset_step)
         rows.check_size(sums.rows)
-        count, weight, first, second = sums.intervals
+        nodes, (count, weight, first, second) = sums.nodes.keys[:, 0], sums.nodes.sums[:-1, :4].T
         mean, square = (moment / np.maximum(weight, 1e-300) for moment in (first, second))
         share = mean + np.array([[-1], [1]]) * np.sqrt(np.maximum(square - mean**2, 0.0))
-        grid = replace(smooth.grid, left=np.tile(np.arange(len(mean)), 2), share=share.ravel())
+        spacing = np.ptp(nodes) if sums.bins is None else spacing_for(warm.bandwidth, shape.kernel)
+        grid = Grid(nodes, np.tile(np.arange(len(mean)), 2), share.ravel(), spacing)
         count, weight = np.tile(count, 2) / 2, np.tile(weight, 2) / 2
-        problem = replace(rows.shape, count=count, units=Units(count))
-        smooth, unknown = Smooth(smooth.curve, grid, smooth.windows), np.full(len(count), np.nan)
-        fields = (((smooth.curve,),), unknown, unknown, unknown, weight, weight, sums.deviance)
-        return cls(problem, theta, smooth, *fields, rows, sums)
-
-    @classmethod
-    def _line(cls, rows: PartitionedRows, theta: Array, line: Curve) -> Pooled:
-        """Fisher scoring for the line's two ends, with a pass for each step."""
-        family, width = rows.shape.family, line.nodes[1] - line.nodes[0]
-        grid = Grid(line.nodes, np.zeros(0, dtype=np.intp), np.zeros(0), width)
-        for _ in range(MOST_STEPS):
-            state = cls._under(rows, theta, Smooth(line, grid, None))
-            step = state.projection.applied(state.score_sums)
-            gain = float(step @ state.score_sums)
-            if gain < _LINE_TOLERANCE * state.dispersion:
-                break
-            if not family.quadratic:
-                step /= max(np.max(np.abs(step) / family.unit(line.value)) / LONGEST_STEP, 1.0)
-            value = line.value + step
-            line = replace(line, value=value, slope=np.full(2, (value[1] - value[0]) / width))
-        return replace(state, deviance=state.deviance - gain)
+        before, scores = _on_nodes(warm, nodes), sums.nodes.sums[:, 5]
+        if sums.bins is None:
+            smooth = _next_line(before, grid, weight, scores, shape.family)
+        else:
+            bins = as_bins(*sums.bins, bool(rows.offset_step))
+            smooth = smooth_bins(grid, bins, shape.family, shape.kernel, warm.bandwidth, warm, 1e-5)
+            smooth = replace(smooth, least_squares=None)
+        # What the curve's move does to the scores and the deviance, to first and second order.
+        move = smooth.curve.value - before.value
+        taken = grid.total(weight * grid.read(move))
+        deviance = max(sums.deviance + float(move @ (taken - 2 * scores)), 0.0)
+        problem, unknown = (
+            replace(shape, count=count, units=Units(count)),
+            np.full(len(count), np.nan),
+        )
+        fields = (((smooth.curve,),), unknown, unknown, unknown, weight, weight, deviance)
+        lag, totals = move @ taken / problem.dispersion(deviance), Totals(score_sums=scores - taken)
+        return cls(problem, theta, smooth, *fields, rows, sums, float(lag), totals=totals)
 
     def moved(self, theta: Array, rough: bool = False) -> Pooled:
-        return self.at(self.rows, theta, self.curve)
+        return self.at(self.rows, theta, self.curve, self.column_means)
 
     def at_bandwidth(self, bandwidth: float) -> Pooled:
-        return self.at(self.rows, self.theta, replace(self.curve, bandwidth=bandwidth))
+        warm = replace(self.curve, bandwidth=bandwidth)
+        return self.at(self.rows, self.theta, warm, self.column_means)
 
-    @cached_property
-    def score_sums(self) -> Array:
-        return self.sums.at_nodes[1]
+    @property
+    def settled(self) -> bool:
+        return self.lag < _LAG
 
     @cached_property
     def column_sums(self) -> list[Array]:
-        return [self.sums.column_totals - self.projection.weight[:, None] * self.problem.centre]
+        return [self.sums.nodes.sums[:, 6:] - self.projection.weight[:, None] * self.problem.centre]
 
     @cached_property
     def estimating_function(self) -> Array:
         """As in memory, smoothing is moved from the columns onto the scores."""
         index, linear = (
             whole - self.projection.transposed(at_nodes) @ self.column_sums[0]
-            for whole, at_nodes in zip(self.sums.with_columns, self.sums.at_nodes, strict=True)
+            for whole, at_nodes in zip(
+                self.sums.with_columns, self.sums.nodes.sums.T[4:6], strict=True
+            )
         )
         split = self.problem.index_columns
         return np.append(index[:split], linear[split:])
 
     @cached_property
     def column_information(self) -> Array:
-        if self.totals.information is not None:
-            return self.totals.information
+        if self.sums.information is not None:
+            return self.sums.information
         return self.rows.under(self.theta, self.curve, self._known, _information, [Evaluation])
 
     @property

@@ -185,6 +185,10 @@ def solve_from(state: Evaluation, maxiter: int, tol: float, tangent: TangentBasi
         if tangent.origin is not state.theta:
             tangent = TangentBasis.at(state)
         remaining = tangent.remaining(state)
+        if remaining < tol and not state.settled and attempt < _RESTART:
+            state, attempt = state.moved(state.theta), attempt + 2
+            tangent = TangentBasis.at(state)
+            continue
         if remaining < tol or len(history) >= maxiter or not np.isfinite(remaining):
             history.append(Step("scoring", state.theta, state.deviance, remaining))
             return Root(state, bool(remaining < tol), tuple(history))

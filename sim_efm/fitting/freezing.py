@@ -25,7 +25,13 @@ from sim_efm.fitting.nuisance import with_nuisance
 from sim_efm.fitting.prepare import CheckedDesign
 from sim_efm.fitting.records import Estimates, History, Index, Selection, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling, first_signs
-from sim_efm.fitting.statistics import RowSums, describe, estimates_scale, row_sums
+from sim_efm.fitting.statistics import (
+    RowSums,
+    describe,
+    estimates_scale,
+    likelihood_scale,
+    row_sums,
+)
 from sim_efm.search import turns
 from sim_efm.search.bandwidth import Tick
 from sim_efm.search.estimate import Controls, TunedRoot
@@ -55,6 +61,7 @@ def _examine(
     leverage: Leverage,
     rows: Rows,
     level: float,
+    scale: float | None,
     ends: Array,
     count: float,
     factors: list[slice] | None,
@@ -63,7 +70,7 @@ def _examine(
     state = leverage.state
     positions = (grid.read(grid.nodes) for grid in state.grids)
     return (
-        row_sums(state, rows, level),
+        row_sums(state, rows, level, scale),
         RowFacts.of(state, rows, ends),
         [Range(t.min(), t.max()) for t in positions],
         None if factors is None else square_sums(leverage, count, factors),
@@ -103,6 +110,7 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
         leverage,
         rows,
         solution.level,
+        likelihood_scale(state, options.scale),
         ends,
         state.problem.observations,
         factors if checked else None,

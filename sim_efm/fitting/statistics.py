@@ -54,6 +54,7 @@ class RowSums(NamedTuple):
     """``fractions`` counts the rows that are not a single binomial trial.
 
     ``flat`` has the score, the information and the deviance of a flat curve near its best height.
+    ``llf`` is the log-likelihood, if its σ² was known before these sums.
     """
 
     rows: int
@@ -62,9 +63,21 @@ class RowSums(NamedTuple):
     pearson: float
     fractions: int
     flat: Array
+    llf: float
 
 
-def row_sums(state: Evaluation, rows: Rows, level: float) -> RowSums:
+def likelihood_scale(state: Evaluation, scale: str | float | None) -> float | None:
+    """The σ² of the log-likelihood, unless it is Pearson's. A normal model's is at its best."""
+    if not estimates_scale(state.problem.family, scale):
+        return 1.0 if scale is None else float(scale)
+    if not state.problem.family.quadratic:
+        return None
+    return (
+        max(state.deviance, 1e-27 * state.problem.loss.null_deviance) / state.problem.observations
+    )
+
+
+def row_sums(state: Evaluation, rows: Rows, level: float, scale: float | None) -> RowSums:
     """The sums for some rows. ``level`` is about the height of the best flat curve."""
     loss, deviance, score = state.problem.loss, state.deviance, state.scores
     trials = np.ones(1) if rows.trials is None else rows.trials
@@ -76,6 +89,11 @@ def row_sums(state: Evaluation, rows: Rows, level: float) -> RowSums:
         pearson(score, state.variance),
         0 if binary else len(score),
         _flat_sums(loss, _flat_curve(state.problem, level)),
+        -deviance / 2
+        if binary
+        else np.nan
+        if scale is None
+        else _log_likelihood(state, rows, scale, None),
     )
 
 
@@ -85,17 +103,15 @@ def describe(
     """The fit's statistics. Of the ``parameters``, each unit norm fixes one."""
     problem, (score, information, flat) = state.problem, sums.flat
     df_model = parameters - len(problem.parts) - 1 + state.edf + problem.loss.nuisance_df
-    if estimated := estimates_scale(problem.family, scale):
+    if estimates_scale(problem.family, scale):
         # An exact fit would give 0, and 0/0 in every test.
         left = max(sums.observations - df_model - 1, LEAST_DF)
         dispersion = max(sums.pearson, 1e-24 * problem.loss.null_deviance) / left
     else:
         dispersion = 1.0 if scale is None else float(scale)
-    llf, concentrated = -sums.deviance / 2, dispersion
-    if problem.family.quadratic and estimated:
-        concentrated = max(sums.deviance / sums.observations, 1e-3 * dispersion)
-    if sums.fractions:
-        llf = state.total(_log_likelihood, state, rows, concentrated, None)
+    llf = sums.llf
+    if sums.fractions and likelihood_scale(state, scale) is None:
+        llf = state.total(_log_likelihood, state, rows, dispersion, None)
     return Statistics(
         nobs=sums.rows,
         wnobs=sums.observations,

@@ -1,7 +1,8 @@
 """Any family with a shift for each level of some factors, which is profiled out.
 
 With Z the dummies, P = Z (ZᵀaZ)⁻ Zᵀa is a weighted projection. The factor with the most levels is
-eliminated exactly, since its block of ZᵀaZ is diagonal. Conjugate gradients solve for the others.
+eliminated exactly, since its block of ZᵀaZ is diagonal. The others are then solved for, by
+conjugate gradients if they have many levels too.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from sim_efm.common.arrays import Array
@@ -21,10 +22,12 @@ from sim_efm.loss.coupled import Columns, CoupledLoss, Coupling, Reader, times, 
 
 #: Conjugate gradients stop when the squared residual is this share of what the effects explain.
 _SOLVED, _MOST_ITERATIONS = 1e-20, 10_000
+#: The other terms are solved for outright if their cross-tables have so few cells for each row.
+_DENSE = 8
 #: The terms can trade a constant, so rounding error would grow without this share of a ridge.
 _RIDGE = 1e-12
 #: Newton's steps for the effects stop when they would gain this share of the deviance.
-_SETTLED = 1e-15
+_SETTLED = 1e-14
 
 
 class Factors:
@@ -40,14 +43,17 @@ class Factors:
         self.starts = np.cumsum([0, *self.sizes[1:]])
 
     @cached_property
-    def dummies(self) -> list[sparse.csr_matrix]:
-        """Those of the first term, and of the others side by side."""
-        rows, count = len(self.given), len(self.codes) - 1
-        others = (np.column_stack(self.codes[1:]) + self.starts[:-1]).ravel()
-        return [
-            sparse.csr_matrix((np.ones(rows * k), codes, np.arange(0, rows * k + 1, k)))
-            for codes, k in ((self.codes[0], 1), (others, count))
-        ]
+    def first(self) -> sparse.csr_matrix:
+        """The first term's dummies."""
+        rows = len(self.given)
+        return sparse.csr_matrix((np.ones(rows), self.codes[0], np.arange(rows + 1)))
+
+    @cached_property
+    def others(self) -> sparse.csr_matrix:
+        """The other terms' dummies, side by side."""
+        codes = (np.column_stack(self.codes[1:]) + self.starts[:-1]).ravel()
+        starts = np.arange(0, len(codes) + 1, len(self.codes) - 1)
+        return sparse.csr_matrix((np.ones(len(codes)), codes, starts))
 
     def components(self, j: int, k: int) -> Array:
         """The connected set of each level of the j-th term, and then of the k-th."""
@@ -91,14 +97,18 @@ class Projection:
     def __init__(self, factors: Factors, weight: Array) -> None:
         self.factors, self.weight = factors, weight
         self.masses = [np.bincount(codes, weight) + 1e-300 for codes in factors.codes]
-        if len(factors.codes) > 1:
-            first, others = factors.dummies
-            weighted = sparse.diags(weight) @ others
-            self._crossed, self._own = (first.T @ weighted).tocsr(), others.T @ weighted
-            self._schur = None
-            if others.shape[1] ** 2 <= len(weight):  # It is then smaller than the data.
-                scaled = sparse.diags(1 / self.masses[0]) @ self._crossed
-                self._schur = (self._own - self._crossed.T @ scaled).toarray()
+        self._root = None
+        if len(factors.codes) == 1:
+            return
+        width, levels = int(factors.starts[-1]), factors.sizes[0] + int(factors.starts[-1])
+        others = factors.others
+        if levels * width > _DENSE * len(weight):
+            self._crossed = (factors.first.T @ sparse.diags(weight) @ others).tocsr()
+            self._own = others.T @ sparse.diags(weight) @ others
+            return
+        self._crossed, *own = self.sums(others)
+        schur = np.vstack(own) - self._crossed.T @ times(1 / self.masses[0], self._crossed)
+        self._root = linalg.lu_factor(schur + np.diag(_RIDGE * np.concatenate(self.masses[1:])))
 
     def sums(self, values: Columns) -> list[Array]:
         """Zᵀ a v, for each term."""
@@ -110,17 +120,16 @@ class Projection:
         first = times(1 / self.masses[0], sums[0])
         if len(sums) == 1:
             return [first]
-        rest = np.concatenate(sums[1:])
-        others = self._conjugate_gradients(
-            rest - self._crossed.T @ first, np.einsum("i...,i...->...", first, sums[0])
-        )
+        rest = np.concatenate(sums[1:]) - self._crossed.T @ first
+        if self._root is None:
+            others = self._conjugate_gradients(rest, np.einsum("i...,i...->...", first, sums[0]))
+        else:
+            others = linalg.lu_solve(self._root, rest, check_finite=False)
         first -= times(1 / self.masses[0], self._crossed @ others)
         return [first, *np.split(others, self.factors.starts[1:-1])]
 
     def _reduced(self, effects: Array) -> Array:
         """The other terms' normal equations, once the first is eliminated."""
-        if self._schur is not None:
-            return self._schur @ effects
         first = times(1 / self.masses[0], self._crossed @ effects)
         return self._own @ effects - self._crossed.T @ first
 

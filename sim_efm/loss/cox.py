@@ -35,6 +35,9 @@ from sim_efm.loss.coupled import (
 
 #: Efron's sum over more tied events than this is taken by the midpoint rule, to nine digits.
 _MOST_TERMS = 10_000
+#: For the information between the curves' nodes, event times are pooled while this share of their
+#: risk set turns over. That changes it by the share's square, and is done if it saves this factor.
+_TURNOVER, _SAVING = 0.02, 10
 
 
 class Cox(Relative):
@@ -110,6 +113,21 @@ class RiskSets:
     def tied(self) -> bool:
         """Whether Efron's correction changes anything."""
         return bool(self.fraction.any())
+
+    @cached_property
+    def periods(self) -> tuple[Array, Array, Array] | None:
+        """Runs of event times with nearly one risk set. None if they would save too little.
+
+        The first time of each, and the number of them that have begun by each row's exit and entry.
+        """
+        ones, size = np.ones(len(self.exit)), len(self.time)
+        moves = np.bincount(np.append(self.entry, self.exit), minlength=size + 1)[:size]
+        clock = np.cumsum(moves / self.at_risk(ones, ones) / _TURNOVER) // 1
+        begins = np.append(True, np.diff(clock) > 0)
+        if _SAVING * begins.sum() > size:
+            return None
+        begun = np.append(0, begins.cumsum())
+        return np.flatnonzero(begins), begun[self.exit], begun[self.entry]
 
     def at_exit(self, weights: Array, values: Columns) -> Array:
         """Σ weights × values over the rows that leave after each event time."""
@@ -260,7 +278,24 @@ class Hazards(Coupling):
         coupled = self._coupled(self._moments(values))(slice(None))
         return times(self.scores.curvature, values) - coupled
 
+    def _between_periods(self, values: Columns, first: Array, *begun: Array) -> Array:
+        """`between`, for a baseline hazard that can move only by one factor in each period."""
+        sets, running = self._sets, np.append(0.0, self._hazard[0].cumsum())
+        starts, expected = np.append(0.0, running[first]), np.zeros((len(first), values.shape[1]))
+        spared = self.loss.y * sets.own(self._hazard[1])
+        ends = [(self._risk, running[sets.exit] - spared), (-self._risk, running[sets.entry])]
+        for (risk, reached), period in zip(ends[: 1 + sets.staggered], begun, strict=False):
+            whole, part = (
+                totals(period, len(starts), risk * share, values)[1:]
+                for share in (1.0, reached - starts[period])
+            )
+            later = whole[::-1].cumsum(axis=0)[::-1] - whole
+            expected += part + times(np.add.reduceat(self._hazard[0], first), later)
+        return times(1 / np.add.reduceat(self.loss.events, first), expected).T @ expected
+
     def between(self, values: Columns) -> Array:
+        if self._sets.periods is not None:
+            return self._between_periods(values, *self._sets.periods)
         (at_risk, failing), (plain, once, twice) = self._moments(values), self._squares
         if failing is None:
             at_risk *= np.sqrt(plain)[:, None]

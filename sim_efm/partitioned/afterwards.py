@@ -12,9 +12,8 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows
-from sim_efm.equation.evaluation import Totals
 from sim_efm.equation.pooled import Pooled
-from sim_efm.equation.solver import MAX_ITERATIONS, TangentBasis, solve_from
+from sim_efm.equation.solver import MAX_ITERATIONS, solve_from
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.hypotheses import Restriction
 from sim_efm.inference.nulls import NullFit, null_space
@@ -129,17 +128,14 @@ class DaskRows:
                 theta, curve = planning.null_start(
                     self.partitions, self.scan, equation, theta, curve.bandwidth
                 )
+            means = [np.interp(curve.nodes, state.curve.nodes, h) for h in state.column_means.T]
             start = Pooled.at(
                 DaskProblem(self.partitions, equation),
                 null.restrict(state.problem).normalised(theta),
                 curve,
+                np.column_stack(means),
             )
-            # The fit's own information will do for the first steps.
-            guess = replace(start, totals=Totals(information=state.column_information))
-            tangent = replace(TangentBasis.at(guess), origin=start.theta.copy())
-            return NullFit(
-                fitted, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, tangent)
-            )
+            return NullFit(fitted, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, None))
 
     def marginal_effects(
         self, fitted: Fitted, at: Any, atexog: Any, dummy: bool, method: str, by: Any, rate: bool

@@ -76,7 +76,8 @@ def fit(
         plan = planning.plan(partitions, source.scan, controls, kernel, start, groups)
         options = replace(options, spec=plan.scan.reader.spec)
         curve = replace(plan.curve, bandwidth=plan.tuned.search.bandwidth)
-        state = Pooled.at(DaskProblem(partitions, plan.equation), plan.tuned.theta, curve)
+        whole = DaskProblem(partitions, plan.equation)
+        state = Pooled.at(whole, plan.tuned.theta, curve, plan.means)
         found = TunedRoot(solve_from(state, controls.maxiter, controls.tol, None), (plan.tuned,))
         if plan.sampled and groups is None:
             found = beyond_sample(found, controls)

@@ -32,6 +32,10 @@ from sim_efm.search.several import Tuned
 from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.local import Curve, offset_spacing
 
+#: A sample's root is a standard error or more from the whole's, so it is found to this share of
+#: one.
+_ROUGH = 0.3
+
 
 @dataclass(frozen=True)
 class Equation:
@@ -70,13 +74,17 @@ class Equation:
 
 @dataclass(frozen=True)
 class Plan:
-    """Where the solver starts. ``level`` is the height of the sample's flat fit."""
+    """Where the solver starts. ``level`` is the height of the sample's flat fit.
+
+    ``means`` has the sample's ĥ at the nodes of its ``curve``.
+    """
 
     scan: Scan
     equation: Equation
     prepared: CheckedDesign
     tuned: Tuned
     curve: Curve
+    means: Array
     sampled: bool
     level: float
 
@@ -162,7 +170,8 @@ def _search(
         if sampled
         else problem
     )
-    found = estimate(own, controls, starting_point(own, start))
+    rough = replace(controls, tol=max(controls.tol, _ROUGH)) if sampled else controls
+    found = estimate(own, rough, starting_point(own, start))
     state, search, ratio = found.solution.state, found.parts[0].search, weight / problem.w.sum()
     if sampled:
         theta = problem.normalised(problem.coordinates(own.basis @ state.theta))
@@ -187,6 +196,7 @@ def _search(
         replace(prepared, problem=shape, moments=whole, notes=notes),
         replace(found.parts[0], theta=state.theta, search=search),
         state.curve,
+        state.column_means,
         sampled,
         flat_level(problem),
     )

@@ -299,10 +299,12 @@ def smooth_sum(
             break
         step = here.clip(grids.read(values) + height + shift) - eta
         step -= 0.0 if heights is None else _means(heights, weight, step)
-        if weight @ step**2 < (10 * tol) ** 2 * np.mean(score**2 / variance + 1e-300):
+        if (size := weight @ step**2) < (10 * tol) ** 2 * np.mean(score**2 / variance + 1e-300):
             break
-        # As for one curve, a row's limit is halved if its step reverses without shrinking.
+        # As for one curve, a row's limit is halved if its step reverses without shrinking. A step
+        # below the average can do that by chance.
         limit = np.where(step * last < -0.7 * last**2, 0.5 * np.abs(last), 1.2 * limit * here.unit)
+        limit = np.maximum(limit, np.minimum(np.sqrt(size / weight.sum()), here.unit))
         last, limit = np.clip(step, -limit, limit), limit / here.unit
         eta = eta + last
     slopes = system.slopes(sums, values)
@@ -321,6 +323,8 @@ def smooth_sum(
 
 def _means(groups: Array, weight: Array, values: Array) -> Array:
     """The weighted mean of each row's group."""
+    if not groups.any():
+        return weight @ values / weight.sum()
     return (np.bincount(groups, weight * values) / np.bincount(groups, weight)).take(groups)
 
 

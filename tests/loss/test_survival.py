@@ -100,6 +100,19 @@ def test_scores_and_curvature_are_the_derivatives_of_the_deviance(kind, seed):
     assert kind == "matched" or np.allclose(residuals.sum(axis=0), here.scores.score)
 
 
+@pytest.mark.parametrize("late", [False, True])
+def test_pooling_event_times_leaves_the_information_as_it_is(late):
+    df = bent(30_000).round({"time": 5})
+    spells = np.column_stack((df.time * late * (df.x3 > 0) / 2 - 1e-9, df.time))
+    ones, strata = np.ones(len(df)), (df.arm == "u").to_numpy() * late * 1
+    loss = Cox().conditional(df.event.to_numpy(float), ones, ones, spells, strata)
+    here, x = loss.expansion(df.eta.to_numpy()), df[["x1", "x2", "z"]].to_numpy()
+    assert len(loss.risk_sets.periods[0]) < 2000
+    information = x.T @ here.curvature(x)
+    pooled = (x.T * here.scores.curvature) @ x - here.between(x)
+    assert_allclose(pooled, information, atol=1e-4 * information.max())
+
+
 def test_the_conditional_likelihood_sums_over_every_choice_of_cases():
     rng = np.random.default_rng(0)
     loss, eta, total = coupled_loss("matched", rng, 24), 3 * rng.normal(size=24), 0.0
