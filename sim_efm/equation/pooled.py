@@ -1,9 +1,9 @@
 """The estimating equation at one θ, from sums over partitions of the rows.
 
 One pass bins the rows, and takes their scores under the curve of the step before. The curve is then
-fitted to the bins. The equation is orthogonal to a change in the curve, so that lag hardly moves
-it, and it vanishes at the root. Afterwards each partition has an `Evaluation` like any other, with
-`Totals` for the few sums that only the whole can know.
+fitted to the bins, and the sums are corrected for its move, which vanishes at the root. Afterwards
+each partition has an `Evaluation` like any other, with `Totals` for the few sums that only the
+whole can know.
 """
 
 from __future__ import annotations
@@ -60,15 +60,13 @@ class PartitionedRows(Protocol):
 class _Sums(NamedTuple):
     """What a pass adds up.
 
-    ``nodes`` has, for each node: the count, and the weight's first three moments, up to the
-    next; the sums of ĝ′ times the score, and of the score; and those of the weighted columns.
-    ``with_columns`` has the same two kinds of score, summed with each column.
+    ``nodes`` has a row for each node. It begins with the count up to the next node, and three
+    moments there of the weight and of the score. The columns' sums follow, times each of those two.
     """
 
     rows: int
     deviance: float
     nodes: CellSums
-    with_columns: Array
     bins: Any
     information: Array | None
 
@@ -91,9 +89,9 @@ def _sums(problem: Problem, theta: Array, curve: Curve, means: Array | None, ste
     grid, shift = _grid_for(problem.index(theta), curve, problem.kernel), problem.shift(theta)
     own, size = _on_nodes(curve, grid.nodes), len(grid.nodes)
     state = under_curves(problem, theta, Smooth(own, grid, None), ((own,),), shift)
-    moments = (problem.count, *(state.weight * grid.share**k for k in range(3)))
-    scores = (state.slopes[0] * state.scores, state.scores)
-    at_nodes = (*(np.bincount(grid.left, v, size) for v in moments), *map(grid.total, scores))
+    moments = (v * grid.share**k for v in (state.weight, state.scores) for k in range(3))
+    intervals = [np.bincount(grid.left, v, size) for v in (problem.count, *moments)]
+    totals = [one.column_totals(grid) for one in (state, replace(state, weight=state.scores))]
     bins = information = None
     if curve.bandwidth < STRAIGHT:
         bins = bin_rows(grid, problem.loss, problem.count, shift, step)
@@ -103,8 +101,7 @@ def _sums(problem: Problem, theta: Array, curve: Curve, means: Array | None, ste
     return _Sums(
         problem.rows,
         state.deviance,
-        CellSums(grid.nodes[:, None], np.column_stack((*at_nodes, state.column_totals(grid)))),
-        np.array([problem.correlate(v) for v in scores]),
+        CellSums(grid.nodes[:, None], np.column_stack((*intervals, *totals))),
         bins and as_tables(grid.nodes, bins, bool(step)),
         information,
     )
@@ -112,6 +109,15 @@ def _sums(problem: Problem, theta: Array, curve: Curve, means: Array | None, ste
 
 def _information(state: Evaluation) -> Array:
     return state.column_information
+
+
+def _scores_times(sums: _Sums, values: Array) -> Array:
+    """Σ score × v at each node, for the v that interpolates some values at the nodes."""
+    total, first, second = sums.nodes.sums[:-1, 4:7].T
+    upper = values[:-1] * first + np.diff(values) * second
+    return np.append(values[:-1] * total + np.diff(values) * first - upper, 0.0) + np.append(
+        0.0, upper
+    )
 
 
 def _next_line(line: Curve, grid: Grid, weight: Array, scores: Array, family: Family) -> Smooth:
@@ -130,12 +136,13 @@ class Pooled(Evaluation):
 
     Its rows are stand-ins, two between each two nodes, with the real rows' moments of weight. So
     the smoother is the real one. They have no scores, and whatever needs those makes a pass.
-    ``lag`` is how far the curve moved the deviance, in σ², after the scores were taken.
+    After the scores were taken, the curve made a ``move``, whose size in σ² is the ``lag``.
     """
 
     rows: PartitionedRows
     sums: _Sums
-    lag: float = 0.0
+    move: Array
+    lag: float
 
     @classmethod
     def at(cls, rows: PartitionedRows, theta: Array, warm: Curve, means: Array) -> Pooled:
@@ -159,7 +166,7 @@ class Pooled(Evaluation):
         spacing = np.ptp(nodes) if sums.bins is None else spacing_for(warm.bandwidth, shape.kernel)
         grid = Grid(nodes, np.tile(np.arange(len(mean)), 2), share.ravel(), spacing)
         count, weight = np.tile(count, 2) / 2, np.tile(weight, 2) / 2
-        before, scores = _on_nodes(warm, nodes), sums.nodes.sums[:, 5]
+        before, scores = _on_nodes(warm, nodes), _scores_times(sums, np.ones(len(nodes)))
         if sums.bins is None:
             smooth = _next_line(before, grid, weight, scores, shape.family)
         else:
@@ -176,7 +183,7 @@ class Pooled(Evaluation):
         )
         fields = (((smooth.curve,),), unknown, unknown, unknown, weight, weight, deviance)
         lag, totals = move @ taken / problem.dispersion(deviance), Totals(score_sums=scores - taken)
-        return cls(problem, theta, smooth, *fields, rows, sums, float(lag), totals=totals)
+        return cls(problem, theta, smooth, *fields, rows, sums, move, float(lag), totals=totals)
 
     def moved(self, theta: Array, rough: bool = False) -> Pooled:
         return self.at(self.rows, theta, self.curve, self.column_means)
@@ -191,16 +198,22 @@ class Pooled(Evaluation):
 
     @cached_property
     def column_sums(self) -> list[Array]:
-        return [self.sums.nodes.sums[:, 6:] - self.projection.weight[:, None] * self.problem.centre]
+        return [
+            np.hsplit(self.sums.nodes.sums[:, 7:], 2)[0]
+            - self.projection.weight[:, None] * self.problem.centre
+        ]
 
     @cached_property
     def estimating_function(self) -> Array:
         """As in memory, smoothing is moved from the columns onto the scores."""
+        (columns,), ones = self.column_sums, np.ones(len(self.move))
+        scored = np.hsplit(self.sums.nodes.sums[:, 7:], 2)[1] - columns * self.move[:, None]
+        scored -= np.outer(_scores_times(self.sums, ones), self.problem.centre)
+        taken = self.projection.weight * self.move
         index, linear = (
-            whole - self.projection.transposed(at_nodes) @ self.column_sums[0]
-            for whole, at_nodes in zip(
-                self.sums.with_columns, self.sums.nodes.sums.T[4:6], strict=True
-            )
+            v @ scored
+            - self.projection.transposed(_scores_times(self.sums, v) - v * taken) @ columns
+            for v in (self.curve.slope, ones)
         )
         split = self.problem.index_columns
         return np.append(index[:split], linear[split:])
