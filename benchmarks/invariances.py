@@ -52,6 +52,9 @@ def rows(seed: int) -> pd.DataFrame:
     df["NegativeBinomial"] = rng.poisson(rng.gamma(10, mean / 5))
     df["Gamma"], df["InverseGaussian"] = rng.gamma(30, mean / 30), rng.wald(mean, 150)
     df["Tweedie"] = rng.gamma(rng.poisson(3 * mean**0.5), mean**0.5 / 3)
+    event, follow = rng.exponential(np.exp(-1.5 * eta)), rng.exponential(3, ROWS)
+    df["time"], df["event"] = np.minimum(event, follow).round(2), event <= follow
+    df["set"], df["period"] = np.arange(ROWS) % 72, rng.integers(0, 4, ROWS)
     return df
 
 
@@ -80,6 +83,11 @@ class Case:
         return replace(self, marks=self.marks ^ {mark})
 
     @property
+    def relative(self) -> bool:
+        """Whether only ratios are modelled."""
+        return "strata" in self.model or isinstance(self.family, sim_efm.Cox)
+
+    @property
     def survey(self) -> bool:
         return "sampling_weights" in self.model or "strata" in self.options.get("cov_kwds", {})
 
@@ -103,13 +111,16 @@ def _family(name: str, response: str = "", **arguments: Any) -> Callable[[Case],
     return lambda case: replace(case, response=response or name, family=family)
 
 
+def _is_plain(case: Case) -> bool:
+    return isinstance(case.family, families.Gaussian)
+
+
 def _exposure(case: Case) -> Case:
-    plain = case.response == "Gaussian"
-    return (FAMILIES["Poisson"](case) if plain else case).given(exposure="e")
+    return (FAMILIES["Poisson"](case) if _is_plain(case) else case).given(exposure="e")
 
 
 def _estimated(case: Case) -> Case:
-    plain = case.response == "Gaussian" or ("exposure" in case.model and case.response == "Poisson")
+    plain = _is_plain(case) or ("exposure" in case.model and case.response == "Poisson")
     return (FAMILIES["NegativeBinomial"](case) if plain else case).asked(estimate_family=True)
 
 
@@ -121,6 +132,9 @@ FAMILIES = {
     "Gamma": _family("Gamma"),
     "InverseGaussian": _family("InverseGaussian", link=families.links.Log()),
     "Tweedie": _family("Tweedie", var_power=1.5),
+    "Cox": lambda c: replace(c, response="Surv(time, event)", family=sim_efm.Cox()),
+    "matched sets": lambda c: _family("Binomial")(c).given(strata="set"),
+    "Quantile": lambda c: replace(c, family=sim_efm.Quantile(0.3)),
 }
 DESIGN = {"groups": "psu", "strata": "stratum", "fpc": "units"}
 FEATURES: dict[str, Callable[[Case], Case]] = {
@@ -137,6 +151,8 @@ FEATURES: dict[str, Callable[[Case], Case]] = {
     "a survey's design": lambda c: c.asked(cov_kwds=DESIGN),
     "linear": lambda c: replace(c, linear=(*c.linear, "z")),
     "fixed effects": lambda c: replace(c, linear=(*c.linear, "C(firm)")),
+    "absorb": lambda c: c.given(absorb="psu + period"),
+    "strata": lambda c: (FAMILIES["Cox"](c) if _is_plain(c) else c).given(strata="stratum"),
     "indices": lambda c: c.given(indices={"s": "s"}),
     "s()": lambda c: replace(c, linear=(*c.linear, "s(w)")),
     'indices="auto"': lambda c: c.given(indices="auto"),
@@ -150,7 +166,7 @@ FEATURES: dict[str, Callable[[Case], Case]] = {
     "saving": lambda c: c.marked("saving"),
 }
 #: Sets of features that are values of one argument, and so cannot meet.
-_RIVALS = (set(FAMILIES), {"indices", 'indices="auto"'})
+_RIVALS = (set(FAMILIES), {"matched sets", "strata"}, {"indices", 'indices="auto"'})
 PAIRS = [p for p in itertools.combinations(FEATURES, 2) if not any(set(p) <= r for r in _RIVALS)]
 
 
@@ -179,7 +195,7 @@ def figures(case: Case, new: pd.DataFrame, unit: float = 1.0) -> dict[str, Any]:
     results = case.fit()
     found = {
         "prediction": results.predict(new).to_numpy() / unit,
-        "deviance": results.deviance / unit**2,
+        "deviance": results.deviance / results.null_deviance,
         "edf": results.df_model,
         "z": abs(results.tvalues["x2"]),
         "Wald": np.log(results.wald("x1").pvalue + 1e-300),
@@ -192,7 +208,8 @@ def figures(case: Case, new: pd.DataFrame, unit: float = 1.0) -> dict[str, Any]:
     effects = results.get_margeff().summary_frame().loc["x2"].to_numpy()
     found["effect"] = effects[[0, 1, 4]] / unit
     if "Dask" not in case.marks:
-        found["interval"] = results.get_prediction(new).conf_int() / unit
+        gain = {"against": {"x2": 0.0}, "which": "linear"} if "absorb" in case.model else {}
+        found["interval"] = results.get_prediction(new, **gain).conf_int() / unit
         joint = results.get_contrast({"x2": lambda x: x + 0.5}, {})
         found["contrast"] = np.array([joint.estimate, joint.se]) / unit
     return found
@@ -268,6 +285,8 @@ class Truths:
             or model.get("indices") == "auto"
             or "signs" in case.options
             or "selection" in case.marks
+            or case.relative
+            or isinstance(case.family, sim_efm.Quantile)
         ):
             return False
         kept = self.data[self.data.use | ("subset" not in model)].dropna()
@@ -275,7 +294,10 @@ class Truths:
         factors = (kept[model[k]] for k in ("var_weights", "sampling_weights") if k in model)
         given["var_weights"] = np.prod([np.ones(len(kept)), *factors], axis=0)
         right = " + ".join((*case.terms, *case.linear, *"s" * ("indices" in model)))
+        right += " + C(psu) + C(period)" * ("absorb" in model)
         right, ours = right.replace("s(w)", "w"), case.asked(bandwidth=1e6).fit()
+        if ours.nobs < len(kept):  # A level without events.
+            return False
         glm = smf.glm(f"{case.response} ~ {right}", kept, family=ours.family, **given)
         # From its own start, statsmodels can end at negative means under the inverse link.
         near = np.linalg.lstsq(glm.exog, ours.predict(kept, "link"), rcond=None)[0]
@@ -299,12 +321,16 @@ class Truths:
             names += [model.get("var_weights"), "n" * ("+" in self.case.response)]
         weights = kept[[name for name in names if name]].prod(axis=1)
 
-        def mean(step: float) -> float:
-            return np.average(results.predict(kept.assign(x2=kept.x2 + step)), weights=weights)
+        weights = weights.loc[kept.index if "Dask" in self.case.marks else results.index.index]
+        which, shown = ("link", np.exp) if self.case.relative else ("mean", float)
 
-        assert_allclose(self.found["effect"][0], (mean(1e-5) - mean(-1e-5)) / 2e-5, 2e-3)
+        def mean(step: float) -> float:
+            moved = kept.assign(x2=kept.x2 + step).loc[weights.index]
+            return np.average(results.predict(moved, which), weights=weights)
+
+        assert_allclose(self.found["effect"][0], shown((mean(1e-5) - mean(-1e-5)) / 2e-5), 2e-3)
         if "contrast" in self.found:
-            assert_allclose(self.found["contrast"][0], mean(0.5) - mean(0), 1e-8)
+            assert_allclose(self.found["contrast"][0], shown(mean(0.5) - mean(0)), 1e-8)
         return True
 
     def plots_draw_what_methods_return(self) -> bool:
@@ -317,7 +343,18 @@ class Truths:
         assert_allclose(y, results.link(x, **level), 1e-7, 1e-9)
         results.plot_effect("x2", ax=right)
         x, y = right.lines[0].get_data()
-        assert_allclose(y[-1] - y[0], results.get_contrast({"x2": x[-1]}, {"x2": x[0]}).estimate)
+        change = y[-1] / y[0] if self.case.relative else y[-1] - y[0]
+        assert_allclose(change, results.get_contrast({"x2": x[-1]}, {"x2": x[0]}).estimate)
+        return True
+
+    def pooling_copies_of_a_fit(self) -> bool:
+        if "effect" not in self.found:
+            return False
+        results = self.case.fit()
+        pooled, link = sim_efm.pool([results, results]), results.rescale("link")
+        assert_allclose([pooled.params, pooled.bse], [link.params, link.bse])
+        effect = pooled.get_margeff().summary_frame().loc["x2"].to_numpy()
+        assert_allclose(effect[:2], self.found["effect"][:2], 1e-6)
         return True
 
     def dask_equals_memory(self) -> bool:

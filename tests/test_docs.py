@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import sim_efm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,9 +48,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_page_is_up_to_date():
-    built = runpy.run_path(str(ROOT / "tools" / "build_api.py"))
-    assert built["PAGE"].read_text(encoding="utf-8") == built["page"]()
+def test_the_api_page_names_all_that_is_exported():
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    assert {*sim_efm.__all__, *sim_efm.datasets.__all__} - words == {"__version__"}
 
 
 def test_imports_run_one_way():

@@ -43,8 +43,9 @@ def test_every_truth_holds(pair, seed):
 def test_the_manual_lists_just_the_pairs_that_are_refused(feature):
     assert set().union(*REFUSED) <= set(FEATURES)
     own = [pair for pair in PAIRS if pair[1] == feature]
-    # The families share their code, so two of them stand for all wherever nothing is refused.
-    for pair in (p for p in own if frozenset(p) in REFUSED or p[0] not in list(FAMILIES)[2:]):
+    # statsmodels' families share their code, so two of them stand for all wherever nothing is
+    # refused.
+    for pair in (p for p in own if frozenset(p) in REFUSED or p[0] not in list(FAMILIES)[2:7]):
         assert is_refused(case_of(pair, 0).asked(bandwidth=2.0)) == (frozenset(pair) in REFUSED), (
             pair
         )

@@ -233,18 +233,22 @@ def _finish(
             if shrink == 1.0 or not retries_left:
                 break
             step *= shrink
-        inverse = (_bfgs if symmetric else _broyden)(inverse, step, score - new_score)
+        change = score - new_score
+        inverse = (
+            _bfgs(inverse, step, change, score) if symmetric else _broyden(inverse, step, change)
+        )
         state, position, score = trial, position + step, new_score
         if problem.cosine(origin, state.theta) < _TURNED:
             break
     return state
 
 
-def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
+def _bfgs(inverse: Array, step: Array, change: Array, score: Array) -> Array:
     """Update the inverse Jacobian; where F does not bend back, lengthen the next step."""
     bend, image = step @ change, inverse @ change
     if bend <= 0.05 * np.linalg.norm(step) * np.linalg.norm(change):
-        return inverse + np.outer(step, step) / (step @ np.linalg.solve(inverse, step))
+        whole = inverse @ score  # The step is a share of this.
+        return inverse + np.outer(whole, whole) / (abs(whole @ score) + 1e-300)
     half = (0.5 * (1 + change @ image / bend) * step - image) / bend
     inverse += np.array([step, half]).T @ np.array([half, step])
     return inverse

@@ -19,8 +19,6 @@ from scipy.special import ndtr, ndtri
 from sim_efm.common.arrays import Array
 from sim_efm.loss.base import Family, Loss, Scores
 
-#: The density's kernel is this many times spread × n^(−1/5) wide. Set by simulation, for coverage.
-_DENSITY_WIDTH = 1.2
 #: This share of each row's density is the rows' mean, so that none has a weight of 0.
 _POOLED = 0.02
 #: Newton's curvature is at least this share of that of a parabola that lies above the loss.
@@ -75,11 +73,11 @@ class Quantile(Family):
 
     @property
     def widths(self) -> tuple[float, float]:
-        """δ, at the rate of He, Pan, Tan and Zhou (2023), and the density's width."""
+        """δ, at the rate of He, Pan, Tan and Zhou (2023), and the density's usual width."""
         assert self.spread is not None
         assert self.observations is not None
         n = self.observations
-        return self.spread * (np.log(n) / n) ** 0.4, _DENSITY_WIDTH * self.spread * n**-0.2
+        return self.spread * (np.log(n) / n) ** 0.4, self.spread * n**-0.2
 
     def _with_spread(self, residuals: Array, w: Array, observations: float) -> Quantile:
         half = min(self.q, 1 - self.q) / 2
