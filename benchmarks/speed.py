@@ -5,11 +5,12 @@ import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
@@ -137,6 +138,33 @@ def _with_exposure(run: Run) -> list[str]:
     ]
 
 
+def _with_a_cycle(run: Run) -> Iterator[list[str]]:
+    """Fourteen years of daily counts, with a yearly cycle that needs a narrow smooth."""
+    rng, day = np.random.default_rng(run.seed), np.arange(1000 if run.quick else 5114)
+    season, heat, smog = np.cos(2 * np.pi * day / 365), *rng.normal(size=(2, len(day)))
+    deaths = rng.poisson(np.exp(4.7 + 0.1 * season + 0.02 * heat**2))
+    data = pd.DataFrame({"day": day, "heat": heat, "smog": smog + season, "deaths": deaths})
+    for right in ("s(day)", "s(day) + s(heat)"):
+        model = efm(f"deaths ~ {right}", data, Poisson(), linear="smog")
+        fit = partial(model.fit, progress=False)
+        alone, both = in_turns([fit, lambda fit=fit: fit().summary()], 1 if run.quick else 3)
+        name = f"`{right}` for {len(day):,} days, with `summary()`"
+        yield [name, f"{both:.2f} s", f"{both / alone:.2f} × the fit"]
+
+
+def _with_a_test(run: Run, name: str, role: str) -> list[str]:
+    times = []
+    for seed in run.seeds("tests", 21):
+        fit = partial(fit_example, {"example": 1}, seed)
+        times.append(in_turns([fit, lambda fit=fit: fit()[0].qlr_test(name)], 3))
+    alone, both = np.transpose(times)
+    return [
+        f'Example 1 with `qlr_test("{name}")`: {role}',
+        f"{np.median(both):.3f} s",
+        f"{np.median(both / alone):.2f} × the fit, and at most {np.max(both / alone):.1f} ×",
+    ]
+
+
 def _other_work(run: Run) -> list[list[str]]:
     data, repeats = adult.load("train"), 1 if run.quick else 7
     fit = partial(_adult_fit, data)
@@ -147,9 +175,6 @@ def _other_work(run: Run) -> list[list[str]]:
     )
     printed, glm = in_turns(rivals, repeats)
     qlr = seconds(lambda: results.qlr_test("sex"), repeats)
-    small = partial(fit_example, {"example": 1}, run.seed)
-    example, quick = small()[0], seconds(small, repeats)
-    tests = {name: seconds(partial(example.qlr_test, name), repeats) for name in ("x5", "x1")}
     rows = np.random.default_rng(run.seed).integers(
         len(data), size=10_000 if run.quick else 1_000_000
     )
@@ -187,14 +212,9 @@ def _other_work(run: Run) -> list[list[str]]:
             f"{printed / glm:.2f} × `smf.glm` with its own",
         ],
         ['`qlr_test("sex")` on that fit', f"{qlr:.3f} s", f"{qlr / ours:.2f} × the fit"],
-        *(
-            [
-                f'`qlr_test("{name}")` in Example 1: {role}',
-                f"{tests[name]:.3f} s",
-                f"{tests[name] / quick:.2f} × the fit",
-            ]
-            for name, role in (("x5", "a null column"), ("x1", "most of the index"))
-        ),
+        _with_a_test(run, "x5", "a null column"),
+        _with_a_test(run, "x1", "most of the index"),
+        *_with_a_cycle(run),
         _with_summary(run),
         _with_exposure(run),
         [

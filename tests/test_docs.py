@@ -2,13 +2,13 @@
 
 import ast
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
 import sim_efm
 
 ROOT = Path(__file__).parents[1]

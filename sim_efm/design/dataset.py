@@ -72,6 +72,11 @@ class Specification:
         """Whether there are absorbed effects."""
         return bool(self.groups) and not self.stratified
 
+    @property
+    def robust_type(self) -> str:
+        """For uneven variance. HC3 would count absorbed effects' leverage twice, in any sample."""
+        return "HC2" if self.absorbed else "HC3"
+
 
 @dataclass(frozen=True)
 class Rows:

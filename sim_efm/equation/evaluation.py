@@ -233,7 +233,8 @@ class Evaluation:
         """The centred columns, weighted and summed at each index's nodes."""
         centre = self.problem.centre
         return self.totals.column_sums or [
-            self.column_totals(grid) - own.weight[:, None] * centre for grid, own in self.own
+            self.column_totals(grid) - np.outer(grid.total(self.weight), centre)
+            for grid in self.grids
         ]
 
     def column_totals(self, grid: Grid) -> Array:

@@ -48,11 +48,10 @@ def _fixed_effects(layout: Layout) -> Array:
 def first_levels(layout: Layout, stats: Moments) -> Array:
     """The first dummy of each factor whose reference level has no rows: the new reference."""
     found = np.zeros(len(stats.sd), dtype=bool)
-    for term in layout.terms:
+    for term in (t for t in layout.terms if len(t.factors) == 1 and layout.is_categorical(t)):
         own = slice(term.start, term.stop)
         share, varies = stats.centre[own], stats.sd[own] > 0
-        dummies = np.allclose(stats.sd[own] ** 2, share * (1 - share), atol=1e-9)
-        if len(term.factors) == 1 and layout.is_categorical(term) and dummies and varies.any():
+        if varies.any() and np.allclose(stats.sd[own] ** 2, share * (1 - share), atol=1e-9):
             found[term.start + varies.argmax()] = abs(share.sum() - 1) < 1e-9
     return found
 

@@ -300,14 +300,13 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
         notes.append(Note(Kind.DATA, text))
     if wrong is None:
         return notes
-    finding, remedy = _variance_finding(fitted, wrong)
+    (finding, remedy), kind = _variance_finding(fitted, wrong), fitted.spec.robust_type
     if fitted.robust:
-        kind = fit.settings.cov_type
         return [
             *notes,
             Note(Kind.COVARIANCE, f"{finding}, so the errors are robust ({kind}).{remedy}"),
         ]
-    text = f"{finding}, so these errors and tests are wrong. Leave cov_type at its default."
+    text = f"{finding}, so these errors and tests are wrong. Leave cov_type at its default, for {kind}."
     return [*notes, Note(Kind.VARIANCE, text + remedy)]
 
 

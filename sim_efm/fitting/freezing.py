@@ -123,8 +123,7 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
     if solution.relaxed is not None:  # A constraint's misfit is no sign of a wrong variance.
         asked, wrong = solution.relaxed.settings.cov_type, None
     if asked == "auto":
-        # HC3 would count the leverage of absorbed effects twice, and that does not vanish.
-        robust = "HC2" if options.spec.absorbed else "HC3"
+        robust = options.spec.robust_type
         asked = robust if sandwich or wrong or solution.precision is not None else "nonrobust"
     memory = {}
     if not solution.penalised:

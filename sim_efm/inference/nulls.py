@@ -76,7 +76,8 @@ class NullFit:
         theta, widths = state.theta @ null.subspace, list(state.bandwidths)
         for k in null.emptied:
             theta[sum(null.sizes[:k])], widths[k] = 1.0, STRAIGHT
-        return cls(fitted, null, fit_null(null.restrict(state.problem), theta, tuple(widths)))
+        root = fit_null(null.restrict(state.problem), theta, tuple(widths), state)
+        return cls(fitted, null, root)
 
     def score(self) -> score.Score:
         """The score for the directions that H₀ rules out."""

@@ -253,6 +253,12 @@ class _Profile(Coupling):
     def __init__(self, loss: Absorbed, eta: Array, projection: Projection, target: Array) -> None:
         self.loss, self.eta, family = loss, eta, loss.family
         self.total = eta + projection((loss.y if family.quadratic else target) - eta)
+        if (beyond := family.clip(self.total) - self.total).any():
+            # The loss is flat out there, so a level that has such a row is moved back as a whole.
+            codes, moves = loss.factors.codes[0], np.zeros((2, loss.factors.sizes[0]))
+            np.maximum.at(moves[0], codes, beyond)
+            np.minimum.at(moves[1], codes, beyond)
+            self.total += 2 * moves.sum(axis=0)[codes]
         self.scores, self.projection = loss.separable.scores(self.total), projection
         self._deviance = loss.separable.deviance(self.total, self.scores.mean)
         for _ in range(0 if family.quadratic else MOST_STEPS):

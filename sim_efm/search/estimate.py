@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.equation.evaluation import evaluate
+from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.equation.solver import (
     MAX_ITERATIONS,
@@ -17,6 +17,7 @@ from sim_efm.equation.solver import (
     TangentBasis,
     descend,
     solve,
+    solve_from,
 )
 from sim_efm.search import bandwidth, criteria, fixed_point, several
 from sim_efm.search.bandwidth import NEARLY_WIDEST, Search, Stop, Tick, rounded
@@ -42,8 +43,11 @@ _MOST_SEARCH_ROWS = 1_000_000
 _WIDENINGS = (1.2, 1.5, 2.0, 4.0)
 #: A null that keeps less than this much of an index's length needs a fresh search.
 POOR_START = 0.8
-#: In standard errors. It moves a test's statistic by about its square.
-_NULL_TOLERANCE = 1e-3
+#: A null is solved to this many standard errors, which moves the test's statistic by about as much.
+#: A large statistic needs only this relative precision, up to a rough solution.
+_NULL_TOLERANCE, _NULL_PRECISION, _ROUGH = 1e-3, 1e-4, 0.2
+#: A poor start gets so many steps before it is compared, as many as a bandwidth of the search.
+_RIVAL_STEPS = 6
 #: With many levels, so many scoring steps place them between two searches.
 _CODED_STEPS = 10
 
@@ -271,16 +275,29 @@ def _by_fixed_point(
     return replace(scored, solution=solution, m=m, restarted=bool(astray))
 
 
-def fit_null(null: Problem, theta: Array, widths: tuple[float, ...]) -> Root:
-    """Fit a restricted problem from the full fit's θ, given in the null's coordinates.
+def fit_null(
+    null: Problem, theta: Array, widths: tuple[float, ...], full: Evaluation | None = None
+) -> Root:
+    """Fit a restricted problem from the ``full`` fit's θ, given in the null's coordinates.
 
-    If the restriction removes most of an index, what is left is a poor start, so it
-    searches afresh as well.
+    If the restriction removes most of an index, what is left is a poor start. It then searches
+    afresh as well, and solves from the better of the two.
     """
     if min(widths) >= STRAIGHT and null.plain:
         return fit_glm(null, null.normalised(theta), tol=_NULL_TOLERANCE)
-    left = min(np.linalg.norm(theta[part.coordinates]) for part in null.parts)
-    solutions = [solve(null, null.normalised(theta), widths, tol=_NULL_TOLERANCE)]
-    if left < POOR_START or not solutions[0].converged:
-        solutions.append(estimate(null, Controls(bandwidth=widths, tol=_NULL_TOLERANCE)).solution)
-    return min(solutions, key=lambda s: (not s.converged, s.state.deviance))
+    poor = min(np.linalg.norm(theta[part.coordinates]) for part in null.parts) < POOR_START
+    warm = None if full is None or poor else full.curves
+    start = evaluate(null, null.normalised(theta), widths, warm, rough=poor)
+    statistic = 0.0 if full is None else (start.deviance - full.deviance) / full.dispersion
+    tol = float(np.clip(_NULL_PRECISION * statistic, _NULL_TOLERANCE, _ROUGH))
+
+    def searched(maxiter: int) -> Root:
+        return estimate(null, Controls(bandwidth=widths, maxiter=maxiter, tol=tol)).solution
+
+    if poor:
+        own, found = descend(start, _RIVAL_STEPS, 1.0)[0], searched(0).state
+        start = own.moved(own.theta) if own.deviance < found.deviance else found
+    root = solve_from(start, MAX_ITERATIONS, tol, None)
+    if root.converged:
+        return root
+    return min(root, searched(MAX_ITERATIONS), key=lambda s: (not s.converged, s.state.deviance))

@@ -42,11 +42,12 @@ def mean_runs(state: Evaluation, k: int, scale: float) -> list[int]:
     If the levels' curves run differently, the runs of all of them are strung together.
     """
     grid, smoother = state.own[k]
-    errors = state.by_curve(k, np.sqrt(scale * np.abs(smoother.variance(grid, state.weight))))
+    variance = smoother.variance(grid, state.weight) if scale else np.zeros(len(grid.nodes))
+    errors = state.by_curve(k, np.sqrt(scale * np.abs(variance)))
     found: list[list[int]] = []
     for curve, mass, error in zip(state.curves[k], _masses(state, k), errors, strict=True):
-        values = curve.value[central(mass)]
-        own = runs(values, error[central(mass)] + 1e-9 * np.ptp(values))
+        values = curve.value[inner := central(mass)]
+        own = runs(values, error[inner] + 1e-9 * np.ptp(values))
         found += [own] if own not in found else []
     return [link_direction(state) * run for own in found for run in own]
 

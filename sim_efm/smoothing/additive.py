@@ -299,7 +299,11 @@ def smooth_sum(
             break
         step = here.clip(grids.read(values) + height + shift) - eta
         step -= 0.0 if heights is None else _means(heights, weight, step)
-        if (size := weight @ step**2) < (10 * tol) ** 2 * np.mean(score**2 / variance + 1e-300):
+        size, noise = weight @ step**2, np.mean(score**2 / variance + 1e-300)
+        # A few rows in a tail weigh little, but without bins nothing else holds their weights
+        # still.
+        still = loss.binnable or np.max(np.abs(step) / here.unit) < 10 * tol
+        if still and size < (10 * tol) ** 2 * noise:
             break
         # As for one curve, a row's limit is halved if its step reverses without shrinking. A step
         # below the average can do that by chance.

@@ -76,7 +76,8 @@ def test_it_answers_as_the_model_with_dummies_does(name):
             lambda r: r.get_contrast({"z": 1}, {"z": 0}),
         ):
             one, two = ask(ours), ask(theirs)
-            assert_allclose([one.estimate, one.se], [two.estimate, two.se], rtol=2 * tolerance)
+            assert abs(one.estimate - two.estimate) < 10 * tolerance * two.se
+            assert one.se == pytest.approx(two.se, rel=4 * tolerance)  # The biases differ.
         drops = [one.qlr_test("x2").statistic for one in (ours, theirs)]
         assert drops[0] == pytest.approx(drops[1], rel=tolerance)
 

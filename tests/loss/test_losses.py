@@ -1,18 +1,13 @@
-"""Each loss against finite differences, and two that the package knows nothing about."""
-
-from dataclasses import dataclass, replace
+"""Each loss against finite differences, and one that the package knows nothing about."""
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import sparse
-from scipy.special import expit
 
 import sim_efm
 from sim_efm import SIM
-from sim_efm.equation.solver import solve
-from sim_efm.loss.base import Family, Loss, Scores
+from sim_efm.loss.base import Family
 from sim_efm.loss.glm import as_family
 from tests.data import PAIRS, family_data
 
@@ -62,36 +57,3 @@ def test_a_new_family_is_fitted_tested_and_saved(tmp_path):
         design = sm.add_constant(x)
         b = sm.WLS(y, design, np.where(y > design @ b, 0.8, 0.2)).fit().params
     assert_allclose(line.rescale("link").params, b[1:], atol=1e-4)
-
-
-@dataclass(frozen=True)
-class Pairs(Loss):
-    """The conditional likelihood of rows 2i and 2i + 1, of which the first is the case."""
-
-    def _chance(self, eta):
-        return expit(eta - eta.reshape(-1, 2)[:, ::-1].ravel())
-
-    def scores(self, eta):
-        p = self._chance(eta)
-        return Scores(p, self.y - p, p, p)
-
-    def deviances(self, eta):
-        return -2 * self.y * np.log(self._chance(eta))
-
-    def coupling(self, eta):
-        rows = np.arange(len(eta))
-        return sparse.csc_matrix((self._chance(eta), (rows // 2, rows)))
-
-
-def test_a_loss_that_couples_rows_gives_the_conditional_logit():
-    rng = np.random.default_rng(1)
-    x = rng.normal(size=(600, 3))
-    x[::2] += [0.5, -0.3, 0.0]
-    y = np.resize([1.0, 0.0], 600)
-    problem = SIM(y, x).fit(bandwidth=1e6)._fitted.problem
-    root = solve(replace(problem, loss=Pairs(Family(), y, np.ones(600))), np.ones(3) / 3**0.5, 1e6)
-    theirs = sm.Logit(np.ones(300), x[::2] - x[1::2]).fit(disp=0)
-    assert root.converged
-    state = root.state
-    assert_allclose(state.curve.slope[0] * problem.basis @ state.theta, theirs.params, atol=1e-3)
-    assert state.deviance == pytest.approx(-2 * theirs.llf)

@@ -130,6 +130,7 @@ def test_broydens_update_solves_an_equation_that_is_no_gradient():
         inverse, score = np.eye(2), np.array([1.0, 0.5])
         for _ in range(4):
             step = inverse @ score
-            inverse, score = update(inverse, step, jacobian @ step), score - jacobian @ step
+            known = (score,) * (update is solver._bfgs)
+            inverse, score = update(inverse, step, jacobian @ step, *known), score - jacobian @ step
         left[update] = np.linalg.norm(score)
     assert left[solver._broyden] < 1e-9 < 1 < left[solver._bfgs]
