@@ -16,7 +16,7 @@ include_patterns = [
     "notebooks/*.ipynb",
     "sim_efm/datasets/*.md",
 ]
-templates_path = ["templates"]
+templates_path = ["docs/templates"]  # autosummary looks from the sources' root.
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # CI runs the notebooks, and their stored outputs are shown.

@@ -18,8 +18,9 @@ from sim_efm.common.notes import Note
 from sim_efm.common.runtime import few_threads, progress_bar
 from sim_efm.design import dependence
 from sim_efm.design import formula as formulas
-from sim_efm.design.dataset import Rows, Specification, informative, read_data
+from sim_efm.design.dataset import Rows, Specification, read_data
 from sim_efm.design.extras import Extras
+from sim_efm.design.informative import informative
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.names import caller_environment
 from sim_efm.design.response import own_family

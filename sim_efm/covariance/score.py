@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -48,6 +49,7 @@ class Score:
         if units.clusters is None and state.problem.loss.sets is not None:
             units = Units(units.copies, state.problem.loss.sets)
         residuals = state.score_residuals(self.gradients)
+        variances: list[Any]
         if units.clusters is None and not units.trials:
             variances = [(residuals.T / (units.copies * self.leverage.spared)) @ residuals]
         elif units.clusters is None:

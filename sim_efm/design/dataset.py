@@ -1,4 +1,4 @@
-"""The one path from the user's data to arrays, for fitting and for prediction."""
+"""The one path from the user's data to the arrays that are fitted."""
 
 from __future__ import annotations
 
@@ -14,17 +14,17 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.coded import Coded, Design
 from sim_efm.common.limits import MIN_OBSERVATIONS
-from sim_efm.common.messages import check_choice, listing, rows_phrase
+from sim_efm.common.messages import check_choice, rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design import expressions, learning, names, uninformative
 from sim_efm.design.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.formula import Formula
-from sim_efm.design.groups import GroupTerm, dropped_level_notes, dropped_set_notes
+from sim_efm.design.groups import GroupTerm
 from sim_efm.design.layout import Layout
 from sim_efm.design.response import Response, as_matched, check_nuisance, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
-from sim_efm.loss.absorbed import Absorbed, Factors, informative_levels
+from sim_efm.loss.absorbed import Absorbed, Factors
 from sim_efm.loss.base import Family, Loss
 from sim_efm.loss.coupled import Relative
 from sim_efm.loss.glm import as_family
@@ -237,7 +237,7 @@ def read_data(
         spells=response.spells,
         groups=np.array([codes for _, codes in groups]).T if groups else None,
     )
-    _check_enough(rows, as_family(family), "Use more data, or a GLM.")
+    check_enough(rows, as_family(family), "Use more data, or a GLM.")
     if rows.frequencies.sum() < min(size, MIN_OBSERVATIONS):
         raise ValueError(
             f"freq_weights count observations, but sum to only {rows.frequencies.sum():.3g}. For "
@@ -253,60 +253,13 @@ def read_data(
     return spec, rows, [*notes, *response.notes, *level_notes]
 
 
-def _check_enough(rows: Rows, family: Family, remedy: str) -> None:
+def check_enough(rows: Rows, family: Family, remedy: str) -> None:
+    """Refuse too few rows for a curve."""
     if len(rows.y) < 3 or rows.weights(family)[1].sum() < MIN_OBSERVATIONS:
         raise ValueError(
             f"Only {rows_phrase(len(rows.y))} can be used, but a link curve needs at least "
             f"{MIN_OBSERVATIONS} observations. {remedy}"
         )
-
-
-def bounds_reached(spec: Specification, rows: Rows) -> list[int]:
-    """Those of 0 and 1 that the response takes, and that its mean can only approach."""
-    return spec.kind.loss(rows.y, np.ones(len(rows.y))).family.bounds
-
-
-def informative(
-    spec: Specification, rows: Rows, notes: list[Note]
-) -> tuple[Specification, Rows, list[Note]]:
-    """The same without the `uninformative` rows."""
-    layout, bounds, kept = spec.layout, bounds_reached(spec, rows), np.ones(len(rows.y), bool)
-    found = uninformative.groupings(layout, rows.columns, bool(bounds))
-    inputs, singletons = rows.inputs(), not spec.kind.censored
-    cells = {g: g.cells(layout, rows.columns, inputs) for g in found}
-    lost = np.zeros((len(spec.groups), 2), dtype=int)
-    unmatched = np.zeros(len(kept), dtype=bool)
-    while True:
-        if spec.groups:
-            loss = rows.loss(spec.kind, np.ones(len(kept)))
-            if spec.absorbed and rows.groups is not None:
-                kept, more_lost = informative_levels(
-                    list(rows.groups.T), loss, kept, rows.frequencies
-                )
-                lost += more_lost
-            else:
-                unmatched |= kept & ~(kept := loss.informative(kept))
-        own = rows.y[kept], rows.frequencies[kept]
-        sums = [uninformative.cell_sums(cells[g][kept], g.size(layout), *own) for g in found]
-        if (more := uninformative.to_drop(layout, found, sums, bounds, singletons)) is None:
-            break
-        kept &= ~np.isin(cells[more.grouping], more.cells)
-        spec = replace(spec, dropped=(*spec.dropped, more))
-    told = uninformative.notes(layout, spec.dropped) + dropped_level_notes(spec.groups, lost)
-    if rows.groups is not None and unmatched.any():
-        told += dropped_set_notes(spec.groups[0], rows.groups[unmatched, 0])
-    if not told:
-        return spec, rows, notes
-    rows = rows.take(kept)
-    _check_enough(rows, spec.kind, told[0].text)
-    if rows.level is not None:
-        sizes = np.bincount(rows.level, minlength=len(layout.levels))
-        if sizes.min() < MIN_OBSERVATIONS:
-            raise ValueError(
-                f"The level {layout.levels[sizes.argmin()]!r} of {layout.by} has too few rows left "
-                f"for a curve. {told[0].text}"
-            )
-    return spec, rows, notes + told
 
 
 def usable_rows(
@@ -318,7 +271,9 @@ def usable_rows(
         if name in given and (zero := keep & (given[name] == 0)).any():
             dropped["zero", name] = int(zero.sum())
             keep &= ~zero
-    gaps = _gaps({**columns, **{k: v for k, v in given.items() if not k.endswith("weights")}}, keep)
+    gaps = gaps_in(
+        {**columns, **{k: v for k, v in given.items() if not k.endswith("weights")}}, keep
+    )
     if gaps:
         incomplete = np.logical_or.reduce(list(gaps.values()))
         dropped.update({("gap", name): int(gap.sum()) for name, gap in gaps.items()})
@@ -349,7 +304,7 @@ def dropped_notes(dropped: Counter[Reason], any_left: bool, missing: str) -> lis
     return [Note(Kind.DATA, f"Dropped {text}.") for text in texts]
 
 
-def _gaps(columns: Mapping[str, Any], rows: Array) -> dict[str, Array]:
+def gaps_in(columns: Mapping[str, Any], rows: Array) -> dict[str, Array]:
     """Where each incomplete column is missing."""
     gaps = {}
     for name, column in columns.items():
@@ -407,77 +362,3 @@ def stored_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, 
         name: kept[name] if name in kept and name not in shared else variables[name].copy()
         for name in design.variables
     }
-
-
-@dataclass(frozen=True)
-class NewRows:
-    """Complete rows to predict for. ``complete`` marks them among ``labels``.
-
-    ``limits`` has the mean of a row in a level without events, and NaN for the others.
-    ``groups`` is as in `Rows`, with −1 for a level that is new.
-    """
-
-    columns: Array
-    offset: Array | None
-    labels: pd.Index
-    complete: Array
-    level: Array | None = None
-    limits: Array | None = None
-    groups: Array | None = None
-
-    def spread(self, values: Array) -> Array:
-        """One value for each of the user's rows, NaN where the row is incomplete."""
-        out = np.full(len(self.complete), np.nan)
-        out[self.complete] = values
-        return out
-
-
-def read_new(
-    spec: Specification, table: Table, offsets: Mapping[str, Any] | None, fitted: Rows | None
-) -> NewRows:
-    """Read rows for prediction. ``offsets`` is None if only the index is wanted."""
-    everything = np.ones(len(table), dtype=bool)
-    grouping = [name for term in spec.groups for name in term.variables]
-    if offsets is None or not (spec.absorbed or set(grouping) <= set(table.names)):
-        grouping = []  # Only absorbed effects are part of a prediction.
-    absent = [name for name in (*spec.layout.variables, *grouping) if name not in table.names]
-    if absent:
-        raise ValueError(
-            f"The new data lacks {listing(absent)}, which the model uses. Add it under that name"
-            + (
-                ", though it came from outside the data."
-                if "[" in absent[0] or "." in absent[0]
-                else "."
-            )
-        )
-    columns = {name: table.column(name) for name in (*spec.layout.variables, *grouping)}
-    given = {}
-    for name, value in (offsets or {}).items():
-        if value is None and name in spec.offsets:
-            value = spec.offsets[name]
-            if value is None or value not in table.names:
-                column = f"add the column {value!r} to the new data, or " if value else ""
-                raise ValueError(f"The model was fitted with an {name}, so {column}pass {name}=.")
-        if value is not None:
-            if name == "exposure" and not spec.kind.log_link:
-                raise ValueError("exposure needs a family with a log link. Use offset.")
-            given[name] = read_extra(name, value, table, everything)
-    whole = everything
-    for gap in _gaps({**columns, **given}, everything).values():
-        whole = whole & ~gap
-    size = int(whole.sum())
-    matrix, limits = np.empty((0, len(spec.layout.names))), None
-    level = None if spec.layout.by is None else np.empty(0, dtype=np.intp)
-    groups = np.empty((0, len(spec.groups)), dtype=np.intp) if grouping else None
-    if size:
-        variables = kept_variables(spec.layout.factors, columns, whole)
-        if grouping:
-            groups = np.column_stack([term.codes(variables) for term in spec.groups])
-        known = None if fitted is None else fitted.inputs()
-        matrix, level = spec.layout.matrix(variables, size, known)
-        if spec.dropped:
-            variables = {name: spec.layout.as_fitted(name, v) for name, v in variables.items()}
-            limits = uninformative.limits_of(spec.layout, spec.dropped, matrix, variables)[1]
-    vectors = {name: values[whole] for name, values in given.items()}
-    offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
-    return NewRows(matrix, offset, table.index, whole, level, limits, groups)

@@ -7,6 +7,7 @@ With the curvature A = diag(a) (I − P), D is taken net of the curves in A's me
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +17,9 @@ from scipy import sparse
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
+from sim_efm.loss.base import Scores
 from sim_efm.loss.coupled import Coupling, rows_of
 from sim_efm.smoothing.additive import Curves
-from sim_efm.smoothing.local import Curve
 
 #: A row that the nuisance fits this nearly is treated as if it had this leverage.
 _HIGHEST = 0.99
@@ -33,12 +34,9 @@ class CoupledEvaluation(Evaluation):
     ) -> Evaluation:
         coupling: Any = problem.loss.expansion(eta, fitted.expansion)
         lift, deviance = coupling.lift, float(coupling.deviances.sum())
-        first = tuple(
-            Curve(c.nodes, c.value + lift, c.slope, c.bandwidth, c.endless) for c in curves[0]
-        )
-        state = cls(
-            problem, theta, fitted, (first, *curves[1:]), eta + lift, *coupling.scores, deviance
-        )
+        curves = (tuple(replace(c, value=c.value + lift) for c in curves[0]), *curves[1:])
+        scores: Scores = coupling.scores
+        state = cls(problem, theta, fitted, curves, eta + lift, *scores, deviance)
         vars(state)["coupling"] = coupling  # The cached property, which is already known.
         return state
 

@@ -20,6 +20,7 @@ import numpy as np
 from sim_efm.common.algebra import inverse_root
 from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks
 from sim_efm.equation.problem import Problem
+from sim_efm.equation.products import GradientProducts
 from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
 from sim_efm.smoothing.binning import Grid, Grids
 from sim_efm.smoothing.local import STRAIGHT, Curve, Smooth, smooth
@@ -43,7 +44,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(GradientProducts):
     """The model at one θ and bandwidth. Costly parts are computed when first asked for."""
 
     problem: Problem
@@ -315,45 +316,6 @@ class Evaluation:
             if self.joint:
                 block -= self.grid.matrix(rows, times) @ self._shared
             yield rows, block
-
-    def cross(self, times: Array) -> Array:
-        """Σ times² D Dᵀ."""
-        return np.asarray(sum(block.T @ block for _, block in self.gradients(times)))
-
-    def quadratic_forms(self, matrix: Array) -> Array:
-        """DᵀMD for each row."""
-        blocks = (np.einsum("ij,ij->i", block @ matrix, block) for _, block in self.gradients())
-        return np.concatenate(list(blocks))
-
-    def summed(self, sums: Any) -> Array:
-        """S D, for a matrix S that has a column for each row."""
-        return np.asarray(sum(sums[:, rows] @ block for rows, block in self.gradients()))
-
-    def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
-        """D M, in blocks of rows."""
-        return ((rows, block @ matrix) for rows, block in self.gradients())
-
-    def against(self, scores: Array) -> Array:
-        """Dᵀ s, for a matrix of changes in the scores."""
-        return self.summed(scores.T).T
-
-    def directions(self, matrix: Array) -> Array:
-        """D M as changes in η, of which a nuisance has yet to take its part."""
-        return np.vstack([block for _, block in self.times(matrix)])
-
-    def influence(self, at_nodes: Array, steps: Array) -> Iterator[tuple[slice, Array]]:
-        """How far a unit of each row's score moves q figures, in blocks of rows.
-
-        For gradients (u, g), ``at_nodes`` is uᵀ and ``steps`` is the bread times gᵀ.
-        """
-        for rows, block in self.times(steps):
-            block += self.grid.read_columns(at_nodes, rows)
-            yield rows, block
-
-    def along(self, vectors: Array, which: Array) -> Array:
-        """Each row's D times the one of some vectors that ``which`` names for it."""
-        blocks = (np.einsum("ij,ij->i", b, vectors[which[rows]]) for rows, b in self.gradients())
-        return np.concatenate(list(blocks))
 
     @cached_property
     def column_information(self) -> Array:

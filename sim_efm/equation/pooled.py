@@ -170,7 +170,7 @@ class Pooled(Evaluation):
         if sums.bins is None:
             smooth = _next_line(before, grid, weight, scores, shape.family)
         else:
-            bins = as_bins(*sums.bins, bool(rows.offset_step))
+            bins = as_bins(sums.bins[0], sums.bins[1], bool(rows.offset_step))
             smooth = smooth_bins(grid, bins, shape.family, shape.kernel, warm.bandwidth, warm, 1e-5)
             smooth = replace(smooth, least_squares=None)
         # What the curve's move does to the scores and the deviance, to first and second order.

@@ -306,8 +306,8 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
             *notes,
             Note(Kind.COVARIANCE, f"{finding}, so the errors are robust ({kind}).{remedy}"),
         ]
-    text = f"{finding}, so these errors and tests are wrong. Leave cov_type at its default, for {kind}."
-    return [*notes, Note(Kind.VARIANCE, text + remedy)]
+    text = f"{finding}, so these errors and tests are wrong. Leave cov_type at its default"
+    return [*notes, Note(Kind.VARIANCE, f"{text}, for {kind}.{remedy}")]
 
 
 def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:

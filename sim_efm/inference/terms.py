@@ -170,20 +170,19 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
             "through missing values, or in another order. Fit both to the same complete rows."
         )
     _check_same_family(small.spec.family, large.spec.family)
+    if small.spec.absorbed != large.spec.absorbed:
+        raise ValueError("Only one of the fits has absorbed effects. Give both the same.")
     pairs = {
+        "times": tuple(0.0 if rows.spells is None else rows.spells for rows in (first, second)),
+        "strata or absorbed terms": tuple(
+            -1 if rows.groups is None else rows.groups for rows in (first, second)
+        ),
         "responses": (first.y, second.y),
         "weights": (first.weights(small.family)[0], second.weights(large.family)[0]),
         "offsets": tuple(0.0 if rows.offset is None else rows.offset for rows in (first, second)),
     }
-    if not np.array_equal(first.spells, second.spells):
-        raise ValueError("The fits have different times, so they are not nested.")
-    if (
-        not np.array_equal(first.groups, second.groups)
-        or small.spec.absorbed != large.spec.absorbed
-    ):
-        raise ValueError("The fits have different strata or absorbed terms. Give both the same.")
     for name, (a, b) in pairs.items():
-        if not np.allclose(a, b, rtol=1e-12, atol=0):
+        if np.shape(a)[1:] != np.shape(b)[1:] or not np.allclose(a, b, rtol=1e-12, atol=0):
             raise ValueError(f"The fits have different {name}, so they are not nested.")
 
 

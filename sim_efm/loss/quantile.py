@@ -53,6 +53,9 @@ class Quantile(Family):
     """
 
     sandwich, noun = True, "quantile"
+    q: float
+    spread: float | None
+    observations: float | None
 
     def __init__(
         self, q: float = 0.5, spread: float | None = None, observations: float | None = None

@@ -19,6 +19,7 @@ from sim_efm.design.dataset import Reason, Rows
 from sim_efm.design.expressions import Marked, unmarked
 from sim_efm.design.extras import Extras
 from sim_efm.design.formula import Formula
+from sim_efm.design.informative import bounds_reached
 from sim_efm.design.layout import Layout
 from sim_efm.design.syntax import names as names_in
 from sim_efm.design.tables import Table, is_dask, is_numeric
@@ -248,7 +249,7 @@ def _learn(
     few = frame.iloc[:: max(len(frame) // _EXCERPT_ROWS, 1)]
     discrete = discrete_columns(spec.layout, rows.columns) | spec.layout.spline_columns
     stats = moments(rows.columns, rows.weights(spec.kind)[1], discrete, correlate=False)
-    bounds = dataset.bounds_reached(spec, rows)
+    bounds = bounds_reached(spec, rows)
     return Scan(
         reader,
         (*notes, *more),

@@ -287,7 +287,7 @@ def fit_null(
         return fit_glm(null, null.normalised(theta), tol=_NULL_TOLERANCE)
     poor = min(np.linalg.norm(theta[part.coordinates]) for part in null.parts) < POOR_START
     warm = None if full is None or poor else full.curves
-    start = evaluate(null, null.normalised(theta), widths, warm, rough=poor)
+    start = evaluate(null, null.normalised(theta), widths, warm, rough=bool(poor))
     statistic = 0.0 if full is None else (start.deviance - full.deviance) / full.dispersion
     tol = float(np.clip(_NULL_PRECISION * statistic, _NULL_TOLERANCE, _ROUGH))
 

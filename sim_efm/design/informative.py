@@ -1,0 +1,62 @@
+"""Drop the rows that carry no information, until none is left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sim_efm.common.limits import MIN_OBSERVATIONS
+from sim_efm.common.notes import Note
+from sim_efm.design import uninformative
+from sim_efm.design.dataset import Rows, Specification, check_enough
+from sim_efm.design.groups import dropped_level_notes, dropped_set_notes
+from sim_efm.loss.absorbed import informative_levels
+
+
+def bounds_reached(spec: Specification, rows: Rows) -> list[int]:
+    """Those of 0 and 1 that the response takes, and that its mean can only approach."""
+    return spec.kind.loss(rows.y, np.ones(len(rows.y))).family.bounds
+
+
+def informative(
+    spec: Specification, rows: Rows, notes: list[Note]
+) -> tuple[Specification, Rows, list[Note]]:
+    """The same without the `uninformative` rows."""
+    layout, bounds, kept = spec.layout, bounds_reached(spec, rows), np.ones(len(rows.y), bool)
+    found = uninformative.groupings(layout, rows.columns, bool(bounds))
+    inputs, singletons = rows.inputs(), not spec.kind.censored
+    cells = {g: g.cells(layout, rows.columns, inputs) for g in found}
+    lost = np.zeros((len(spec.groups), 2), dtype=int)
+    unmatched = np.zeros(len(kept), dtype=bool)
+    while True:
+        if spec.groups:
+            loss = rows.loss(spec.kind, np.ones(len(kept)))
+            if spec.absorbed and rows.groups is not None:
+                kept, more_lost = informative_levels(
+                    list(rows.groups.T), loss, kept, rows.frequencies
+                )
+                lost += more_lost
+            else:
+                unmatched |= kept & ~(kept := loss.informative(kept))
+        own = rows.y[kept], rows.frequencies[kept]
+        sums = [uninformative.cell_sums(cells[g][kept], g.size(layout), *own) for g in found]
+        if (more := uninformative.to_drop(layout, found, sums, bounds, singletons)) is None:
+            break
+        kept &= ~np.isin(cells[more.grouping], more.cells)
+        spec = replace(spec, dropped=(*spec.dropped, more))
+    told = uninformative.notes(layout, spec.dropped) + dropped_level_notes(spec.groups, lost)
+    if rows.groups is not None and unmatched.any():
+        told += dropped_set_notes(spec.groups[0], rows.groups[unmatched, 0])
+    if not told:
+        return spec, rows, notes
+    rows = rows.take(kept)
+    check_enough(rows, spec.kind, told[0].text)
+    if rows.level is not None:
+        sizes = np.bincount(rows.level, minlength=len(layout.levels))
+        if sizes.min() < MIN_OBSERVATIONS:
+            raise ValueError(
+                f"The level {layout.levels[sizes.argmin()]!r} of {layout.by} has too few rows left "
+                f"for a curve. {told[0].text}"
+            )
+    return spec, rows, notes + told

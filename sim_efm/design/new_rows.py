@@ -1,0 +1,91 @@
+"""Rows to predict for, read by the same steps as the fitted ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sim_efm.common.arrays import Array
+from sim_efm.common.messages import listing
+from sim_efm.design import uninformative
+from sim_efm.design.dataset import Rows, Specification, gaps_in, kept_variables
+from sim_efm.design.extras import read_extra, total_offset
+from sim_efm.design.tables import Table
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Complete rows to predict for. ``complete`` marks them among ``labels``.
+
+    ``limits`` has the mean of a row in a level without events, and NaN for the others.
+    ``groups`` is as in `Rows`, with −1 for a level that is new.
+    """
+
+    columns: Array
+    offset: Array | None
+    labels: pd.Index
+    complete: Array
+    level: Array | None = None
+    limits: Array | None = None
+    groups: Array | None = None
+
+    def spread(self, values: Array) -> Array:
+        """One value for each of the user's rows, NaN where the row is incomplete."""
+        out = np.full(len(self.complete), np.nan)
+        out[self.complete] = values
+        return out
+
+
+def read_new(
+    spec: Specification, table: Table, offsets: Mapping[str, Any] | None, fitted: Rows | None
+) -> NewRows:
+    """Read rows for prediction. ``offsets`` is None if only the index is wanted."""
+    everything = np.ones(len(table), dtype=bool)
+    grouping = [name for term in spec.groups for name in term.variables]
+    if offsets is None or not (spec.absorbed or set(grouping) <= set(table.names)):
+        grouping = []  # Only absorbed effects are part of a prediction.
+    absent = [name for name in (*spec.layout.variables, *grouping) if name not in table.names]
+    if absent:
+        raise ValueError(
+            f"The new data lacks {listing(absent)}, which the model uses. Add it under that name"
+            + (
+                ", though it came from outside the data."
+                if "[" in absent[0] or "." in absent[0]
+                else "."
+            )
+        )
+    columns = {name: table.column(name) for name in (*spec.layout.variables, *grouping)}
+    given = {}
+    for name, value in (offsets or {}).items():
+        if value is None and name in spec.offsets:
+            value = spec.offsets[name]
+            if value is None or value not in table.names:
+                column = f"add the column {value!r} to the new data, or " if value else ""
+                raise ValueError(f"The model was fitted with an {name}, so {column}pass {name}=.")
+        if value is not None:
+            if name == "exposure" and not spec.kind.log_link:
+                raise ValueError("exposure needs a family with a log link. Use offset.")
+            given[name] = read_extra(name, value, table, everything)
+    whole = everything
+    for gap in gaps_in({**columns, **given}, everything).values():
+        whole = whole & ~gap
+    size = int(whole.sum())
+    matrix, limits = np.empty((0, len(spec.layout.names))), None
+    level = None if spec.layout.by is None else np.empty(0, dtype=np.intp)
+    groups = np.empty((0, len(spec.groups)), dtype=np.intp) if grouping else None
+    if size:
+        variables = kept_variables(spec.layout.factors, columns, whole)
+        if grouping:
+            groups = np.column_stack([term.codes(variables) for term in spec.groups])
+        known = None if fitted is None else fitted.inputs()
+        matrix, level = spec.layout.matrix(variables, size, known)
+        if spec.dropped:
+            variables = {name: spec.layout.as_fitted(name, v) for name, v in variables.items()}
+            limits = uninformative.limits_of(spec.layout, spec.dropped, matrix, variables)[1]
+    vectors = {name: values[whole] for name, values in given.items()}
+    offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
+    return NewRows(matrix, offset, table.index, whole, level, limits, groups)
