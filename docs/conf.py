@@ -26,3 +26,4 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
+html_static_path, html_css_files = ["static"], ["outputs.css"]
