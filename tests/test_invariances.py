@@ -46,6 +46,6 @@ def test_the_manual_lists_just_the_pairs_that_are_refused(feature):
     # statsmodels' families share their code, so two of them stand for all wherever nothing is
     # refused.
     for pair in (p for p in own if frozenset(p) in REFUSED or p[0] not in list(FAMILIES)[2:7]):
-        assert is_refused(case_of(pair, 0).asked(bandwidth=2.0)) == (frozenset(pair) in REFUSED), (
+        assert is_refused(case_of(pair, 0).asked(bandwidth=1e6)) == (frozenset(pair) in REFUSED), (
             pair
         )

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from sim_efm.common.algebra import dense
 from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.equation.coupled import CoupledEvaluation
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.smoothing.local import STRAIGHT
 
@@ -106,15 +107,18 @@ class Leverage:
         """How far each row's linear predictor is moved by its own cluster's ``scores``."""
         state, clusters = self.state, self.state.problem.units.clusters
         assert clusters is not None
-        summing, moves = sum_by(clusters, scores), np.zeros(len(clusters))
-        at_nodes, smoother = (summing @ state.grid.matrix()).tocsr(), state.projection.matrix()
-        smoother = dense(smoother + smoother.T) / 2
-        for part in row_blocks(at_nodes.shape[0], len(smoother) // 64):
-            moved = at_nodes[part] @ smoother
-            some = np.flatnonzero((clusters >= part.start) & (clusters < part.stop))
-            own, corners = clusters[some] - part.start, state.grid.corners()
-            moves[some] = sum(share[some] * moved[own, node[some]] for node, share in corners)
-        moves = state.net(moves)
+        summing, smoother = sum_by(clusters, scores), state.projection.matrix()
+        smoother, moves = dense(smoother + smoother.T) / 2, np.zeros(len(clusters))
+        if isinstance(state, CoupledEvaluation):
+            summed, along = state.nodes_by_cluster
+            moves = along(summed(scores) @ smoother)
+        else:
+            at_nodes = (summing @ state.grid.matrix()).tocsr()
+            for part in row_blocks(at_nodes.shape[0], len(smoother) // 64):
+                moved = at_nodes[part] @ smoother
+                some = np.flatnonzero((clusters >= part.start) & (clusters < part.stop))
+                own, corners = clusters[some] - part.start, state.grid.corners()
+                moves[some] = sum(share[some] * moved[own, node[some]] for node, share in corners)
         if self.curve_only:
             return moves
         return moves + state.along(state.summed(summing) @ state.bread, clusters)
@@ -200,7 +204,11 @@ class Leverage:
         if scale is not None or clusters is None:
             variances = self.row_squares(0.5) if scale is None else scale * state.weight
             return state.projection.variance(grid, variances, slope=True)
-        sums = sum_by(clusters, (state.scores + self.held_out_scores) / 2) @ grid.matrix()
+        scores = (state.scores + self.held_out_scores) / 2
+        if isinstance(state, CoupledEvaluation):
+            sums = state.nodes_by_cluster[0](scores)
+        else:
+            sums = sum_by(clusters, scores) @ grid.matrix()
         tilt = dense(state.projection.matrix(slope=True))
         return ((tilt @ (sums.T @ sums)) * tilt).sum(axis=1)
 

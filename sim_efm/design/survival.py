@@ -72,6 +72,8 @@ def read(columns: Mapping[str, Any]) -> tuple[Array, Array, list[Note]]:
             f"{rows_phrase(int(empty.sum()))}, such as ({times[empty][0, 0]:g}, "
             f"{times[empty][0, 1]:g}]. Correct those rows, or leave them out."
         )
+    if len(np.unique(times[:, 1])) <= 2 < len(pd.unique(np.asarray(values))):
+        raise ValueError(f"{clocks[-1][0]!r} looks like the event, and {name!r} the time. {_USAGE}")
     events, notes = _events(name, values)
     return events, times, notes
 

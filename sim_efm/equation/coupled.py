@@ -18,7 +18,7 @@ from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.loss.base import Scores
-from sim_efm.loss.coupled import Coupling, rows_of
+from sim_efm.loss.coupled import Coupling, Reader, rows_of
 from sim_efm.smoothing.additive import Curves
 
 #: A row that the nuisance fits this nearly is treated as if it had this leverage.
@@ -122,6 +122,12 @@ class CoupledEvaluation(Evaluation):
         fitted = self.coupling.fitted(curves)
         for rows, block in self.times(steps):
             yield rows, block + rows_of(curves, rows) - fitted(rows)
+
+    @cached_property
+    def nodes_by_cluster(self) -> tuple[Reader, Reader]:
+        """`Coupling.by_cluster`, for the matrix that reads the nodes at the rows."""
+        assert self.problem.units.clusters is not None
+        return self.coupling.by_cluster(self.grid.matrix(), self.problem.units.clusters)
 
     def residual_products(self, sums: sparse.spmatrix) -> Array:
         """(S L)ᵀ (S L), where L has the score residuals of the nodes and then of the columns."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from sim_efm.common.notes import Kind, Note
 from sim_efm.common.sums import Range
 from sim_efm.covariance.dispersion import Disagreement
 from sim_efm.design.dataset import Rows
-from sim_efm.design.groups import incidental_notes
 from sim_efm.design.layout import Layout
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.solver import TangentBasis
@@ -26,9 +24,8 @@ from sim_efm.exceptions import (
     IdentificationWarning,
     PerfectSeparationWarning,
 )
-from sim_efm.fitting.estimability import absorber
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.loss.coupled import LOG_RANGE, centred
+from sim_efm.fitting.response_notes import response_notes
 from sim_efm.search.bandwidth import Stop
 
 #: Above these shares of noise in ĝ′, the plain χ² law is too bold, and then the fit unsound.
@@ -91,7 +88,7 @@ def fit_notes(
         _nested_levels(fitted),
         thin_level_note(fitted, facts.ends) if fitted.robust else None,
         _likelihood(fitted),
-        *_nuisance(fitted, state),
+        *response_notes(fitted, state),
     )
     return [note for note in found if note is not None]
 
@@ -212,32 +209,6 @@ def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
         "mean nothing. Look for a predictor that encodes the response, or use fewer terms.",
         PerfectSeparationWarning,
     )
-
-
-def _nuisance(fitted: Fitted, state: Evaluation) -> Iterator[Note]:
-    """What absorbed effects, strata or a baseline hazard do to the fit."""
-    spec = fitted.spec
-    if spec.absorbed and spec.kind.counts_trials and fitted.rows.groups is not None:
-        yield from incidental_notes(spec.groups, fitted.rows.groups, state.problem.observations)
-    if fitted.fit.open_heights:
-        yield Note(
-            Kind.IDENTIFICATION,
-            f"{spec.layout.by} is {absorber(spec)}, so its curves' heights cannot be compared. "
-            "Each is centred, and only its shape is estimated.",
-        )
-    if spec.kind.ratio and _unbounded(fitted, state):
-        yield Note(
-            Kind.SEPARATION,
-            f"Some fitted {spec.kind.ratio}s run off to 0 or infinity, so the standard errors and "
-            "tests mean little. Look for a wild value, or a predictor that encodes the response.",
-            PerfectSeparationWarning,
-        )
-
-
-def _unbounded(fitted: Fitted, state: Evaluation) -> bool:
-    groups = fitted.rows.groups
-    strata = np.zeros(len(state.eta), dtype=np.intp) if groups is None else groups[:, 0]
-    return bool(np.abs(centred(state.eta, strata, np.bincount(strata))[0]).max() >= LOG_RANGE)
 
 
 def _held_levels(fitted: Fitted, state: Evaluation) -> Note | None:

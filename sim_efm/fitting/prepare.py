@@ -103,7 +103,7 @@ def prepare(
         blocks.append(linear.pop())
         _check_linear_part(layout, columns, count, stats, usable)
     _check_parts(layout, rows, stats, usable)
-    if loss.coupled and selected is None:
+    if not loss.binnable and selected is None:
         _check_left(spec, rows, loss, int(usable.sum()))
     notes, null = [], None
     if selected is None:
@@ -145,14 +145,13 @@ def _check_varies(layout: Layout, usable: Array, cause: str) -> None:
 
 
 def _check_left(spec: Specification, rows: Rows, loss: Loss, columns: int) -> None:
-    """Refuse a model whose nuisance leaves too little to estimate the columns from."""
+    """Refuse a model that has too little to estimate the columns from."""
     left, what = rows.weights(spec.kind)[1].sum() - loss.nuisance_df - 3, "degrees of freedom"
-    if spec.kind.ratio:
-        left, what = rows.frequencies @ rows.y, "events" if spec.kind.censored else "cases"
+    left, what = spec.kind.informing(rows.y, rows.frequencies) or (left, what)
     if left <= columns:
         raise ValueError(
-            f"There are {max(left, 0):g} {what} for {columns} columns, which is too few. Use fewer "
-            "terms."
+            f"There are {max(left, 0):.3g} {what} for {columns} columns, which is too few. Use "
+            "fewer terms, or more data."
         )
 
 
@@ -191,7 +190,8 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array, discrete: Array
         text = (
             f"The index{which} has no continuous predictor, so beta is not identified: many "
             "directions fit "
-            "as well, each with another curve. Add a continuous predictor, or use a GLM."
+            "as well, each with another curve. Add a continuous predictor, or keep the curve "
+            "straight."
         )
         notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
     if usable[:split].sum() == 1 and layout.by is None and not layout.is_smooth(0):

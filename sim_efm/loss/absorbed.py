@@ -306,6 +306,36 @@ class _Profile(Coupling):
         pairs = zip(sums, self.projection.solve(sums), strict=True)
         return np.asarray(sum(own.T @ effects for own, effects in pairs))
 
+    def by_cluster(self, values: Columns, clusters: Array) -> tuple[Reader, Reader]:
+        """The same from the levels' effects, if each term is nested in the clusters or is small."""
+        terms, size = self.loss.factors.codes, int(clusters.max()) + 1
+        small = [size * levels <= _DENSE * len(clusters) for levels in self.loss.factors.sizes]
+        if not all(few or is_nested(c, [clusters]) for few, c in zip(small, terms, strict=True)):
+            return super().by_cluster(values, clusters)
+        parts = list(
+            zip(small, terms, self.projection.solve(self.projection.sums(values)), strict=True)
+        )
+        nodes, shares = (v.reshape(len(clusters), -1) for v in (values.indices, values.data))
+
+        def summed(scores: Array) -> Array:
+            total = totals(clusters, size, scores, values)
+            for _, codes, effects in parts:
+                total -= sparse.coo_matrix((scores, (clusters, codes))).tocsr() @ effects
+            return total
+
+        def along(matrix: Array) -> Array:
+            total = (matrix[clusters[:, None], nodes] * shares).sum(axis=1)
+            for few, codes, effects in parts:
+                if few:
+                    total -= (matrix @ effects.T)[clusters, codes]
+                else:
+                    owner = np.empty(len(effects), dtype=np.intp)
+                    owner[codes] = clusters
+                    total -= np.einsum("ij,ij->i", matrix[owner], effects)[codes]
+            return total
+
+        return summed, along
+
     def tempered_score(self, y: Array) -> Array:
         return self.loss.w * self.loss.family.score(y, self.total)[1]
 

@@ -52,6 +52,8 @@ class Family:
     identity_link, log_link = True, False
     #: Words for the link, and for what it links.
     link_name, noun = "Identity", "mean"
+    #: The share of the responses that should lie below the fit, if it is a quantile.
+    q: Any = None
     #: The bounds on the mean, and the value of any pseudo-observation.
     low, high = -1e300, 1e300
     prior_mean: float | None = None
@@ -77,6 +79,11 @@ class Family:
         return Loss(self, y, w)
 
     @property
+    def title(self) -> str:
+        """Its name in the summary."""
+        return type(self).__name__
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """What the user chose. Two families of a kind are the same if these are."""
         return vars(self)
@@ -88,6 +95,10 @@ class Family:
 
     def outcome(self, name: str) -> str | None:
         """What is modelled, in words, unless it is the mean of the response of this name."""
+        return None
+
+    def informing(self, y: Array, copies: Array) -> tuple[float, str] | None:
+        """How many rows the estimate really rests on, and what they are, if not all of them."""
         return None
 
     def settled(self, y: Array, mean: Array | None, w: Array, observations: float) -> Family:

@@ -7,7 +7,7 @@ the curves open.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.loss.base import PRIOR_WEIGHT, Expansion, Family, Loss, Scores
 
 #: An array with a row for each row of the data, or a CSR matrix with as many entries in each.
@@ -79,6 +79,28 @@ class Coupling(Expansion):
         fitted, score = self.fitted(values), self.scores.score
         return lambda rows: times(score[rows], rows_of(values, rows) - fitted(rows))
 
+    def by_cluster(self, values: Columns, clusters: Array) -> tuple[Reader, Reader]:
+        """Two products with B = (I − P) v, which is never formed.
+
+        One sums B's rows, each times a score, within clusters. The other multiplies each row by its
+        cluster's row of a matrix.
+        """
+        fitted, size = self.fitted(values), int(clusters.max()) + 1
+
+        def blocks() -> Iterator[tuple[slice, Array]]:
+            for rows in row_blocks(len(clusters), values.shape[1] // 16):
+                yield rows, rows_of(values, rows) - fitted(rows)
+
+        def summed(scores: Array) -> Array:
+            return np.asarray(sum(totals(clusters[r], size, scores[r], b) for r, b in blocks()))
+
+        def along(matrix: Array) -> Array:
+            return np.concatenate(
+                [np.einsum("ij,ij->i", b, matrix[clusters[r]]) for r, b in blocks()]
+            )
+
+        return summed, along
+
     def tempered_score(self, y: Array) -> Array:
         return self.scores.score + self.loss.w * (y - self.loss.y)
 
@@ -129,6 +151,9 @@ class Relative(Family):
     def conditional(self, y: Array, w: Array, copies: Array, spells: Any, strata: Array) -> Loss:
         """The loss for rows in these strata."""
         raise NotImplementedError
+
+    def informing(self, y: Array, copies: Array) -> tuple[float, str]:
+        return float(copies @ y), "events" if self.censored else "cases"
 
     def score(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         raise TypeError("A row has no score apart from the others in its stratum.")

@@ -59,6 +59,10 @@ class Cox(Relative):
         return f"Cox(ties={self.ties!r})"
 
     @property
+    def title(self) -> str:
+        return f"Cox, {self.ties.capitalize()} ties"
+
+    @property
     def arguments(self) -> dict[str, Any]:
         return {"ties": self.ties}
 

@@ -48,6 +48,10 @@ class Quasi(Family):
         with np.errstate(all="ignore"):
             self._floor, self._ceiling = sorted(map(float, self.link(np.array([low, high]))))
 
+    @property
+    def title(self) -> str:
+        return type(self.glm).__name__
+
     def within(self, low: float, high: float, prior_mean: float | None = None) -> Quasi:
         return type(self)(self.glm, low, high, prior_mean)
 

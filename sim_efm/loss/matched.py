@@ -39,6 +39,10 @@ class Matched(Relative):
     ratio, noun, link_name = "odds ratio", "odds", "Logit"
 
     @property
+    def title(self) -> str:
+        return "Conditional logit"
+
+    @property
     def bounds(self) -> list[int]:
         return [0, 1]
 

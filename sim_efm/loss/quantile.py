@@ -68,11 +68,18 @@ class Quantile(Family):
         return f"Quantile({self.q:g})"
 
     @property
+    def title(self) -> str:
+        return repr(self)
+
+    @property
     def arguments(self) -> dict[str, Any]:
         return {"q": self.q}
 
     def outcome(self, name: str) -> str:
         return f"the median of {name}" if self.q == 0.5 else f"the {self.q:g} quantile of {name}"
+
+    def informing(self, y: Array, copies: Array) -> tuple[float, str]:
+        return min(self.q, 1 - self.q) * float(copies.sum()), "rows expected beyond the quantile"
 
     @property
     def widths(self) -> tuple[float, float]:
@@ -86,16 +93,22 @@ class Quantile(Family):
         half = min(self.q, 1 - self.q) / 2
         ends = [self.q - half, self.q + half]
         spread = float(np.ptp(_quantiles(residuals, w, ends)) / np.ptp(ndtri(ends)))
-        # Ties can leave none. Then half the distance to the other values keeps the loss smooth.
-        gaps = np.abs(residuals - _quantiles(residuals, w, [self.q]))
         found = copy.copy(self)
-        found.spread = max(spread, 0.1 * float(np.average(gaps, weights=w)))
-        found.observations = observations
+        found.spread, found.observations = spread, observations
         return found
 
     def settled(self, y: Array, mean: Array | None, w: Array, observations: float) -> Family:
         if mean is None:
-            return self._with_spread(y, w, observations)
+            found = self._with_spread(y, w, observations)
+            # With hardly a row beyond the quantile, that is the fault to report.
+            if not found.spread and min(self.q, 1 - self.q) * observations > 2:
+                value = _quantiles(y, w, [self.q])[0]
+                raise ValueError(
+                    f"The response is {value:g} in {np.average(y == value, weights=w):.0%} of the "
+                    f"rows, and its {self.q:g} quantile lies among them. Quantile regression needs "
+                    "a continuous response there. Choose another q, or a family for counts."
+                )
+            return found
         found = self._with_spread(y - mean, w, observations)
         ratio = (found.spread or 0.0) / (self.spread or 1.0)
         return self if not ratio or 1 / _SAME_SPREAD < ratio < _SAME_SPREAD else found
@@ -137,6 +150,11 @@ class CheckLoss(Loss):
         width = self.family.widths[0]
         z = (self.y - eta) / width
         return self.w / width * (_normal(z) + _LEAST_CURVATURE / (2 * np.abs(z) + 2.5))
+
+    def dispersion(self, deviance: float, residual_df: float) -> float:
+        """σ² for normal errors of this spread. The deviance would follow any outlier."""
+        q = self.family.q
+        return float(q * (1 - q) * self.unit / _normal(ndtri(q)))
 
     @cached_property
     def mean_response(self) -> float:

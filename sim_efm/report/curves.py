@@ -215,7 +215,7 @@ def _observations(
     ax: Any, fitted: Fitted, x: Array, y: Array, w: Array, prefix: str | None, colour: str
 ) -> None:
     """``prefix`` None is for one level among several, which has its colour and no label."""
-    if fitted.family.sandwich:  # Binned means would not lie on a quantile.
+    if fitted.family.q:  # Binned means would not lie on a quantile.
         some = drawing.thinned(len(x))
         x, y = x[some], y[some]
     if fitted.fit.statistics.binary or len(x) > drawing.MOST_POINTS:

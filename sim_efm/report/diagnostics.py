@@ -199,7 +199,9 @@ def _identification(fitted: Fitted) -> _Check:
         fit.free[s].sum() > 1 and fitted.problem.discrete[s][fit.free[s]].all()
         for s in fitted.spans
     ):
-        return _Check(name, "an index has no continuous predictor.", "Add one, or use a GLM.")
+        return _Check(
+            name, "an index has no continuous predictor.", "Add one, or keep it straight."
+        )
     if not fit.estimated.all():
         dropped = listing(np.array(fitted.names)[~fit.estimated])
         return _Check(name, f"{dropped} is constant or collinear.", "Remove it from the formula.")
@@ -212,9 +214,10 @@ def _dispersion(fitted: Fitted) -> _Check:
     statistics, settings = fitted.fit.statistics, fitted.fit.settings
     if fitted.family.censored:
         return _hazards(fitted)
-    if fitted.family.sandwich:
+    if fitted.family.q:
         below = np.average(fitted.rows.y < fitted.mean, weights=fitted.problem.w)
-        return _Check("Quantile", f"{below:.1%} of the responses lie below the fit.")
+        advice = " ".join(texts(fitted.notes_of(Kind.VARIANCE)))
+        return _Check("Quantile", f"{below:.1%} of the responses lie below the fit.", advice)
     if statistics.binary and fitted.rows.var_weights is None:
         return _Check("Dispersion", "a 0/1 response cannot be overdispersed.")
     ratio = statistics.pearson_chi2 / statistics.divisor
@@ -243,9 +246,16 @@ def _hazards(fitted: Fitted) -> _Check:
 
 def _serial_correlation(fitted: Fitted) -> _Check:
     """The lag-1 correlation of neighbouring rows' residuals, unless the errors allow for it."""
-    name, values, units = "Serial correlation", residuals(fitted, "pearson"), fitted.units
+    name, units = "Serial correlation", fitted.units
+    if fitted.problem.loss.sets is not None:
+        return _Check(name, "matched sets allow for any likeness within them.")
+    values = residuals(fitted, "response" if fitted.family.ratio else "pearson")
     values = values - values.mean()
     products = values[1:] * values[:-1]
+    if (blocks := fitted.problem.loss.blocks) is not None:
+        # A unit's residuals sum to 0, which alone makes any two of them correlate.
+        induced = values**2 / np.maximum(np.bincount(blocks) - 1, 1)[blocks]
+        products += induced[1:] * (blocks[1:] == blocks[:-1])
     correlation = products.sum() / (values @ values + 1e-300)
     finding = f"neighbouring rows' residuals correlate at {correlation:.2f}"
     for groups in (
@@ -271,11 +281,9 @@ def _serial_correlation(fitted: Fitted) -> _Check:
 def _steering_rows(fitted: Fitted) -> _Check:
     """Rows whose loss would move a coefficient far, by the errors that independent rows give."""
     name, influence = "Influence", Influence(unit_scale(fitted))
-    errors = np.sqrt(
-        fitted.fit.statistics.pearson_chi2
-        / fitted.fit.statistics.divisor
-        * np.diag(fitted.state.bread)
-    )
+    statistics = fitted.fit.statistics
+    scale = 1.0 if fitted.family.ratio else statistics.pearson_chi2 / statistics.divisor
+    errors = np.sqrt(scale * np.diag(fitted.state.bread))
     errors = np.maximum(errors, np.sqrt(np.diag(fitted.covariance("diagnose()"))) / 2)
     moves = np.abs(influence.d_params / np.where(errors > 0, errors, np.inf))[:, : fitted.split]
     largest = moves.max(axis=1)

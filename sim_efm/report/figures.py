@@ -172,7 +172,7 @@ def residual_plot(fitted: Fitted, ax: Any, against: effects.Grouping | None) -> 
         shown_index(fitted, fitted.position(rows.columns)),
     )
     values, weights = (
-        residuals(fitted, "pearson"),
+        residuals(fitted, "response" if fitted.family.ratio else "pearson"),
         rows.frequencies * (1.0 if rows.sampling_weights is None else rows.sampling_weights),
     )
     if is_numeric(x):
@@ -207,7 +207,8 @@ def residual_plot(fitted: Fitted, ax: Any, against: effects.Grouping | None) -> 
         mean, error = np.clip(mean, inside.min(), inside.max()), np.minimum(error, reach / 2)
     ax.errorbar(centre, mean, error, fmt="o", color=ACCENT, ms=4, lw=1, label="binned mean ± 2 SE")
     ax.axhline(0, color="0.2", lw=0.8)
-    ax.set(xlabel=drawing.text(name), ylabel="Pearson residual")
+    label = "observed less expected events" if fitted.family.ratio else "Pearson residual"
+    ax.set(xlabel=drawing.text(name), ylabel=label)
     drawing.legend(ax)
     return ax.figure
 
@@ -216,6 +217,9 @@ def _bin_errors(fitted: Fitted, which: Array, weights: Array, centred: Array) ->
     """The standard error of each bin's sum: by the dispersion or, if robust, by its own rows."""
     statistics, copies = fitted.fit.statistics, fitted.rows.frequencies
     pooled = statistics.pearson_chi2 / statistics.divisor * np.bincount(which, weights**2 / copies)
+    if fitted.family.ratio:  # Those residuals are not standardised.
+        variances = fitted.state.weight * fitted.leverage.spared / fitted.problem.w
+        pooled = np.bincount(which, variances * weights**2 / copies)
     if not fitted.robust:
         return np.sqrt(pooled)
     terms = (weights * centred / np.sqrt(copies))[:, None] * (
@@ -260,7 +264,7 @@ def overview(fitted: Fitted, fig: Any) -> Any:
     names, rows = fitted.spec.layout.indices, len(_shown_columns(fitted))
     fitted.rows  # noqa: B018 - fails before a figure is opened, if the rows were removed.
     panels: dict[str, Any] = {
-        "Fitted mean" + f" along {drawing.text(name)}" * (len(names) > 1): partial(
+        f"Fitted {fitted.family.noun}" + f" along {drawing.text(name)}" * (len(names) > 1): partial(
             link, scale="response", alpha=0.05, name=name
         )
         for name in names

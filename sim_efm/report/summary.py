@@ -11,6 +11,7 @@ from sim_efm.common import display
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Table, format_number
 from sim_efm.common.messages import listing
+from sim_efm.common.notes import Kind
 from sim_efm.covariance.laws import StudentT
 from sim_efm.design.groups import names_of
 from sim_efm.fitting.fitted import Fitted
@@ -132,17 +133,6 @@ def _curves(fitted: Fitted) -> Table:
     return Table(rows, header, "l" + "r" * (len(header) - 1))
 
 
-def _family(fitted: Fitted) -> str:
-    family = fitted.spec.family
-    if fitted.family.ratio:
-        return (
-            f"Cox, {family.ties.capitalize()} ties"
-            if fitted.family.censored
-            else "Conditional logit"
-        )
-    return repr(family) if fitted.family.sandwich else type(family).__name__
-
-
 def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     fit, spec = fitted.fit, fitted.spec
     statistics, settings = fit.statistics, fit.settings
@@ -151,7 +141,7 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     rule = settings.rule + ", adaptive" * (settings.adaptive and not fitted.straight)
     left = {
         "Dep. Variable": spec.response,
-        "Family": _family(fitted),
+        "Family": fitted.family.title,
         "Family link": fitted.family.link_name,
         "Method": f"EFM, {settings.method}",
         "Kernel": settings.kernel,
@@ -252,9 +242,10 @@ def _outcome(fitted: Fitted) -> str:
             "says who gains from a level. Use curve_test() before reading it."
         )
     if all(index.search.stop is Stop.STRAIGHT for index in fitted.fit.indices):
-        text += " The data shows no bend, so g is a straight line"
+        doubtful = fitted.notes_of(Kind.IDENTIFICATION)  # Dummies alone cannot show one.
+        text += f" {'Here' if doubtful else 'The data shows no bend, so'} g is a straight line"
         text += ", as in a GLM." if fitted.family.binnable else "."
-    if fitted.family.sandwich:
+    if fitted.family.q:
         text += " The deviance is twice the smoothed check loss."
     return text
 

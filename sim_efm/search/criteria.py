@@ -10,6 +10,8 @@ from sim_efm.smoothing.local import FINEST_SPACING, Curve
 FOLDS = 5
 #: Structure in the residuals counts if its z is above this. About ten scales are tried.
 _STRUCTURE_Z = 3.0
+#: Each curve has this many of the finest bins, which span ± 8 standard deviations of the index.
+_BINS = 2**14
 
 
 def splits(problem: Problem, folds: Array) -> list[tuple[Problem, Problem]]:
@@ -42,11 +44,11 @@ def finer_gain(state: Evaluation) -> float:
     """
     problem, best = state.problem, 0.0
     t = problem.index(state.theta)
-    bins = np.floor(np.clip(t, -8, 8) / FINEST_SPACING + 0.5).astype(np.intp) + 2**13
+    bins = np.floor(np.clip(t, -8, 8) / FINEST_SPACING + 0.5).astype(np.intp) + _BINS // 2
     if problem.level is not None:
-        bins += problem.level * 2**14
+        bins += problem.level * _BINS
     sums = np.array(
-        [np.bincount(bins, v, problem.levels * 2**14) for v in (state.scores, state.variance)]
+        [np.bincount(bins, v, problem.levels * _BINS) for v in (state.scores, state.variance)]
     )
     for _ in range(int(np.log2(state.bandwidth * problem.kernel.spread / FINEST_SPACING))):
         sums = sums[:, ::2] + sums[:, 1::2]

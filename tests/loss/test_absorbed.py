@@ -84,7 +84,7 @@ def test_it_answers_as_the_model_with_dummies_does(name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_bend_is_found_and_predictions_use_the_effects(name, tmp_path):
-    data = unbalanced_panel(300, bend=True)
+    data = unbalanced_panel(200, bend=True)
     results = model(name, data).fit(cov_kwds={"groups": "firm"})
     assert results.converged
     assert results.edf > 3
@@ -157,3 +157,13 @@ def test_too_many_levels_in_the_linear_part_point_to_absorb():
     data = pd.DataFrame({"id": np.arange(60_000) // 2, "x": np.arange(60_000) % 7.0})
     with pytest.raises(ValueError, match="use absorb="):
         efm("y ~ x", data.assign(y=data.x**2), linear="C(id)")
+
+
+@pytest.mark.parametrize("groups", ["firm", "city", "year"])
+def test_a_clusters_leverage_is_that_of_the_columns_net_of_the_effects(groups):
+    data = unbalanced_panel(400).assign(x2=lambda d: d.x2 + d.year, city=lambda d: d.index // 2)
+    leverage = model("feols", data).fit(bandwidth=1e6, cov_kwds={"groups": groups})._fitted.leverage
+    state = leverage.state
+    x, clusters = state.net(state.problem.columns), state.problem.units.clusters
+    hat = x @ np.linalg.solve(x.T @ x, x.T) * (clusters[:, None] == clusters)
+    assert_allclose(leverage._within_clusters(state.scores), hat @ state.scores, atol=1e-6)

@@ -81,3 +81,25 @@ def test_the_score_is_minus_half_the_slope_of_the_deviance():
 def test_q_must_be_a_share(q):
     with pytest.raises(ValueError, match="q must lie between 0 and 1"):
         Quantile(q)
+
+
+def test_a_wild_response_moves_a_median_no_more_than_any_high_one():
+    df = uneven(400, lambda t: 2 * np.tanh(2 * t))
+    high, wild = (
+        efm(FORMULA, df.assign(y=df.y.mask(df.index == 5, value)), Quantile()).fit().tidy()
+        for value in (1e3, 1e8)
+    )
+    assert_allclose(wild.link_estimate, high.link_estimate, atol=0.005)
+    assert_allclose(wild.link_std_error, high.link_std_error, rtol=0.05)
+
+
+def test_a_quantile_that_the_data_cannot_show_is_refused_or_doubted():
+    df = uneven(400, lambda t: t)
+    with pytest.raises(ValueError, match=r"is 0 in \d+% of the rows"):
+        efm(FORMULA, df.assign(y=(df.y - 1).clip(0)), Quantile()).fit()
+    with pytest.raises(ValueError, match=r"0\.4 rows expected beyond the quantile"):
+        efm(FORMULA, df, Quantile(0.999)).fit()
+    assert "only 8 rows expected" in " ".join(efm(FORMULA, df, Quantile(0.98)).fit().notes)
+    counts = df.assign(y=np.random.default_rng(0).poisson(1.0, 400))
+    with pytest.warns(sim_efm.DataWarning, match="quantile are exactly 1"):
+        assert not efm(FORMULA, counts, Quantile()).fit().diagnose().table.ok["Quantile"]

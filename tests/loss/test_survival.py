@@ -221,6 +221,7 @@ def test_events_coded_as_in_r_are_read_so_and_said():
         ("Surv(stop, start, event)", {}, "'start' must be later than 'stop'"),
         ("Surv(stop, event == 5)", {}, "no events: 'event == 5'"),
         ("Surv(stop, centre)", {}, "'centre' must be true or false.*centre == 4"),
+        ("Surv(event, stop)", {}, "'event' looks like the event"),
         ("Surv(g, event)", {}, "'g' must be a number"),
         ("Surv(stop)", {}, r"Write Surv\(time, event\)"),
         ("Surv(stop, event, type='left')", {}, "only right censoring"),

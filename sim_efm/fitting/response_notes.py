@@ -1,0 +1,94 @@
+"""What a user must be told about a survival time, matched sets, a quantile or absorbed effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sim_efm.common.notes import Kind, Note
+from sim_efm.design.groups import incidental_notes
+from sim_efm.equation.evaluation import Evaluation
+from sim_efm.exceptions import (
+    DataWarning,
+    PerfectSeparationWarning,
+)
+from sim_efm.fitting.estimability import absorber
+from sim_efm.fitting.fitted import Fitted
+from sim_efm.loss.coupled import LOG_RANGE, centred
+
+#: Normal laws need about so many events for each parameter (Vittinghoff and McCulloch, 2007).
+_FOR_A_PARAMETER = 5
+#: The share below a fitted quantile may be off by this much more than chance explains.
+_OFF_TARGET = 0.02
+
+
+def response_notes(fitted: Fitted, state: Evaluation) -> list[Note | None]:
+    """The findings. A GLM's family has none."""
+    if state.problem.loss.binnable:
+        return []
+    return [_few_informing(fitted), _share_below(fitted, state), *_nuisance(fitted, state)]
+
+
+def _few_informing(fitted: Fitted) -> Note | None:
+    found = fitted.family.informing(fitted.rows.y, fitted.rows.frequencies)
+    df = fitted.fit.statistics.df_model
+    if found is None or found[0] >= _FOR_A_PARAMETER * df:
+        return None
+    return Note(
+        Kind.LIBERAL,
+        f"There are only {found[0]:.3g} {found[1]}, for {df:.1f} degrees of freedom, so the errors "
+        "may be too small. Use fewer terms, or a wider bandwidth.",
+    )
+
+
+def _share_below(fitted: Fitted, state: Evaluation) -> Note | None:
+    """A quantile needs a density around it, and its share of the rows below it."""
+    if (q := fitted.family.q) is None:
+        return None
+    y, n = fitted.rows.y, state.problem.observations
+    values, which = np.unique(y, return_inverse=True)
+    near, share = (
+        np.bincount(which, state.weight),
+        np.average(y < state.mu, weights=state.problem.w),
+    )
+    met = fitted.fit.statistics.df_model + 1  # The fit passes through about so many rows.
+    if near.max() > near.sum() / 2:
+        finding = (
+            f"Most responses near the fitted {q:g} quantile are exactly {values[near.argmax()]:g}"
+        )
+    elif abs(share - q) > _OFF_TARGET + met / n + (q * (1 - q) / n) ** 0.5:
+        finding = f"{share:.0%} of the responses lie below the fitted {q:g} quantile"
+    else:
+        return None
+    text = (
+        f"{finding}, so the estimates and errors owe much to the loss's smoothing. For a discrete "
+        "response, use a family for counts."
+    )
+    return Note(Kind.VARIANCE, text, DataWarning)
+
+
+def _nuisance(fitted: Fitted, state: Evaluation) -> Iterator[Note]:
+    """What absorbed effects, strata or a baseline hazard do to the fit."""
+    spec = fitted.spec
+    if spec.absorbed and spec.kind.counts_trials and fitted.rows.groups is not None:
+        yield from incidental_notes(spec.groups, fitted.rows.groups, state.problem.observations)
+    if fitted.fit.open_heights:
+        yield Note(
+            Kind.IDENTIFICATION,
+            f"{spec.layout.by} is {absorber(spec)}, so its curves' heights cannot be compared. "
+            "Each is centred, and only its shape is estimated.",
+        )
+    if spec.kind.ratio and _unbounded(fitted, state):
+        yield Note(
+            Kind.SEPARATION,
+            f"Some fitted {spec.kind.ratio}s run off to 0 or infinity, so the standard errors and "
+            "tests mean little. Look for a wild value, or a predictor that encodes the response.",
+            PerfectSeparationWarning,
+        )
+
+
+def _unbounded(fitted: Fitted, state: Evaluation) -> bool:
+    groups = fitted.rows.groups
+    strata = np.zeros(len(state.eta), dtype=np.intp) if groups is None else groups[:, 0]
+    return bool(np.abs(centred(state.eta, strata, np.bincount(strata))[0]).max() >= LOG_RANGE)
