@@ -73,6 +73,20 @@ class Specification:
         return bool(self.groups) and not self.stratified
 
     @property
+    def grouping(self) -> list[str]:
+        """The variables of the ``groups``."""
+        return [name for term in self.groups for name in term.variables]
+
+    def check_movable(self, names: Iterable[str]) -> None:
+        """Refuse to compare values of a variable that also has a nuisance for each of its own."""
+        if fixed := [name for name in names if name in self.grouping]:
+            raise ValueError(
+                f"The effect of {fixed[0]} is not estimated, since it is in "
+                f"{'absorb' if self.absorbed else 'strata'}=. For other effects within its levels, "
+                "use get_margeff(by=...)."
+            )
+
+    @property
     def robust_type(self) -> str:
         """For uneven variance. HC3 would count absorbed effects' leverage twice, in any sample."""
         return "HC2" if self.absorbed else "HC3"

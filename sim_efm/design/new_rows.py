@@ -45,7 +45,7 @@ def read_new(
 ) -> NewRows:
     """Read rows for prediction. ``offsets`` is None if only the index is wanted."""
     everything = np.ones(len(table), dtype=bool)
-    grouping = [name for term in spec.groups for name in term.variables]
+    grouping = spec.grouping
     if offsets is None or not (spec.absorbed or set(grouping) <= set(table.names)):
         grouping = []  # Only absorbed effects are part of a prediction.
     absent = [name for name in (*spec.layout.variables, *grouping) if name not in table.names]

@@ -21,6 +21,10 @@ from sim_efm.equation.rare_levels import STEP_WEIGHT
 #: In standard errors: far below what a printed figure shows.
 TOLERANCE = 1e-4
 MAX_ITERATIONS = 200
+#: How far a search goes with each rough fit: the most steps, and the standard errors that may
+#: remain. One error is less than a comparison of fits can see. These are for a nearly straight
+#: fit, for each bandwidth of a path, and for a root whose position matters.
+FOR_A_LINE, FOR_A_BANDWIDTH, FOR_A_ROOT = (4, 1.0), (6, 1.0), (20, 0.1)
 #: About 35°. The curve is refitted along the new index, so a longer step has no model behind it.
 _LONGEST_STEP = 0.7
 # The rest change the route to a root, and so the time, but not the test that it is one.

@@ -10,7 +10,7 @@ from sim_efm.common.messages import listing
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
-from sim_efm.equation.solver import solve
+from sim_efm.equation.solver import FOR_A_ROOT, solve
 from sim_efm.exceptions import IdentificationWarning
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.search.estimate import TunedRoot
@@ -46,7 +46,7 @@ def shape_notes(found: TunedRoot) -> list[Note]:
         return []
     if len(found.parts[0].theta) == problem.size:  # The search's own direction knew no shape.
         starts.append(found.parts[0].theta)
-    roots = (solve(problem, theta, state.bandwidths, 20, 0.1).state for theta in starts)
+    roots = (solve(problem, theta, state.bandwidths, *FOR_A_ROOT).state for theta in starts)
     free = min(roots, key=lambda one: one.deviance)
     if not (evidence := _rejection(state, free, sum(free.edfs[k] - 1 for k in shaped))):
         return []

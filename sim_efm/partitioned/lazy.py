@@ -52,7 +52,7 @@ def predict(fitted: Fitted, new: means.NewData, which: str) -> Any:
             new, offset=reader.request.extras.offset, exposure=reader.request.extras.exposure
         )
     frame = _with_names(fitted, frame)
-    needed = {*fitted.spec.layout.variables, *fitted.spec.offsets.values()}
+    needed = {*fitted.spec.layout.variables, *fitted.spec.grouping, *fitted.spec.offsets.values()}
     wanted = [name for name in frame.columns if reader is not None or name in needed]
     frame, named = with_columns(frame, wanted, {"offset": new.offset, "exposure": new.exposure})
     new = replace(new, data=None, **named)

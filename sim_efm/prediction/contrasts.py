@@ -199,6 +199,11 @@ def contrast(fitted: Fitted, first: Any, second: Any, scale: str | None, rate: b
     """The average prediction under the first setting against that under the second."""
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         raise TypeError('Each setting maps variables to values, such as {"age": 60}.')
+    held = fitted.family.ratio or (
+        fitted.family.identity_link and scale != "ratio"
+    )  # The nuisance then cancels.
+    both = (v for v in first if np.array_equal(first[v], second.get(v, ())))
+    fitted.spec.check_movable({*first, *second} - set(both if held else ()))
     words = (
         ", ".join(f"{k} changed" if callable(v) else f"{k} = {v}" for k, v in setting.items())
         or "the data as it is"
@@ -222,9 +227,12 @@ def exposures(scenario: Scenario, variables: Any) -> list[str]:
         variables = [
             v
             for v in scenario.observed
-            if v in mixed and scenario.is_continuous(v) and len(np.unique(scenario.observed[v])) > 2
+            if v in mixed - set(scenario.fitted.spec.grouping)
+            and scenario.is_continuous(v)
+            and len(np.unique(scenario.observed[v])) > 2
         ]
     variables = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
+    scenario.fitted.spec.check_movable(variables)
     for name in variables:
         scenario.check_name(name)
         if not scenario.is_continuous(name):

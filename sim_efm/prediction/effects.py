@@ -158,7 +158,7 @@ def marginal_effects(
         scenario = scenario_of(
             fitted, at, {**held, **dict(zip(grid, point, strict=True))}, among, rate
         )
-        for name in scenario.observed:
+        for name in (v for v in scenario.observed if v not in fitted.spec.grouping):
             for label, change in _changes(scenario, name, dummy, method, notes):
                 labels.append((*point, *group.values(), label))
                 results.append(change)
@@ -264,6 +264,7 @@ def profile(fitted: Fitted, name: str, alpha: float, among: Array | None = None)
     """The average prediction, with limits, as one variable runs over its values."""
     scenario = Scenario(fitted, among=among)
     scenario.check_name(name)
+    fitted.spec.check_movable([name])
     scenario.quiet = True  # A plot shows where the data is.
     if scenario.is_continuous(name):
         observed = scenario.observed[name][scenario.share > 0]

@@ -303,6 +303,7 @@ def get_difference(fitted: Fitted, data: NewData, against: Any, which: str) -> P
         )
     if not isinstance(against, Mapping) or not all(map(np.isscalar, against.values())):
         raise TypeError('against maps variables to one value each, such as {"arm": "control"}.')
+    fitted.spec.check_movable(against)
     if unknown := [name for name in against if name not in layout.variables]:
         raise ValueError(
             f"{unknown[0]!r} is not a variable of the model. "

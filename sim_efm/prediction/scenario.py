@@ -63,10 +63,12 @@ class Scenario:
             settings = {
                 v: self._typical(self.observed[v], at)
                 for v in self.observed
-                if self.is_continuous(v)
+                if self.is_continuous(v) and v not in fitted.spec.grouping
             }
             for kind, values in self._offsets.items():
                 self._offsets[kind] = np.full(len(values), self._typical(values, at))
+        if not (fitted.family.identity_link or fitted.family.ratio):  # The nuisance would matter.
+            fitted.spec.check_movable(fixed or {})
         self.variables = self.set({**settings, **(fixed or {})})
 
     def _read_offsets(self, rate: bool) -> dict[str, Array]:

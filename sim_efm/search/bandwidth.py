@@ -19,7 +19,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.solver import TangentBasis, descend, solve
+from sim_efm.equation.solver import FOR_A_BANDWIDTH, FOR_A_ROOT, TangentBasis, descend, solve
 from sim_efm.search.criteria import finer_gain
 from sim_efm.search.overlap import OverlapCheck
 from sim_efm.search.starts import CHANCE_FEW, PILOT, SAME, TIED, WIDEST, Start, by_chance
@@ -147,9 +147,9 @@ def _path(
     overlap, curve = OverlapCheck(problem), None
     for bandwidth in grid:
         state = evaluate(problem, theta, bandwidth, curve, rough=True)
-        state, tangent = descend(state, 6, 1.0, tangent)
+        state, tangent = descend(state, *FOR_A_BANDWIDTH, tangent)
         if overlap.dominated(state.theta):  # The check must see the root itself.
-            state = solve(problem, state.theta, bandwidth, 20, 0.1, tangent).state
+            state = solve(problem, state.theta, bandwidth, *FOR_A_ROOT, tangent).state
         theta, curve = state.theta, state.curves
         tick()
         if tangent is None or not (_is_large(problem) or tangent.origin is state.theta):

@@ -10,6 +10,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.equation.solver import (
+    FOR_A_BANDWIDTH,
     MAX_ITERATIONS,
     TOLERANCE,
     Root,
@@ -46,8 +47,6 @@ POOR_START = 0.8
 #: A null is solved to this many standard errors, which moves the test's statistic by about as much.
 #: A large statistic needs only this relative precision, up to a rough solution.
 _NULL_TOLERANCE, _NULL_PRECISION, _ROUGH = 1e-3, 1e-4, 0.2
-#: A poor start gets so many steps before it is compared, as many as a bandwidth of the search.
-_RIVAL_STEPS = 6
 #: With many levels, so many scoring steps place them between two searches.
 _CODED_STEPS = 10
 
@@ -295,7 +294,7 @@ def fit_null(
         return estimate(null, Controls(bandwidth=widths, maxiter=maxiter, tol=tol)).solution
 
     if poor:
-        own, found = descend(start, _RIVAL_STEPS, 1.0)[0], searched(0).state
+        own, found = descend(start, *FOR_A_BANDWIDTH)[0], searched(0).state
         start = own.moved(own.theta) if own.deviance < found.deviance else found
     root = solve_from(start, MAX_ITERATIONS, tol, None)
     if root.converged:

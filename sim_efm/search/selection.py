@@ -19,6 +19,8 @@ from sim_efm.search.starts import PILOT, glm_start, plain_residual, screen
 
 _MOST_GROUPS = 25
 _MOST_STARTS = 200
+#: The most steps after each new column, and the standard errors that may remain.
+_FOR_A_COLUMN = (3, 1.5)
 #: The starts end once two are this close in the criterion, and this far below the empty model.
 _AGREED, _CLEAR = 5, 25
 
@@ -111,7 +113,7 @@ def _grow(candidates: Candidates, theta: Array) -> tuple[float, Array]:
         columns = candidates.columns_of(chosen)
         problem = candidates.narrowed(columns, white=True)
         near = problem.normalised(problem.coordinates(theta[columns]))
-        state = descend(evaluate(problem, near, bandwidth, rough=True), 3, 1.5)[0]
+        state = descend(evaluate(problem, near, bandwidth, rough=True), *_FOR_A_COLUMN)[0]
         theta = np.zeros(len(theta))
         theta[columns] = problem.basis @ state.theta
         value = candidates.criterion(state.deviance, problem.index_size)

@@ -15,7 +15,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.solver import descend
+from sim_efm.equation.solver import FOR_A_LINE, descend
 from sim_efm.loss.base import Loss
 from sim_efm.loss.glm import least_squares
 from sim_efm.search.bandwidth import Search
@@ -24,6 +24,8 @@ from sim_efm.smoothing.local import STRAIGHT
 
 #: Indices that share columns trade directions for a few rounds. Others settle in two.
 _ROUNDS, _ROUNDS_IF_SHARED = 2, 4
+#: They also need more joint steps between rounds.
+_IF_SHARED = (12, 1.0)
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def _first_pass(problem: Problem) -> tuple[Array, list[Array], Array, Array]:
     What two indices could both explain goes to the earlier one.
     """
     if not problem.loss.binnable:
-        line = descend(evaluate(problem, glm_start(problem), STRAIGHT, rough=True), 4, 1.0)[0]
+        line = descend(evaluate(problem, glm_start(problem), STRAIGHT, rough=True), *FOR_A_LINE)[0]
         return (line.theta.copy(), *_working(line))
     design, family = problem.whitened(), problem.family
     offset = np.zeros(problem.rows) if problem.offset is None else problem.offset
@@ -135,6 +137,6 @@ def search(
         if turn < rounds - 1:
             widths = tuple(tuned.search.bandwidth for tuned in found)
             state = evaluate(problem, theta, widths, state.curves if state else None, rough=True)
-            state = descend(state, 12 if shared else 4, 1.0)[0]
+            state = descend(state, *(_IF_SHARED if shared else FOR_A_LINE))[0]
             theta = state.theta.copy()
     return theta, found

@@ -8,7 +8,7 @@ from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.coordinates import scatter
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.solver import descend
+from sim_efm.equation.solver import FOR_A_LINE, descend
 from sim_efm.search.overlap import OverlapCheck
 
 #: In SDs, for the Epanechnikov kernel: the bandwidth at which the curve is nearly a line, and the
@@ -32,6 +32,8 @@ CHANCE_ONCE, CHANCE_FEW, CHANCE_ALL = (10, 1.5), (20, 3), (20, 6)
 _WAVE_NUMBERS, _WAVE_STEPS, _WAVE_DAMPING = (1.5, 2.25, 3.0), 10, 0.6
 #: Starts are compared on about this many rows, and the bandwidth search begins on this many.
 _START_ROWS, _SEARCH_ROWS = 2500, 40_000
+#: A start descends in short rounds, so that one which gains little is soon given up.
+_ROUNDS, _FOR_A_ROUND = 5, (2, 1.5)
 #: With curves by level, the directions of this many of the largest levels are tried too.
 _LEVEL_STARTS = 3
 
@@ -126,7 +128,7 @@ def plain_residual(problem: Problem, theta: Array) -> tuple[Array, Array]:
 
 def glm_direction(problem: Problem) -> Evaluation:
     bandwidth = WIDEST / problem.kernel.spread
-    return descend(evaluate(problem, glm_start(problem), bandwidth, rough=True), 4, 1.0)[0]
+    return descend(evaluate(problem, glm_start(problem), bandwidth, rough=True), *FOR_A_LINE)[0]
 
 
 def start_sample(problem: Problem) -> Problem:
@@ -203,9 +205,9 @@ def _refine(problem: Problem, theta: Array, leader: Evaluation | None = None) ->
         near = abs(problem.cosine(state.theta, leader.theta))
         return near > (AGREE if state.deviance > leader.deviance else SAME)
 
-    for _ in range(5):
+    for _ in range(_ROUNDS):
         before = state.deviance
-        state, tangent = descend(state, 2, 1.5, tangent, until=joined)
+        state, tangent = descend(state, *_FOR_A_ROUND, tangent, until=joined)
         if (
             joined(state)
             or before - state.deviance < max(0.5 * problem.size, TIED) * state.dispersion

@@ -10,7 +10,7 @@ from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem, Units
-from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Root, solve, solve_from
+from sim_efm.equation.solver import FOR_A_ROOT, MAX_ITERATIONS, TOLERANCE, Root, solve, solve_from
 from sim_efm.search import linearity
 from sim_efm.search.bandwidth import rounded
 from sim_efm.search.overlap import OverlapCheck
@@ -83,7 +83,7 @@ def _without(fit: Leverage, unit: int) -> Leverage:
     else:
         times = 1.0 * (units.clusters != unit)
     rest = state.problem.take(times > 0, times[times > 0])
-    return Leverage(solve(rest, state.theta, state.bandwidth, 10, 0.1).state, fit.curve_only)
+    return Leverage(solve(rest, state.theta, state.bandwidth, *FOR_A_ROOT).state, fit.curve_only)
 
 
 def bend_beyond_sample(line: Root, maxiter: int, tol: float) -> Root:

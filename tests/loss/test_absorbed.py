@@ -167,3 +167,13 @@ def test_a_clusters_leverage_is_that_of_the_columns_net_of_the_effects(groups):
     x, clusters = state.net(state.problem.columns), state.problem.units.clusters
     hat = x @ np.linalg.solve(x.T @ x, x.T) * (clusters[:, None] == clusters)
     assert_allclose(leverage._within_clusters(state.scores), hat @ state.scores, atol=1e-6)
+
+
+def test_an_absorbed_variable_has_no_effect_of_its_own_but_may_be_held():
+    results = model("feols", linear="z:C(year)").fit(bandwidth=1e6)
+    assert "year" not in " ".join(results.get_margeff().names)
+    with pytest.raises(ValueError, match="effect of year is not estimated"):
+        results.get_contrast({"year": 2002}, {"year": 2001})
+    held = results.get_contrast({"z": 1, "year": 2003}, {"z": 0, "year": 2003})
+    name = "z:C(year)[2003]"
+    assert_allclose([held.estimate, held.se], [results.params[name], results.bse[name]], rtol=1e-5)
