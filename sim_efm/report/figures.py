@@ -216,7 +216,9 @@ def residual_plot(fitted: Fitted, ax: Any, against: effects.Grouping | None) -> 
 def _bin_errors(fitted: Fitted, which: Array, weights: Array, centred: Array) -> Array:
     """The standard error of each bin's sum: by the dispersion or, if robust, by its own rows."""
     statistics, copies = fitted.fit.statistics, fitted.rows.frequencies
-    pooled = statistics.pearson_chi2 / statistics.divisor * np.bincount(which, weights**2 / copies)
+    pooled: Array = (
+        statistics.pearson_chi2 / statistics.divisor * np.bincount(which, weights**2 / copies)
+    )
     if fitted.family.ratio:  # Those residuals are not standardised.
         variances = fitted.state.weight * fitted.leverage.spared / fitted.problem.w
         pooled = np.bincount(which, variances * weights**2 / copies)
