@@ -19,6 +19,7 @@ class GradientProducts:
         raise NotImplementedError
 
     def gradients(self, times: Array | None = None) -> Iterator[tuple[slice, Array]]:
+        """D, each row ``times`` a factor, in blocks of rows."""
         raise NotImplementedError
 
     def cross(self, times: Array) -> Array:

@@ -120,7 +120,8 @@ class GroupContrasts(Displayed):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table with the column names of `SIMResults.tidy`."""
         law, shown = self._law, self._law.shown(self.scale != "difference")
-        values = np.column_stack((*shown, law.pvalue, self.conf_int(alpha), law.df))
+        pvalue = np.where(law.estimate == 0, 1.0, law.pvalue)
+        values = np.column_stack((*shown, pvalue, self.conf_int(alpha), law.df))
         return pd.DataFrame(values, self._labels, _HEADER)
 
     def _display(self) -> tuple[list[str], Table, list[str]]:
@@ -281,6 +282,9 @@ def joint_effect(
         *rows, *((f"{k} {sign} {base}", v - first) for k, v in others), strict=True
     )
     law, notes = scenario.law(list(results)), [n for one in each.values() for n in one.notes]
+    # Where the model makes the groups' effects equal, their difference is only rounding error.
+    real = ~(law.error < 1e-6 * law.error[0])
+    law = StudentT(law.estimate * real + 0.0, law.error * real, law.df)
     shares = pd.DataFrame({k: one.shares for k, one in each.items()}).T
     errors = pd.DataFrame({k: one.shares_se for k, one in each.items()}).T
     text, notes = f"{each[base].description}, by {by[0]}", [*dict.fromkeys(notes + scenario.notes)]

@@ -48,8 +48,8 @@ def test_a_straight_fit_is_that_of_r(name):
     assert name == "matched" or results.bic == pytest.approx(theirs["bic"])  # R counts idle sets.
     ratios = results.get_margeff().summary_frame().loc[NAMES].iloc[:, 0]
     assert_allclose(ratios, np.exp(theirs["coef"]), rtol=1e-4)
-    contrast = results.get_contrast({"x1": lambda x: x + 2}, {})
-    assert_allclose(contrast.se / contrast.estimate, 2 * theirs["se"][0], rtol=1e-4)
+    contrast = results.get_contrast({"x1": lambda x: x + 0.2}, {})
+    assert_allclose(contrast.se / contrast.estimate, 0.2 * theirs["se"][0], rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["efron", "breslow", "late", "strata"])
@@ -253,3 +253,9 @@ def test_questions_without_an_answer_are_refused():
         matched.hazards_test()
     with pytest.raises(ValueError, match="splits a set"):
         matched.model.fit(cov_kwds={"groups": "family"})
+
+
+def test_groups_that_share_a_straight_curve_have_one_joint_effect():
+    table = straight("efron").get_joint_effect(by="centre").summary_frame()
+    assert_allclose(table.estimate[:4], table.estimate.iloc[0])
+    assert table[4:][["estimate", "std_error", "p_value"]].to_numpy().tolist() == [[1, 0, 1]] * 3
