@@ -157,7 +157,10 @@ class Leverage:
     @cached_property
     def bias_reduced(self) -> Array:
         """The scores of CR2 (Bell and McCaffrey, 2002), whose cluster sums are not too small."""
-        return self._cluster_scores(0.5, _LANCZOS_STEPS)[0]
+        # Beside a nuisance they give no errors, only degrees of freedom, so one step will do.
+        return self._cluster_scores(0.5, 1 if self.state.problem.loss.coupled else _LANCZOS_STEPS)[
+            0
+        ]
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:

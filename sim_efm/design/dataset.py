@@ -24,9 +24,10 @@ from sim_efm.design.layout import Layout
 from sim_efm.design.response import Response, as_matched, check_nuisance, check_range, read_response
 from sim_efm.design.syntax import syntax
 from sim_efm.design.tables import Table, complete, plain, select
-from sim_efm.loss.absorbed import Absorbed, Factors
+from sim_efm.loss.absorbed import Absorbed
 from sim_efm.loss.base import Family, Loss
 from sim_efm.loss.coupled import Relative
+from sim_efm.loss.effects import Factors
 from sim_efm.loss.glm import as_family
 from sim_efm.loss.matched import Matched
 

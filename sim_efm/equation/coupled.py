@@ -131,17 +131,11 @@ class CoupledEvaluation(Evaluation):
 
     def residual_products(self, sums: sparse.spmatrix) -> Array:
         """(S L)ᵀ (S L), where L has the score residuals of the nodes and then of the columns."""
-        readers = [self.coupling.residuals(v) for v in (self.grid.matrix(), self._gradients)]
         sums, width = sums.tocsr(), len(self.grid.nodes) + len(self.problem.centre)
+        columns = (self.grid.matrix(), self._gradients)
+        readers = [self.coupling.summed_residuals(values, sums) for values in columns]
         total = np.zeros((width, width))
-        for groups in row_blocks(sums.shape[0], width * sums.nnz // (4 * sums.shape[0])):
-            some, block = sums[groups], 0.0
-            group = np.arange(some.shape[0]).repeat(np.diff(some.indptr))
-            for part in row_blocks(some.nnz, width // 16):
-                rows, size = some.indices[part], len(group[part])
-                summing = sparse.csc_matrix(
-                    (some.data[part], group[part], np.arange(size + 1)), (some.shape[0], size)
-                )
-                block = block + np.hstack([summing @ read(rows) for read in readers])
-            total += np.transpose(block) @ block
+        for groups in row_blocks(sums.shape[0], width // 8):
+            block = np.hstack([read(groups) for read in readers])
+            total += block.T @ block
         return total

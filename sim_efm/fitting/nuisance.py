@@ -11,7 +11,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.fitting.records import Estimates
-from sim_efm.loss.absorbed import Factors, Projection
+from sim_efm.loss.effects import Effects, Factors, Projection
 
 
 def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evaluation) -> Estimates:
@@ -41,7 +41,7 @@ def _null_effects(fit: Estimates, spec: Specification, rows: Rows) -> tuple[Arra
     if fit.null_direction is not None:
         projection = Projection(factors, np.ones(len(rows.y)))
         gaps = fit.centre @ fit.null_direction - rows.columns @ fit.null_direction
-        found = [a + b for a, b in zip(found, projection.solve(projection.sums(gaps)), strict=True)]
+        found = [a + b for a, b in zip(found, Effects(projection, gaps).all, strict=True)]
     sizes = [len(term.levels) for term in spec.groups]
     return factors.as_given(found, sizes) if any(values.any() for values in found) else ()
 

@@ -1,173 +1,27 @@
 """Any family with a shift for each level of some factors, which is profiled out.
 
-With Z the dummies, P = Z (ZᵀaZ)⁻ Zᵀa is a weighted projection. The factor with the most levels is
-eliminated exactly, since its block of ZᵀaZ is diagonal. The others are then solved for, by
-conjugate gradients if they have many levels too.
+With Z the dummies, P = Z (ZᵀaZ)⁻ Zᵀa is a weighted projection.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse import csgraph
+from scipy import sparse
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, Loss
-from sim_efm.loss.coupled import Columns, CoupledLoss, Coupling, Reader, times, totals
+from sim_efm.loss.coupled import Columns, CoupledLoss, Coupling, Reader, rows_of, totals
+from sim_efm.loss.effects import DENSE, Effects, Factors, Projection
 
-#: Conjugate gradients stop when the squared residual is this share of what the effects explain.
-_SOLVED, _MOST_ITERATIONS = 1e-20, 10_000
-#: The other terms are solved for outright if their cross-tables have so few cells for each row.
-_DENSE = 8
-#: The terms can trade a constant, so rounding error would grow without this share of a ridge.
-_RIDGE = 1e-12
+#: A sum of scores is 0 if it is under this share of their sizes.
+_ROUNDING = 1e-6
 #: Newton's steps for the effects stop when they would gain this share of the deviance.
 _SETTLED = 1e-14
-
-
-class Factors:
-    """The absorbed terms, the largest first. ``codes`` numbers the levels that have rows."""
-
-    def __init__(self, given: Array) -> None:
-        self.given = given
-        present = [np.bincount(column) > 0 for column in given.T]
-        self.order = sorted(range(len(present)), key=lambda k: -present[k].sum())
-        self.present = [np.flatnonzero(present[k]) for k in self.order]
-        self.codes = [(present[k].cumsum() - 1).take(given[:, k]) for k in self.order]
-        self.sizes = [len(levels) for levels in self.present]
-        self.starts = np.cumsum([0, *self.sizes[1:]])
-
-    @cached_property
-    def first(self) -> sparse.csr_matrix:
-        """The first term's dummies."""
-        rows = len(self.given)
-        return sparse.csr_matrix((np.ones(rows), self.codes[0], np.arange(rows + 1)))
-
-    @cached_property
-    def others(self) -> sparse.csr_matrix:
-        """The other terms' dummies, side by side."""
-        codes = (np.column_stack(self.codes[1:]) + self.starts[:-1]).ravel()
-        starts = np.arange(0, len(codes) + 1, len(self.codes) - 1)
-        return sparse.csr_matrix((np.ones(len(codes)), codes, starts))
-
-    def components(self, j: int, k: int) -> Array:
-        """The connected set of each level of the j-th term, and then of the k-th."""
-        size, links = self.sizes[j] + self.sizes[k], (self.codes[j], self.codes[k] + self.sizes[j])
-        graph = sparse.csr_matrix((np.ones(len(self.given), bool), links), (size, size))
-        return csgraph.connected_components(graph, directed=False)[1]
-
-    @cached_property
-    def ranks(self) -> list[int]:
-        """What each term adds: its levels, less one for each set that it shares with another.
-
-        That is exact for two terms, and can only be too many for more (Abowd, Creecy and Kramarz).
-        """
-        return [
-            size - max((int(self.components(j, k).max()) + 1 for j in range(k)), default=0)
-            for k, size in enumerate(self.sizes)
-        ]
-
-    def null_direction(self) -> list[Array]:
-        """Effects that sum to 0 in a fitted row, and not for levels of two unconnected sets."""
-        found, rng = [np.zeros(size) for size in self.sizes], np.random.default_rng(0)
-        for k in range(len(found)):
-            for j in range(k):
-                sets = self.components(j, k)
-                heights = rng.random(sets.max() + 1)[sets] * sets.max()
-                found[j] += heights[: self.sizes[j]]
-                found[k] -= heights[self.sizes[j] :]
-        return found
-
-    def as_given(self, effects: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, ...]:
-        """The effects in the user's order of terms, with NaN for a level that has no rows."""
-        found = [np.full(size, np.nan) for size in sizes]
-        for k, levels, values in zip(self.order, self.present, effects, strict=True):
-            found[k][levels] = values
-        return tuple(found)
-
-
-class Projection:
-    """Weighted least squares on the dummies."""
-
-    def __init__(self, factors: Factors, weight: Array) -> None:
-        self.factors, self.weight = factors, weight
-        self.masses = [np.bincount(codes, weight) + 1e-300 for codes in factors.codes]
-        self._root = None
-        if len(factors.codes) == 1:
-            return
-        width, levels = int(factors.starts[-1]), factors.sizes[0] + int(factors.starts[-1])
-        others = factors.others
-        if levels * width > _DENSE * len(weight):
-            self._crossed = (factors.first.T @ sparse.diags(weight) @ others).tocsr()
-            self._own = others.T @ sparse.diags(weight) @ others
-            return
-        self._crossed, *own = self.sums(others)
-        schur = np.vstack(own) - self._crossed.T @ times(1 / self.masses[0], self._crossed)
-        self._root = linalg.lu_factor(schur + np.diag(_RIDGE * np.concatenate(self.masses[1:])))
-
-    def sums(self, values: Columns) -> list[Array]:
-        """Zᵀ a v, for each term."""
-        pairs = zip(self.factors.codes, self.factors.sizes, strict=True)
-        return [totals(codes, size, self.weight, values) for codes, size in pairs]
-
-    def solve(self, sums: list[Array]) -> list[Array]:
-        """Each term's effects."""
-        first = times(1 / self.masses[0], sums[0])
-        if len(sums) == 1:
-            return [first]
-        rest = np.concatenate(sums[1:]) - self._crossed.T @ first
-        if self._root is None:
-            others = self._conjugate_gradients(rest, np.einsum("i...,i...->...", first, sums[0]))
-        else:
-            others = linalg.lu_solve(self._root, rest, check_finite=False)
-        first -= times(1 / self.masses[0], self._crossed @ others)
-        return [first, *np.split(others, self.factors.starts[1:-1])]
-
-    def _reduced(self, effects: Array) -> Array:
-        """The other terms' normal equations, once the first is eliminated."""
-        first = times(1 / self.masses[0], self._crossed @ effects)
-        return self._own @ effects - self._crossed.T @ first
-
-    def _conjugate_gradients(self, residual: Array, explained: Array) -> Array:
-        inverse, found = 1 / np.concatenate(self.masses[1:]), np.zeros(residual.shape)
-        direction = times(inverse, residual)
-        size = (direction * residual).sum(axis=0)
-        enough = _SOLVED * (size + explained)
-        for _ in range(_MOST_ITERATIONS):
-            if not (unsolved := size > enough).any():
-                return found
-            image = self._reduced(direction) + times(_RIDGE / inverse, direction)
-            step = unsolved * size / np.where(unsolved, (direction * image).sum(axis=0), 1.0)
-            found += step * direction
-            residual = residual - step * image
-            scaled, before = times(inverse, residual), size
-            size = (scaled * residual).sum(axis=0)
-            direction = scaled + unsolved * size / (before + 1e-300) * direction
-        raise ValueError(
-            "The absorbed terms are too weakly connected to be told apart. Absorb fewer of them."
-        )
-
-    def read(self, effects: list[Array], rows: Any = slice(None)) -> Array:
-        """Z α, for some rows."""
-        total = effects[0].take(self.factors.codes[0][rows], axis=0)
-        for values, codes in zip(effects[1:], self.factors.codes[1:], strict=True):
-            total += values.take(codes[rows], axis=0)
-        return total
-
-    def __call__(self, values: Array) -> Array:
-        return self.read(self.solve(self.sums(values)))
-
-    @cached_property
-    def leverage(self) -> Array:
-        """The diagonal of P. It is exact for one term, and for a balanced panel."""
-        ranks = zip(self.masses, self.factors.ranks, strict=True)
-        shares = [rank / len(mass) / mass for mass, rank in ranks]
-        return np.minimum(self.weight * self.read(shares), 1.0)
 
 
 @dataclass(frozen=True)
@@ -298,41 +152,50 @@ class _Profile(Coupling):
         return self.loss.family.unit(self.total)
 
     def fitted(self, values: Columns) -> Reader:
-        effects = self.projection.solve(self.projection.sums(values))
-        return lambda rows: self.projection.read(effects, rows)
+        return partial(self.projection.read, Effects(self.projection, values).all)
 
     def between(self, values: Columns) -> Array:
-        sums = self.projection.sums(values)
-        pairs = zip(sums, self.projection.solve(sums), strict=True)
-        return np.asarray(sum(own.T @ effects for own, effects in pairs))
+        return Effects(self.projection, values).explained
+
+    def summed_residuals(self, values: Columns, sums: Any) -> Reader:
+        """For sparse columns, from the levels' effects. A nested term's scores sum to 0."""
+        if not sparse.issparse(values):
+            return super().summed_residuals(values, sums)
+        factors, effects = self.loss.factors, Effects(self.projection, values)
+        sums = sums.copy()
+        sums.data *= self.scores.score[sums.indices]
+        parts = [(sums @ factors.others, np.vstack(effects.others))] if effects.others else []
+        if abs(first := sums @ factors.first).sum() > _ROUNDING * abs(sums).sum():
+            parts.append((first, effects.all[0]))
+        plain = sums @ values
+        return lambda some: rows_of(plain, some) - sum(left[some] @ right for left, right in parts)
 
     def by_cluster(self, values: Columns, clusters: Array) -> tuple[Reader, Reader]:
-        """The same from the levels' effects, if each term is nested in the clusters or is small."""
-        terms, size = self.loss.factors.codes, int(clusters.max()) + 1
-        small = [size * levels <= _DENSE * len(clusters) for levels in self.loss.factors.sizes]
-        if not all(few or is_nested(c, [clusters]) for few, c in zip(small, terms, strict=True)):
+        """Quicker, if the first term is nested in the clusters and the others are small."""
+        factors, size = self.loss.factors, int(clusters.max()) + 1
+        (first, *terms), weight = factors.codes, self.scores.curvature
+        if size * factors.starts[-1] > DENSE * len(first) or not is_nested(first, [clusters]):
             return super().by_cluster(values, clusters)
-        parts = list(
-            zip(small, terms, self.projection.solve(self.projection.sums(values)), strict=True)
-        )
+        others = list(zip(terms, Effects(self.projection, values).others, strict=True))
         nodes, shares = (v.reshape(len(clusters), -1) for v in (values.indices, values.data))
 
+        def level_means(sums: Array) -> Array:
+            return (np.bincount(first, sums) / self.projection.masses[0])[first]
+
         def summed(scores: Array) -> Array:
+            scores = scores - weight * level_means(scores)
             total = totals(clusters, size, scores, values)
-            for _, codes, effects in parts:
-                total -= sparse.coo_matrix((scores, (clusters, codes))).tocsr() @ effects
+            for codes, effects in others:
+                cells = np.bincount(clusters * len(effects) + codes, scores, size * len(effects))
+                for some in row_blocks(*total.shape):
+                    total[some] -= cells.reshape(size, -1)[some] @ effects
             return total
 
         def along(matrix: Array) -> Array:
             total = (matrix[clusters[:, None], nodes] * shares).sum(axis=1)
-            for few, codes, effects in parts:
-                if few:
-                    total -= (matrix @ effects.T)[clusters, codes]
-                else:
-                    owner = np.empty(len(effects), dtype=np.intp)
-                    owner[codes] = clusters
-                    total -= np.einsum("ij,ij->i", matrix[owner], effects)[codes]
-            return total
+            for codes, effects in others:
+                total -= (matrix @ effects.T)[clusters, codes]
+            return total - level_means(weight * total)
 
         return summed, along
 
@@ -341,6 +204,6 @@ class _Profile(Coupling):
 
     def effects(self, values: Array) -> list[Array]:
         """Each term's part in P v. Those after the first have a weighted mean of 0."""
-        found, masses = self.projection.solve(self.projection.sums(values)), self.projection.masses
+        found, masses = Effects(self.projection, values).all, self.projection.masses
         means = [np.average(v, weights=m) for v, m in zip(found[1:], masses[1:], strict=True)]
         return [found[0] + sum(means), *(v - m for v, m in zip(found[1:], means, strict=True))]

@@ -79,6 +79,20 @@ class Coupling(Expansion):
         fitted, score = self.fitted(values), self.scores.score
         return lambda rows: times(score[rows], rows_of(values, rows) - fitted(rows))
 
+    def summed_residuals(self, values: Columns, sums: Any) -> Reader:
+        """Gives some rows of S L, for the score residuals L and a CSR matrix S that sums them."""
+        read = self.residuals(values)
+
+        def summed(groups: slice) -> Array:
+            some = sums[groups]
+            group = np.arange(some.shape[0]).repeat(np.diff(some.indptr))
+            total = np.zeros((some.shape[0], values.shape[1]))
+            for part in row_blocks(some.nnz, values.shape[1] // 16):
+                total += totals(group[part], len(total), some.data[part], read(some.indices[part]))
+            return total
+
+        return summed
+
     def by_cluster(self, values: Columns, clusters: Array) -> tuple[Reader, Reader]:
         """Two products with B = (I − P) v, which is never formed.
 

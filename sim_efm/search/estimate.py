@@ -40,6 +40,8 @@ from sim_efm.smoothing.local import STRAIGHT
 
 #: The search ends on at most so many rows, which bounds its time. The root uses them all.
 _MOST_SEARCH_ROWS = 1_000_000
+#: A row costs about this many times as much if the loss has a nuisance.
+_COUPLED_COST = 5
 #: The factors by which a chosen bandwidth is widened, in turn, if it has no sound root.
 _WIDENINGS = (1.2, 1.5, 2.0, 4.0)
 #: A null that keeps less than this much of an index's length needs a fresh search.
@@ -98,11 +100,15 @@ def estimate(
     tuned, tangent = _tune(bulk, controls.rule(0), theta, tick)
     if tuned.search.bandwidth >= STRAIGHT:
         line = TunedRoot(fit_glm(problem, tuned.theta, controls.maxiter, controls.tol), (tuned,))
-        return beyond_sample(line, controls) if problem.rows > _MOST_SEARCH_ROWS else line
+        return beyond_sample(line, controls) if problem.rows > _most_rows(problem) else line
     result = _solve_or_widen(problem, tuned.theta, (tuned,), tangent, controls, tick)
     if controls.method == "fixed-point" and problem.index_size > 1:
         return _by_fixed_point(problem, start_sample(bulk), controls, theta, result)
     return result
+
+
+def _most_rows(problem: Problem) -> int:
+    return _MOST_SEARCH_ROWS // (_COUPLED_COST if problem.loss.coupled else 1)
 
 
 def beyond_sample(found: TunedRoot, controls: Controls) -> TunedRoot:
@@ -149,7 +155,7 @@ def _estimate_sum(
         return _tune(own, controls.rule(k), start, tick)[0]
 
     few = bulk.sample(max(5000, 50 * problem.size))
-    theta, parts = several.search(few, bulk.sample(_MOST_SEARCH_ROWS), tune, theta)
+    theta, parts = several.search(few, bulk.sample(_most_rows(bulk)), tune, theta)
     return _solve_or_widen(problem, theta, tuple(parts), None, controls, tick)
 
 
@@ -198,7 +204,7 @@ def _searched(
     problem: Problem, sample: Problem, start: Start, rule: str, tick: Tick
 ) -> tuple[Search, Array, TangentBasis | None]:
     """Search on the sample, and go on from there on all the rows if there are more."""
-    many = problem.sample(_MOST_SEARCH_ROWS)
+    many = problem.sample(_most_rows(problem))
     # Leverage knows nothing of a shape, and would charge a curve for freedom that it lacks.
     searched = replace(with_trials(sample, start.theta), shapes=())
     choice = bandwidth.choose(searched, start, rule, tick)

@@ -10,10 +10,11 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import sim_efm
 from sim_efm import Binomial, Gaussian, Poisson, efm
-from sim_efm.loss.absorbed import Factors, Projection
+from sim_efm.loss.effects import Effects, Factors, Projection
 from tests.data import unbalanced_panel
 
 PYFIXEST = json.loads((Path(__file__).parents[1] / "fixtures" / "pyfixest.json").read_text())
@@ -177,3 +178,15 @@ def test_an_absorbed_variable_has_no_effect_of_its_own_but_may_be_held():
     held = results.get_contrast({"z": 1, "year": 2003}, {"z": 0, "year": 2003})
     name = "z:C(year)[2003]"
     assert_allclose([held.estimate, held.se], [results.params[name], results.bse[name]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("terms", [1, 2])
+def test_sparse_columns_have_the_effects_of_dense_ones(terms):
+    rng = np.random.default_rng(0)
+    projection = Projection(
+        Factors(rng.integers(0, [300, 5][:terms], (900, terms))), rng.random(900)
+    )
+    values = sparse.csr_matrix((rng.random(900), rng.integers(0, 60, 900), np.arange(901)))
+    effects, fitted = Effects(projection, values), projection(values.toarray())
+    assert_allclose(projection.read(effects.all), fitted, atol=1e-9)
+    assert_allclose(effects.explained, values.T @ (projection.weight[:, None] * fitted), atol=1e-9)
