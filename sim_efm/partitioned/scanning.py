@@ -69,9 +69,12 @@ class _Found(NamedTuple):
 
 
 def sample_share(size: int, width: int) -> float:
-    """The share of ``size`` rows that a sample of a design ``width`` columns wide may take."""
+    """The share of ``size`` rows that a sample of a design ``width`` columns wide may take.
+
+    If all of them are too many, no sample would give the search of memory, so half as many do.
+    """
     wanted = min(SAMPLE_ROWS, _SAMPLE_ENTRIES / width)
-    return 1.0 if size <= 1.25 * wanted else wanted / size
+    return 1.0 if size <= 1.25 * wanted else wanted / 2 / size
 
 
 def drawn(frame: pd.DataFrame, share: float, number: int) -> pd.DataFrame:
