@@ -12,9 +12,9 @@ _BLOCK_ELEMENTS = 2**16
 SMALL_DESIGN = 2**17
 
 
-def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+def row_blocks(rows: int, columns: int, fewest: int = 512) -> Iterator[slice]:
     """Cut a matrix into runs of rows that fit in the processor's cache."""
-    size = max(512, _BLOCK_ELEMENTS // max(columns, 1))
+    size = max(fewest, _BLOCK_ELEMENTS // max(columns, 1))
     return (slice(start, start + size) for start in range(0, rows, size))
 
 

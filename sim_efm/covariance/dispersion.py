@@ -131,10 +131,13 @@ def square_sums(leverage: Leverage, count: float, factors: Sequence[slice]) -> S
         _without_bias(leverage) / ((state.variance + 1e-300) * state.dispersion), 1e100
     )
     columns = np.zeros((3, len(state.bread) + len(factors)))
+    # `_weighted_sums` for the weights variance × (D step)², in few passes over each block.
+    by = np.array([state.variance, state.variance * squares, state.variance**2 / copies])
     for rows, block in state.times(_level_steps(state.bread, factors)):
         block *= block
-        block *= state.variance[rows, None]
-        columns += _weighted_sums(block, squares[rows], copies[rows])
+        columns[:2] += by[:2, rows] @ block
+        block *= block
+        columns[2] += by[2, rows] @ block
     t = position(state)
     if not state.problem.plain:
         t -= np.average(t, weights=copies)

@@ -12,11 +12,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.common.coded import Coded
 from sim_efm.equation.evaluation import Evaluation, Totals
 from sim_efm.smoothing.binning import Grid, Grids, gram
+
+#: A block of D M has a column for each level, so only a few of its rows fit in the cache.
+_FEWEST_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -54,12 +58,12 @@ class CodedGradients:
     def times(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
         """As `Evaluation.times`: D M, in blocks of rows."""
         plain, coded = (matrix[place] for place in self.columns.places)
-        at_nodes, dummies = self.explained @ coded, self.columns.dummies()
+        entries = sparse.hstack((self.columns.dummies(), self.grid.matrix()), "csr")
+        stacked = np.vstack((coded, -self.explained @ coded))
         for rows, gradients in self.dense.gradients():
-            for part in row_blocks(len(gradients), matrix.shape[1]):
+            for part in row_blocks(len(gradients), matrix.shape[1], _FEWEST_ROWS):
                 some = slice(rows.start + part.start, rows.start + min(part.stop, len(gradients)))
-                block = dummies[some] @ coded
-                block -= self.grid.matrix(some) @ at_nodes
+                block = entries[some] @ stacked
                 block += gradients[part] @ plain
                 yield some, block
 

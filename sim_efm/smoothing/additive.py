@@ -9,13 +9,13 @@ part that the curves are taken net of.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from sim_efm.common.arrays import Array
 from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, Expansion, Loss
@@ -23,13 +23,13 @@ from sim_efm.loss.coupled import totals
 from sim_efm.smoothing.binning import Grid, Grids, gram
 from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.local import Curve, frame
-from sim_efm.smoothing.projection import projection_of
+from sim_efm.smoothing.projection import LineProjection, Projection, projection_of
 from sim_efm.smoothing.windows import Windows
 
 #: For each index, its curves: one, or one for each level.
 Curves = tuple[tuple[Curve, ...], ...]
-#: From this many sums up, it pays to use that a smoother is banded.
-_MANY_SUMS = 100_000
+#: Two curves that can trade a part of themselves would make the system singular without a ridge.
+_DIAGONAL = 1 + 1e-10
 
 
 def curves_at(curves: Sequence[Curve], t: Array, level: Array | None, slope: bool = False) -> Array:
@@ -75,9 +75,39 @@ class DenseProjection:
         """S, or the map to the slopes, shaped (nodes, nodes)."""
         return self.tilt if slope else self.level
 
+    def sloped(self, sums: Array) -> Array:
+        """As `applied`, for the slopes."""
+        return self.tilt @ sums
+
+
+class _ByLevel(DenseProjection):
+    """One smoother for each level, end to end. A solver needs no matrix for them all."""
+
+    def __init__(self, parts: Sequence[Projection | LineProjection]) -> None:
+        self.weight = np.concatenate([part.weight for part in parts])
+        ends = itertools.accumulate((len(part.weight) for part in parts), initial=0)
+        self._parts, self._spans = parts, [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._maps = [part.matrix() for part in parts]
+
+    def _each(self, maps: Iterable[Any], sums: Array) -> Array:
+        return np.concatenate([m @ sums[s] for m, s in zip(maps, self._spans, strict=True)])
+
+    def applied(self, sums: Array) -> Array:
+        return self._each(self._maps, sums)
+
+    def transposed(self, values: Array) -> Array:
+        return self._each((matrix.T for matrix in self._maps), values)
+
+    def sloped(self, sums: Array) -> Array:
+        return self._each((part.matrix(slope=True) for part in self._parts), sums)
+
     @cached_property
-    def banded(self) -> sparse.csr_matrix:
-        return sparse.csr_matrix(self.level)
+    def level(self) -> Array:  # type: ignore[override]
+        return linalg.block_diag(*(part.dense(slope=False) for part in self._parts))
+
+    @cached_property
+    def tilt(self) -> Array:  # type: ignore[override]
+        return linalg.block_diag(*(part.dense(slope=True) for part in self._parts))
 
 
 @dataclass(frozen=True)
@@ -104,13 +134,8 @@ class _Axis:
         return cls(Grid(nodes, left, share, grid.spacing), pieces, np.concatenate(held))
 
     def projection(self, weights: Array) -> DenseProjection:
-        parts = [
-            projection_of(grid, windows, weights[rows], True) for rows, grid, windows in self.pieces
-        ]
-        level, tilt = (
-            linalg.block_diag(*(p.dense(slope) for p in parts)) for slope in (False, True)
-        )
-        return DenseProjection(level, tilt, np.concatenate([part.weight for part in parts]))
+        pieces = self.pieces
+        return _ByLevel([projection_of(g, pairs, weights[rows], True) for rows, g, pairs in pieces])
 
     def centred(
         self, free: DenseProjection, weights: Array, shares: Array, width: float
@@ -169,28 +194,51 @@ class System(DenseProjection):
             self._parts[0] = axes[0].centred(self.own[0], weights, *centring)
         self._grids, self._weights = grids, weights
         self.weight = np.concatenate([own.weight for own in self.own])
-        self._others, self._factors = gram(grids, weights, within=False), None
-        self._nuisance, self._taken = nuisance, 0.0 if nuisance is None else np.subtract(*nuisance)
-        if len(axes) > 1 or nuisance is not None:
+        self._others, self._nuisance = gram(grids, weights, within=False), nuisance
+        self._taken = 0.0 if nuisance is None else np.subtract(*nuisance)
+        if nuisance is not None:
             self._others -= self._taken
-            system = self._smoothed(self._others)
-            # Two curves that can trade a part of themselves would make it singular.
-            np.fill_diagonal(system, system.diagonal() + 1 + 1e-10)
-            self._factors = linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
+        self._factorise()
+
+    def _factorise(self) -> None:
+        """Factorise I + S G, where G holds what each curve's nodes share with the others'.
+
+        Without a nuisance a curve's own block is I. So the one with most nodes is eliminated, and
+        only its Schur complement, which is the size of the rest, needs an LU.
+        """
+        spans, size = self._spans, len(self.weight)
+        longest = max(spans, key=lambda span: span.stop - span.start)
+        gone = self._gone = longest if self._nuisance is None else slice(0, 0)
+        rest = self._rest = np.delete(np.arange(size), gone)
+        if not len(rest):
+            return
+        columns = self._smoothed(self._others[:, rest])
+        rows = [self._smooth(k, self._others[s, gone]) for k, s in enumerate(spans) if s != gone]
+        self._into_gone, self._into_rest = columns[gone], np.vstack(rows)
+        schur = columns[rest] - self._into_rest @ self._into_gone / _DIAGONAL
+        np.einsum("ii->i", schur)[:] += _DIAGONAL
+        self._factors = linalg.lu_factor(schur.T, overwrite_a=True, check_finite=False)
+
+    def _smooth(self, k: int, sums: Array) -> Array:
+        """The k-th curve alone. All but the first have a weighted mean of 0."""
+        own = self._parts[k]
+        values = own.applied(sums)
+        return values - own.weight @ values / own.weight.sum() if k else values
 
     def _smoothed(self, sums: Array) -> Array:
-        out = np.empty(sums.shape)
-        for k, (own, span) in enumerate(zip(self._parts, self._spans, strict=True)):
-            banded = sums[span].size > _MANY_SUMS
-            out[span] = (own.banded if banded else own.level) @ sums[span]
-            if k:
-                out[span] -= own.weight @ out[span] / own.weight.sum()
-        return out
+        return np.concatenate([self._smooth(k, sums[span]) for k, span in enumerate(self._spans)])
 
     def _solved(self, values: Array, transposed: bool) -> Array:
-        if self._factors is None:
+        if not len(self._rest):
             return values
-        return linalg.lu_solve(self._factors, values, int(not transposed), check_finite=False)
+        into_rest, into_gone = self._into_rest, self._into_gone
+        if transposed:
+            into_rest, into_gone = into_gone.T, into_rest.T
+        out, gone = np.empty(values.shape), values[self._gone] / _DIAGONAL
+        left = values[self._rest] - into_rest @ gone
+        rest = linalg.lu_solve(self._factors, left, int(not transposed), check_finite=False)
+        out[self._rest], out[self._gone] = rest, gone - into_gone @ rest / _DIAGONAL
+        return out
 
     def applied(self, sums: Array) -> Array:
         return self._solved(self._smoothed(sums), False)
@@ -199,13 +247,14 @@ class System(DenseProjection):
         values, out = self._solved(values, True), []
         for k, (own, span) in enumerate(zip(self._parts, self._spans, strict=True)):
             mean = (k > 0) * values[span].sum() / own.weight.sum()
-            out.append((values[span] - mean * own.weight) @ own.level)
+            out.append(own.transposed(values[span] - mean * own.weight))
         return np.concatenate(out)
 
     def slopes(self, sums: Array, values: Array) -> Array:
+        """The slopes at the nodes, given the sums and the curves that they gave."""
         left = sums - self._others @ values
         return np.concatenate(
-            [p.tilt @ left[s] for p, s in zip(self._parts, self._spans, strict=True)]
+            [p.sloped(left[s]) for p, s in zip(self._parts, self._spans, strict=True)]
         )
 
     @cached_property
