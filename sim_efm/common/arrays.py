@@ -1,8 +1,9 @@
-"""The array type and the block size shared by the whole package."""
+"""The array type, the block size, and small operations on arrays."""
 
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -23,3 +24,13 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def times(factors: Array, values: Array) -> Array:
+    """Each row of a vector or a matrix, times its factor."""
+    return (factors * values.T).T
+
+
+def interpolated(at: Array, nodes: Array, columns: Array) -> Array:
+    """`numpy.interp` for each column of a matrix, shaped (len(at), columns)."""
+    return np.column_stack([np.interp(at, nodes, column) for column in columns.T])

@@ -16,13 +16,11 @@ from scipy import sparse
 from sim_efm.common.algebra import dense
 from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.coupled import CoupledEvaluation
-from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.evaluation import HIGHEST_LEVERAGE, Evaluation
 from sim_efm.smoothing.local import STRAIGHT
 
 #: Near a leverage of 1 the first-order formula fails, and one unit would decide every sum.
 _HIGHEST = 2 / 3
-#: One cluster can fill a window, and one row a level. Their leverage is then truly near 1.
-HIGHEST_LEVERAGE = 0.99
 #: CR2 has eight digits after so many steps, or once the iteration's error bound is this small.
 _LANCZOS_STEPS, _LANCZOS_TOLERANCE = 10, 1e-8
 

@@ -18,8 +18,9 @@ import numpy as np
 
 from sim_efm.common.algebra import eigen
 from sim_efm.common.arrays import Array
-from sim_efm.covariance.leverage import HIGHEST_LEVERAGE, Leverage, sum_by
+from sim_efm.covariance.leverage import Leverage, sum_by
 from sim_efm.covariance.sandwich import Sampling, unit_scores
+from sim_efm.equation.evaluation import HIGHEST_LEVERAGE
 
 #: A figure has no clustered error if the sandwich cannot see this share of its variance.
 _MOST_UNSEEN = 0.25

@@ -7,7 +7,7 @@ With the curvature A = diag(a) (I − P), D is taken net of the curves in A's me
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,18 +15,21 @@ import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array, row_blocks
-from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.evaluation import HIGHEST_LEVERAGE, Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.loss.base import Scores
 from sim_efm.loss.coupled import Coupling, Reader, rows_of
 from sim_efm.smoothing.additive import Curves
 
-#: A row that the nuisance fits this nearly is treated as if it had this leverage.
-_HIGHEST = 0.99
 
-
+@dataclass(frozen=True)
 class CoupledEvaluation(Evaluation):
-    """``eta`` leaves the nuisance out, and has the height that `Coupling.lift` gives it."""
+    """``eta`` leaves the nuisance out, and has the height that `Coupling.lift` gives it.
+
+    ``coupling`` is the loss at this fit, or at the same η less a constant.
+    """
+
+    coupling: Coupling = field(kw_only=True)
 
     @classmethod
     def under(
@@ -36,15 +39,10 @@ class CoupledEvaluation(Evaluation):
         lift, deviance = coupling.lift, float(coupling.deviances.sum())
         curves = (tuple(replace(c, value=c.value + lift) for c in curves[0]), *curves[1:])
         scores: Scores = coupling.scores
-        state = cls(problem, theta, fitted, curves, eta + lift, *scores, deviance)
-        vars(state)["coupling"] = coupling  # The cached property, which is already known.
-        return state
+        return cls(problem, theta, fitted, curves, eta + lift, *scores, deviance, coupling=coupling)
 
-    @cached_property
-    def coupling(self) -> Coupling:
-        """The loss at this fit, or at the same η less a constant."""
-        loss: Any = self.problem.loss
-        return loss.expansion(self.eta)
+    def on_columns(self, problem: Problem) -> Evaluation:
+        return replace(self, problem=problem)
 
     @property
     def joint(self) -> bool:
@@ -65,7 +63,7 @@ class CoupledEvaluation(Evaluation):
 
     @cached_property
     def nuisance_leverage(self) -> Array:
-        return np.minimum(self.coupling.leverage, _HIGHEST)
+        return np.minimum(self.coupling.leverage, HIGHEST_LEVERAGE)
 
     @property
     def curve_leverage(self) -> Array:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim_efm.common.algebra import inverse_root
-from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks
+from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks, times
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.products import GradientProducts
 from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
@@ -30,6 +30,8 @@ from sim_efm.smoothing.shapes import constrain
 #: One bandwidth for every index, or one each.
 Bandwidth = float | tuple[float, ...]
 Smoother = Projection | LineProjection | DenseProjection
+#: One cluster can fill a window, and one row a level. Their leverage is then truly near 1.
+HIGHEST_LEVERAGE = 0.99
 
 
 class Totals(NamedTuple):
@@ -169,7 +171,7 @@ class Evaluation(GradientProducts):
 
     def curvature(self, values: Array) -> Array:
         """A v: how far the scores fall if η rises by v, which is a vector or a matrix."""
-        return (self.weight * values.T).T
+        return times(self.weight, values)
 
     def net(self, values: Array) -> Array:
         """Changes in η, less what any nuisance would take up."""

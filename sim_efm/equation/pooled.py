@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, interpolated
 from sim_efm.equation.evaluation import Evaluation, Totals, under_curves
 from sim_efm.equation.problem import MANY_COORDINATES, Problem, Units
 from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, Family
@@ -96,7 +96,7 @@ def _sums(problem: Problem, theta: Array, curve: Curve, means: Array | None, ste
     if curve.bandwidth < STRAIGHT:
         bins = bin_rows(grid, problem.loss, problem.count, shift, step)
     if means is not None:
-        means = np.column_stack([np.interp(grid.nodes, curve.nodes, h) for h in means.T])
+        means = interpolated(grid.nodes, curve.nodes, means)
         information = replace(state, totals=Totals(column_means=means)).column_information
     return _Sums(
         problem.rows,

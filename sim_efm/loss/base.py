@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, times
 
 #: The weight of the pseudo-observation that keeps a window of zeros finite.
 PRIOR_WEIGHT = 0.05
@@ -69,10 +69,6 @@ class Family:
     def newton(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The score and a positive curvature for the local equations, which may be the observed."""
         return self.score(y, eta)[1:]
-
-    def score_variance(self, mu: Array, curvature: Array) -> Array:
-        """Var(score) / σ². For a likelihood it is the curvature."""
-        return curvature
 
     def loss(self, y: Array, w: Array) -> Loss:
         """The loss for some rows. A family fixes its bounds, or an extra parameter, here."""
@@ -207,11 +203,10 @@ class Loss:
         return kept
 
     def scores(self, eta: Array) -> Scores:
-        """Each row's mean, score, diagonal curvature and score variance."""
+        """Each row's mean, score and curvature, and Var(score) / σ², which here is the same."""
         mu, score, curvature = self.family.score(self.y, eta)
-        variance, weighted = self.family.score_variance(mu, curvature), self.w * curvature
-        same = variance is curvature
-        return Scores(mu, self.w * score, weighted, weighted if same else self.w * variance)
+        curvature = self.w * curvature
+        return Scores(mu, self.w * score, curvature, curvature)
 
     def steepness(self, eta: Array, scores: Scores) -> Array:
         """The curvature for Newton's steps, if the expected one would not make them converge."""
@@ -311,8 +306,6 @@ class Loss:
 class Expansion:
     """A loss to second order at one η, held within the family's range."""
 
-    coupled = False
-
     def __init__(self, loss: Loss, eta: Array) -> None:
         self.loss, self.eta = loss, loss.family.clip(eta)
         self.scores = loss.scores(self.eta)
@@ -328,7 +321,7 @@ class Expansion:
 
     def curvature(self, values: Array) -> Array:
         """A v: how far the scores fall if η rises by v, which is a vector or a matrix."""
-        return (self.scores.curvature * values.T).T
+        return times(self.scores.curvature, values)
 
     def clip(self, eta: Array) -> Array:
         """Another η, held within the range where the loss is finite."""

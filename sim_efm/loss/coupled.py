@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.common.arrays import Array, row_blocks, times
 from sim_efm.loss.base import PRIOR_WEIGHT, Expansion, Family, Loss, Scores
 
 #: An array with a row for each row of the data, or a CSR matrix with as many entries in each.
@@ -39,11 +39,6 @@ def totals(codes: Array, size: int, weights: Array, values: Columns) -> Array:
     return summing @ values
 
 
-def times(factors: Array, values: Array) -> Array:
-    """Each row of a vector or a matrix, times its factor."""
-    return (factors * values.T).T
-
-
 def rows_of(values: Columns, rows: Any) -> Array:
     """Some rows, as an array."""
     return values[rows].toarray() if sparse.issparse(values) else values[rows]
@@ -52,7 +47,6 @@ def rows_of(values: Columns, rows: Any) -> Array:
 class Coupling(Expansion):
     """A coupled loss at one η. A new one gives `deviances`, `leverage`, `lift` and `fitted`."""
 
-    coupled = True
     deviances: Array
     #: The diagonal of P.
     leverage: Array

@@ -15,8 +15,8 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from sim_efm.common.algebra import dense
-from sim_efm.common.arrays import Array
-from sim_efm.loss.coupled import Columns, times, totals
+from sim_efm.common.arrays import Array, times
+from sim_efm.loss.coupled import Columns, totals
 
 #: Conjugate gradients stop when the squared residual is this share of what the effects explain.
 _SOLVED, _MOST_ITERATIONS = 1e-20, 10_000

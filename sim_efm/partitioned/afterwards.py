@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, interpolated
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.pooled import Pooled
 from sim_efm.equation.solver import MAX_ITERATIONS, solve_from
@@ -128,12 +128,11 @@ class DaskRows:
                 theta, curve = planning.null_start(
                     self.partitions, self.scan, equation, theta, curve.bandwidth
                 )
-            means = [np.interp(curve.nodes, state.curve.nodes, h) for h in state.column_means.T]
             start = Pooled.at(
                 DaskProblem(self.partitions, equation),
                 null.restrict(state.problem).normalised(theta),
                 curve,
-                np.column_stack(means),
+                interpolated(curve.nodes, state.curve.nodes, state.column_means),
             )
             return NullFit(fitted, null, solve_from(start, MAX_ITERATIONS, _NULL_TOLERANCE, None))
 
