@@ -1,6 +1,7 @@
 """The array type, the block size, and small operations on arrays."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -34,3 +35,13 @@ def times(factors: Array, values: Array) -> Array:
 def interpolated(at: Array, nodes: Array, columns: Array) -> Array:
     """`numpy.interp` for each column of a matrix, shaped (len(at), columns)."""
     return np.column_stack([np.interp(at, nodes, column) for column in columns.T])
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of these sizes."""
+    return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+
+
+def pieces(values: Array, sizes: Iterable[int]) -> list[Array]:
+    """An array, cut into consecutive views of these sizes."""
+    return [values[span] for span in spans(sizes)]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sim_efm.common.algebra import dense
-from sim_efm.common.arrays import Array, row_blocks
+from sim_efm.common.arrays import Array, pieces, row_blocks
 from sim_efm.equation.coupled import CoupledEvaluation
 from sim_efm.equation.evaluation import HIGHEST_LEVERAGE, Evaluation
 from sim_efm.smoothing.local import STRAIGHT
@@ -92,7 +92,7 @@ class Leverage:
         """Leverage in the profiled loss: 1 − `exact` is (1 − this) × `spared`."""
         return np.minimum(self._through_model / self.spared, _HIGHEST)
 
-    @property
+    @cached_property
     def squares(self) -> Array:
         """The sum of the squared scores of each row's copies."""
         state, problem = self.state, self.state.problem
@@ -156,9 +156,8 @@ class Leverage:
     def bias_reduced(self) -> Array:
         """The scores of CR2 (Bell and McCaffrey, 2002), whose cluster sums are not too small."""
         # Beside a nuisance they give no errors, only degrees of freedom, so one step will do.
-        return self._cluster_scores(0.5, 1 if self.state.problem.loss.coupled else _LANCZOS_STEPS)[
-            0
-        ]
+        steps = 1 if self.state.problem.loss.coupled else _LANCZOS_STEPS
+        return self._cluster_scores(0.5, steps)[0]
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:
@@ -178,6 +177,7 @@ class Leverage:
         """Each row's squared scores over (1 − H)^(2 power): 1 leaves it out, ½ removes the bias."""
         return self.squares / ((1 - self.of_rows) * self.spared) ** (2 * power)
 
+    @cached_property
     def held_out_rise(self) -> Array:
         """How much each row's deviance rises when its unit is left out, to second order."""
         state = self.state
@@ -192,7 +192,7 @@ class Leverage:
     @cached_property
     def held_out(self) -> Array:
         """Each row's held-out deviance."""
-        return self.held_out_rise() + self.state.deviances
+        return self.held_out_rise + self.state.deviances
 
     def gains_over(self, other: Leverage) -> Array:
         """How much better than another fit this one predicts each unit: a copy, or a cluster."""
@@ -225,9 +225,7 @@ class Leverage:
         ]
         if not bent:
             return 0.0
-        at_nodes = np.split(
-            self.slope_variance(scale), np.cumsum([len(g.nodes) for g, _ in state.own])
-        )
+        at_nodes = pieces(self.slope_variance(scale), (len(grid.nodes) for grid, _ in state.own))
         if self.curve_only:  # As if the columns varied alike all along the index.
             shares = (
                 state.own[k][1].weight

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim_efm.common.algebra import inverse_root
-from sim_efm.common.arrays import SMALL_DESIGN, Array, read_only, row_blocks, times
+from sim_efm.common.arrays import SMALL_DESIGN, Array, pieces, read_only, row_blocks, times
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.products import GradientProducts
 from sim_efm.smoothing.additive import Curves, DenseProjection, SmoothSum, smooth_sum
@@ -236,7 +236,7 @@ class Evaluation(GradientProducts):
         """The centred columns, weighted and summed at each index's nodes."""
         centre = self.problem.centre
         return self.totals.column_sums or [
-            self.column_totals(grid) - np.outer(grid.total(self.weight), centre)
+            self.column_totals(grid) - grid.total(self.weight)[:, None] * centre
             for grid in self.grids
         ]
 
@@ -363,7 +363,7 @@ class Evaluation(GradientProducts):
 
 
 def _by_curve(curves: tuple[Curve, ...], at_nodes: Array) -> list[Array]:
-    return np.split(at_nodes, np.cumsum([len(curve.nodes) for curve in curves])[:-1])
+    return pieces(at_nodes, [len(curve.nodes) for curve in curves])
 
 
 def evaluate(
@@ -416,13 +416,13 @@ def under_curves(
 
 
 def _kind(problem: Problem) -> type[Evaluation]:
+    if not (problem.loss.coupled or problem.coded):
+        return Evaluation
     # They import this module, for their base class.
     from sim_efm.equation.coupled import CoupledEvaluation
     from sim_efm.equation.dummies import CodedEvaluation
 
-    if problem.loss.coupled:
-        return CoupledEvaluation
-    return CodedEvaluation if problem.coded else Evaluation
+    return CoupledEvaluation if problem.loss.coupled else CodedEvaluation
 
 
 def _shaped(

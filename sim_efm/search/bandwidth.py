@@ -216,7 +216,7 @@ def criterion_at(state: Evaluation, rule: str) -> Candidate:
     leverage shows, and overfits by as much more.
     """
     problem, leverage = state.problem, Leverage(state, _is_large(state.problem))
-    held_out, free = state.deviance + leverage.held_out_rise().sum(), problem.index_size - 1
+    held_out, free = state.deviance + leverage.held_out_rise.sum(), problem.index_size - 1
     dispersion = _gain_from_noise(leverage, held_out)
     if rule == "gcv":
         used = (state.edf + problem.size - 1) / (problem.observations - problem.loss.nuisance_df)

@@ -47,12 +47,11 @@ def finer_gain(state: Evaluation) -> float:
     bins = np.floor(np.clip(t, -8, 8) / FINEST_SPACING + 0.5).astype(np.intp) + _BINS // 2
     if problem.level is not None:
         bins += problem.level * _BINS
-    sums = np.array(
-        [np.bincount(bins, v, problem.levels * _BINS) for v in (state.scores, state.variance)]
-    )
+    score, weight = state.scores, state.variance
     for _ in range(int(np.log2(state.bandwidth * problem.kernel.spread / FINEST_SPACING))):
-        sums = sums[:, ::2] + sums[:, 1::2]
-        score, weight = sums[:, sums[1] > 0]
+        score, weight = (np.bincount(bins // 2, values) for values in (score, weight))
+        bins = (weight > 0).nonzero()[0]
+        score, weight = score.take(bins), weight.take(bins)
         z = score / np.sqrt(weight)
         products = z[1:] * z[:-1]
         if products.sum() > _STRUCTURE_Z * np.linalg.norm(products):

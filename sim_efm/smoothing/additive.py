@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, pieces, spans
 from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, Expansion, Loss
 from sim_efm.loss.coupled import totals
 from sim_efm.smoothing.binning import Grid, Grids, gram
@@ -85,8 +85,7 @@ class _ByLevel(DenseProjection):
 
     def __init__(self, parts: Sequence[Projection | LineProjection]) -> None:
         self.weight = np.concatenate([part.weight for part in parts])
-        ends = itertools.accumulate((len(part.weight) for part in parts), initial=0)
-        self._parts, self._spans = parts, [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._parts, self._spans = parts, spans(len(part.weight) for part in parts)
         self._maps = [part.matrix() for part in parts]
 
     def _each(self, maps: Iterable[Any], sums: Array) -> Array:
@@ -122,20 +121,21 @@ class _Axis:
     def of(
         cls, t: Array, level: Array | None, levels: int, count: Array, kernel: Kernel, width: float
     ) -> _Axis:
-        pieces, held = [], []
+        own, held = [], []
         left, share, start = np.empty(len(t), dtype=np.intp), np.empty(len(t)), 0
         for k in range(levels):
             rows = slice(None) if level is None else np.flatnonzero(level == k)
             grid, windows, observations = frame(t[rows], count[rows], kernel, width)
             left[rows], share[rows], start = grid.left + start, grid.share, start + len(grid.nodes)
-            pieces.append((rows, grid, windows))
+            own.append((rows, grid, windows))
             held.append(observations)
-        nodes = np.concatenate([grid.nodes for _, grid, _ in pieces])
-        return cls(Grid(nodes, left, share, grid.spacing), pieces, np.concatenate(held))
+        nodes = np.concatenate([grid.nodes for _, grid, _ in own])
+        return cls(Grid(nodes, left, share, grid.spacing), own, np.concatenate(held))
 
     def projection(self, weights: Array) -> DenseProjection:
-        pieces = self.pieces
-        return _ByLevel([projection_of(g, pairs, weights[rows], True) for rows, g, pairs in pieces])
+        return _ByLevel(
+            [projection_of(grid, pairs, weights[rows], True) for rows, grid, pairs in self.pieces]
+        )
 
     def centred(
         self, free: DenseProjection, weights: Array, shares: Array, width: float
@@ -167,7 +167,7 @@ class _Axis:
         return DenseProjection(free.level - level, free.tilt - tilt, free.weight)
 
     def split(self, at_nodes: Array) -> list[Array]:
-        return np.split(at_nodes, np.cumsum([len(grid.nodes) for _, grid, _ in self.pieces])[:-1])
+        return pieces(at_nodes, (len(grid.nodes) for _, grid, _ in self.pieces))
 
 
 class System(DenseProjection):
@@ -206,14 +206,14 @@ class System(DenseProjection):
         Without a nuisance a curve's own block is I. So the one with most nodes is eliminated, and
         only its Schur complement, which is the size of the rest, needs an LU.
         """
-        spans, size = self._spans, len(self.weight)
-        longest = max(spans, key=lambda span: span.stop - span.start)
+        longest = max(self._spans, key=lambda span: span.stop - span.start)
         gone = self._gone = longest if self._nuisance is None else slice(0, 0)
-        rest = self._rest = np.delete(np.arange(size), gone)
+        rest = self._rest = np.delete(np.arange(len(self.weight)), gone)
         if not len(rest):
             return
         columns = self._smoothed(self._others[:, rest])
-        rows = [self._smooth(k, self._others[s, gone]) for k, s in enumerate(spans) if s != gone]
+        kept = [(k, span) for k, span in enumerate(self._spans) if span != gone]
+        rows = [self._smooth(k, self._others[span, gone]) for k, span in kept]
         self._into_gone, self._into_rest = columns[gone], np.vstack(rows)
         schur = columns[rest] - self._into_rest @ self._into_gone / _DIAGONAL
         np.einsum("ii->i", schur)[:] += _DIAGONAL

@@ -14,11 +14,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, spans
 
 _LARGEST_TABLE = 2**18
 #: Up to this many multiplications, a dense product is done before a sparse matrix is set up.
-_DENSE_WORK = 2**19
+_DENSE_WORK = 2**20
 #: With fewer nodes than this, a smoother is applied sooner as a dense matrix.
 FEW_NODES = 250
 
@@ -94,8 +94,7 @@ class Grids:
 
     @cached_property
     def spans(self) -> list[slice]:
-        ends = np.cumsum([0, *(len(part.nodes) for part in self.parts)]).tolist()
-        return [slice(*pair) for pair in itertools.pairwise(ends)]
+        return spans(len(part.nodes) for part in self.parts)
 
     @property
     def nodes(self) -> Array:

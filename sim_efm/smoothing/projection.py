@@ -9,14 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from sim_efm.common.arrays import Array
-from sim_efm.smoothing.binning import (
-    FEW_NODES,
-    Grid,
-)
-from sim_efm.smoothing.windows import (
-    Windows,
-    window_moments,
-)
+from sim_efm.smoothing.binning import FEW_NODES, Grid
+from sim_efm.smoothing.windows import Windows, window_moments
 
 
 @dataclass(frozen=True)

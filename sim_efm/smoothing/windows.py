@@ -8,9 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.smoothing.binning import (
-    Cells,
-)
+from sim_efm.smoothing.binning import Cells
 from sim_efm.smoothing.kernels import Kernel
 
 #: A window is widened until its Epanechnikov weights (1 at the centre) sum to this.
@@ -19,11 +17,13 @@ MIN_WINDOW = 3.0
 _FEWEST_NODES = 2.5
 #: The index is sparse where its density is below this share of its geometric mean.
 _SPARSE = 0.5
+#: This share of a window's width gives a lower bound on its weight. Any share would give one.
+_INNER, _SIDES = 0.6, np.array([[-1.0], [1.0]])
 #: A thin window's width is found among so many nodes on each side, which always hold enough.
 _NEIGHBOURS = np.arange(-12, 13)
 #: The widenings at which a sparse window's density is measured, to interpolate between.
 _WIDENINGS = 2.0 ** np.arange(0, 4.1, 0.5)[:, None]
-_TWICE_LOG_WIDENINGS = 2 * np.log(_WIDENINGS)
+_EDGES, _TWICE_LOG_WIDENINGS = np.array([-_WIDENINGS, _WIDENINGS]), 2 * np.log(_WIDENINGS)
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ def make_windows(
     nodes: Array, centres: Array, cells: Cells, radius: Array, kernel: Kernel
 ) -> Windows:
     """The cells within ``radius`` of each node, with their kernel weights K((t − node) / h)."""
-    half_width = radius * kernel.support
-    begin = np.minimum(cells.first.take(centres.searchsorted(nodes - half_width)), len(cells.t) - 1)
-    size = np.maximum(cells.first.take(centres.searchsorted(nodes + half_width)) - begin, 1)
+    begin, end = cells.first.take(centres.searchsorted(nodes + kernel.support * _SIDES * radius))
+    begin = np.minimum(begin, len(cells.t) - 1)
+    size = np.maximum(end - begin, 1)
     starts = size.cumsum() - size
     node = np.arange(len(nodes)).repeat(size)
     member = np.arange(len(node)) + (begin - starts).repeat(size)
@@ -69,11 +69,10 @@ def widened_windows(
         radius *= _widening(nodes, mass, bandwidth * kernel.spread)
     mass = np.minimum(mass, MIN_WINDOW / _FEWEST_NODES)
     width = radius * kernel.spread
-    running = np.concatenate(([0.0], mass.cumsum()))
-    # A lower bound on each window's weight, from its inner part. Any share would give one.
-    inner = running.take(cells.t.searchsorted(nodes + 0.6 * width))
-    inner -= running.take(cells.t.searchsorted(nodes - 0.6 * width))
-    thin = (inner * (1 - 0.6**2) < MIN_WINDOW).nonzero()[0]
+    running = np.zeros(len(mass) + 1)
+    mass.cumsum(out=running[1:])
+    lower, upper = running.take(cells.t.searchsorted(nodes + _INNER * _SIDES * width))
+    thin = (upper - lower < MIN_WINDOW / (1 - _INNER**2)).nonzero()[0]
     if len(thin):
         near = thin[:, None] + _NEIGHBOURS
         held = mass.take(near, mode="clip") * ((near >= 0) & (near < len(nodes)))
@@ -81,10 +80,8 @@ def widened_windows(
         order = squared.argsort(axis=1) + (np.arange(len(thin)) * len(_NEIGHBOURS))[:, None]
         held, squared = held.take(order), squared.take(order)
         excess = np.maximum(held.cumsum(axis=1) - MIN_WINDOW, 1e-12)
-        needed = (((held * squared).cumsum(axis=1) + 1e-9) / excess + 1e24 * (excess <= 1e-12)).min(
-            axis=1
-        )
-        radius[thin] = np.maximum(np.sqrt(needed) / kernel.spread, radius[thin])
+        needed = ((held * squared).cumsum(axis=1) + 1e-9) / excess + 1e24 * (excess <= 1e-12)
+        radius[thin] = np.maximum(np.sqrt(needed.min(axis=1)) / kernel.spread, radius[thin])
     return make_windows(nodes, cells.t, cells, radius, kernel), radius
 
 
@@ -97,16 +94,16 @@ def _widening(nodes: Array, mass: Array, width: float) -> Array:
     """
     below = mass.cumsum()
     total, below = below[-1], below - 0.5 * mass
-    half_width = 0.75 * width * _WIDENINGS  # The box that is as high and heavy as the kernel.
+    edges = 0.75 * width * _EDGES  # The box that is as high and heavy as the kernel.
 
-    def held(at: Array, half_width: Array) -> Array:
-        inside = np.interp(at + half_width, nodes, below) - np.interp(at - half_width, nodes, below)
-        return np.log(np.maximum(inside, 1e-12))
+    def held(at: Array, edges: Array) -> Array:
+        lower, upper = np.interp(at + edges, nodes, below)
+        return np.log(np.maximum(upper - lower, 1e-12))
 
-    own = held(nodes, half_width[0])
+    own = held(nodes, edges[:, 0])
     level = mass @ own / total + math.log(_SPARSE)
     thin, factor = (own < level).nonzero()[0], np.ones(len(nodes))
-    excess = held(nodes.take(thin), half_width) + (_TWICE_LOG_WIDENINGS - level)
+    excess = held(nodes.take(thin), edges) + (_TWICE_LOG_WIDENINGS - level)
     # Each step in widening counts in full while the window is short, and in part as it fills.
     steps = np.minimum(np.maximum(excess[:-1] / (excess[:-1] - excess[1:]), 0.0), 1.0)
     factor[thin] = _WIDENINGS[1] ** steps.sum(axis=0)
