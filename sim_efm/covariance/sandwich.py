@@ -148,20 +148,28 @@ class Sampling:
         """The same fit under the family's own variance."""
         return replace(self, cov_type="nonrobust") if self.robust else self
 
+    def _small_sample_factor(self, units: float) -> float:
+        """What a type multiplies a meat by, if it sums over so many units."""
+        problem, left = self.state.problem, self.residual_df
+        if self.cov_type == "HC1":
+            return self.observations / left
+        if problem.family.ratio:  # As in R's survival, a conditional likelihood has no factor.
+            return 1.0
+        nested = 0 if self.cov_type == "HAC" else problem.loss.nested_df(problem.units.groupings)
+        if self.cov_type == "cluster":
+            return (self.observations - 1) / (left + nested) * units / (units - 1)
+        if self.cov_type in ("HAC", "survey"):  # They count no coefficient, but do count effects.
+            return (left + problem.loss.nuisance_df) / (left + nested)
+        return 1.0
+
     @cached_property
     def meats(self) -> list[Meat]:
         """The parts of the meat, each with its type's small-sample factor."""
-        found, problem = [], self.state.problem
-        for meat in self.state.total(
-            _meats, self.leverage, self.cov_type, self.lags, clusters=True
-        ):
-            factor = self.observations / self.residual_df if self.cov_type == "HC1" else 1.0
-            # As in R's survival, a partial or conditional likelihood has no factor.
-            if self.cov_type == "cluster" and not problem.family.ratio:
-                left = self.residual_df + problem.loss.nested_df(problem.units.groupings)
-                factor = (self.observations - 1) / left * meat.units / (meat.units - 1)
-            found.append(Meat(meat.units, *(factor * part for part in meat[1:])))
-        return found
+        found = self.state.total(_meats, self.leverage, self.cov_type, self.lags, clusters=True)
+        return [
+            Meat(units, *(self._small_sample_factor(units) * part for part in parts))
+            for units, *parts in found
+        ]
 
     @cached_property
     def covariance(self) -> Array:
@@ -237,10 +245,8 @@ class Sampling:
 
     def loadings(self, gradients: Array) -> Array:
         """How far each figure moves when a centred column is added to the linear predictor."""
-        state, (u, g) = self.state, self.split(gradients)
-        sums, weights = state.column_sums, [own.weight for _, own in state.own]
-        pairs = zip(sums, weights, strict=True)
-        return g + u @ np.vstack([s - np.outer(w, s.sum(axis=0) / w.sum()) for s, w in pairs])
+        u, g = self.split(gradients)
+        return g + u @ self.state.column_scores
 
     def unseen_variances(self, loadings: Array) -> Array:
         """The model-based variance that figures with these `loadings` take from `nested` columns.

@@ -122,6 +122,8 @@ def degrees_of_freedom(
     shortfall = total if plain_sum else total / plain
     df = _with_shortfall(df, q, shortfall.max(axis=0))
     df[np.add.reduceat(np.abs(gradients).sum(axis=1), starts) == 0] = most
+    if not sampling.nested.any():
+        return df
     unseen = np.add.reduceat(sampling.unseen_variances(sampling.loadings(gradients)), starts)
     return np.where(unseen > _MOST_UNSEEN, 0.0, df)
 

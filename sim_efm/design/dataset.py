@@ -265,6 +265,7 @@ def read_data(
     }
     spec = Specification(None, None, family, design, response.name, response.outcome, offsets)
     spec = replace(spec, groups=tuple(term for term, _ in groups), stratified=formula.stratified)
+    notes += [note for term in spec.groups for note in term.lookalikes()]
     return spec, rows, [*notes, *response.notes, *level_notes]
 
 
@@ -356,7 +357,7 @@ def _read_response(
     parts = {
         code: expressions.evaluate(code, variables, namespace, None)[0] for code in formula.response
     }
-    return read_response(parts, family), variables
+    return read_response(parts, family, columns), variables
 
 
 def stored_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, Any]:

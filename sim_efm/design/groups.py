@@ -13,6 +13,8 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.messages import rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design import expressions
+from sim_efm.design.levels import lookalikes
+from sim_efm.exceptions import DataWarning
 
 #: With fewer trials than this for each level, a binary model's bias of about 1 / trials is noted.
 _FEW_TRIALS = 30
@@ -39,6 +41,12 @@ class GroupTerm:
             codes, levels = values.factorize()
         return cls(variables, levels.set_names(values.names)), codes
 
+    def lookalikes(self) -> list[Note]:
+        """Warn of ids that differ only in ways that a reader would miss."""
+        each = (self.levels.unique(name) for name in self.variables)
+        text = (own for own in each if own.dtype.kind not in "biufmM")
+        return [note for own in text for note in lookalikes(str(own.name), own.tolist())]
+
     def codes(self, data: Mapping[str, Any]) -> Array:
         """The levels of new rows; −1 for one that is unknown."""
         return self.levels.get_indexer(_as_index(self.variables, data))
@@ -57,13 +65,16 @@ def names_of(terms: Sequence[GroupTerm]) -> str:
     return " + ".join(term.name for term in terms)
 
 
-def dropped_level_notes(terms: Sequence[GroupTerm], lost: Array) -> list[Note]:
-    """``lost`` has each absorbed term's singletons, and its rows whose response never varies."""
+def dropped_level_notes(terms: Sequence[GroupTerm], lost: Array, rows: int) -> list[Note]:
+    """``lost`` has each absorbed term's singletons, and its rows whose response never varies.
+
+    If most of the ``rows`` are singletons, a continuous column may have been taken for a factor.
+    """
     causes = (
         "alone in a level of {}. Such a singleton is fitted exactly by its own effect",
         "in levels of {} whose response is always at one bound, so that their effects are infinite",
     )
-    return [
+    notes = [
         Note(
             Kind.DATA,
             f"Dropped {rows_phrase(count)} {cause.format(term.name)}. They say nothing about the "
@@ -73,6 +84,13 @@ def dropped_level_notes(terms: Sequence[GroupTerm], lost: Array) -> list[Note]:
         for cause, count in zip(causes, counts, strict=True)
         if count
     ]
+    if lost[:, 0].sum() > rows / 2:
+        text = (
+            f"Most rows are singletons of {terms[int(lost[:, 0].argmax())].name}. absorb= takes each "
+            "value of a column as a level. For a slope in each unit, use linear='C(unit):x'."
+        )
+        notes.append(Note(Kind.DATA, text, DataWarning))
+    return notes
 
 
 def dropped_set_notes(term: GroupTerm, codes: Array) -> list[Note]:
@@ -82,7 +100,7 @@ def dropped_set_notes(term: GroupTerm, codes: Array) -> list[Note]:
         f"Dropped {sets:,} set{'s' * (sets != 1)} of {term.name} ({rows_phrase(len(codes))}) "
         "without both a case and a control. Such a set says nothing about the coefficients."
     )
-    return [Note(Kind.DATA, text)] * bool(sets)
+    return [Note(Kind.DATA, text)]
 
 
 def incidental_notes(terms: Sequence[GroupTerm], codes: Array, trials: float) -> list[Note]:

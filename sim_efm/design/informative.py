@@ -45,7 +45,9 @@ def informative(
             break
         kept &= ~np.isin(cells[more.grouping], more.cells)
         spec = replace(spec, dropped=(*spec.dropped, more))
-    told = uninformative.notes(layout, spec.dropped) + dropped_level_notes(spec.groups, lost)
+    told = uninformative.notes(layout, spec.dropped) + dropped_level_notes(
+        spec.groups, lost, len(kept)
+    )
     if rows.groups is not None and unmatched.any():
         told += dropped_set_notes(spec.groups[0], rows.groups[unmatched, 0])
     if not told:

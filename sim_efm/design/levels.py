@@ -109,7 +109,9 @@ def _parses(text: str) -> bool:
 def appearance(level: Any) -> str:
     """What a reader sees, whatever the case, the spacing, or the encoding of accents."""
     text = unicodedata.normalize("NFKC", str(level))
-    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").casefold().split())
+    if not text.isascii():
+        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return " ".join(text.casefold().split())
 
 
 def lookalikes(name: str, levels: list[Any]) -> list[Note]:

@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,8 +72,11 @@ def own_family(family: Any, censored: str | None = None) -> Any:
     return family
 
 
-def read_response(parts: dict[str, Any], family: Any) -> Response:
-    """Read one column, or two of successes and failures."""
+def read_response(parts: dict[str, Any], family: Any, whole: Mapping[str, Any]) -> Response:
+    """Read one column, two of successes and failures, or a time.
+
+    ``whole`` is as in `survival.read`.
+    """
     columns = {name: unmarked(v) for name, v in parts.items()}
     (name, values), *rest = columns.items()
     if not rest and np.ndim(values) == 2:
@@ -81,7 +84,8 @@ def read_response(parts: dict[str, Any], family: Any) -> Response:
         (name, values), *rest = columns.items()
     binomial, kind = isinstance(family, families.Binomial), as_family(family)
     if kind.censored:
-        (events, spells, notes), name = survival.read(columns), f"Surv({', '.join(columns)})"
+        events, spells, notes = survival.read(columns, whole)
+        name = f"Surv({', '.join(columns)})"
         return Response(events, name, kind.outcome(name) or name, None, spells, tuple(notes))
     if rest:
         if not binomial or len(rest) > 1:

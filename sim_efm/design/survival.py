@@ -55,8 +55,11 @@ def arguments(code: str) -> tuple[str, ...] | None:
     return found
 
 
-def read(columns: Mapping[str, Any]) -> tuple[Array, Array, list[Note]]:
-    """The events as 0 and 1, each row's start and stop, and what to say of the coding."""
+def read(columns: Mapping[str, Any], whole: Mapping[str, Any]) -> tuple[Array, Array, list[Note]]:
+    """The events as 0 and 1, each row's start and stop, and what to say of the coding.
+
+    ``whole`` has the data's columns before any row was left out, since all of them show a coding.
+    """
     if len(columns) not in (2, 3):
         raise ValueError(f"Cox() needs a time and an event, not {listing(columns)}. {_USAGE}")
     *clocks, (name, values) = columns.items()
@@ -74,7 +77,7 @@ def read(columns: Mapping[str, Any]) -> tuple[Array, Array, list[Note]]:
         )
     if len(np.unique(times[:, 1])) <= 2 < len(pd.unique(np.asarray(values))):
         raise ValueError(f"{clocks[-1][0]!r} looks like the event, and {name!r} the time. {_USAGE}")
-    events, notes = _events(name, values)
+    events, notes = _events(name, values, whole.get(name, values))
     return events, times, notes
 
 
@@ -93,17 +96,19 @@ def _times(name: str, values: Any) -> Array:
     return values
 
 
-def _events(name: str, values: Any) -> tuple[Array, list[Note]]:
+def _events(name: str, values: Any, whole: Any) -> tuple[Array, list[Note]]:
     found = sorted(pd.unique(np.asarray(values)).tolist(), key=str)
     numeric, notes = is_numeric(values) or values.dtype == bool, []
-    if numeric and set(found) == {1, 2}:
+    if numeric and {1, 2} in (set(found), set(pd.Series(whole).dropna().unique())):
         text = f"{name} holds 1 and 2. As in R, 2 is read as the event, and 1 as censored."
         values, notes = values - 1, [Note(Kind.DATA, text)]
     elif not (numeric and set(found) <= {0, 1}):
         raise ValueError(
             f"The event {name!r} must be true or false, or 1 or 0, but has {listing(found)}. Say "
-            f"which value is the event, as in {name} == {found[-1]!r}."
+            f"which value is the event: {' or '.join(f'{name} == {v!r}' for v in found[:3])}."
         )
     if not np.any(values):
-        raise ValueError(f"There are no events: {name!r} is 0 or false in every row. Check it.")
+        raise ValueError(
+            f"There are no events: {name!r} says censored in every fitted row. Check it."
+        )
     return np.asarray(values, dtype=float), notes

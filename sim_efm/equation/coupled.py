@@ -71,6 +71,10 @@ class CoupledEvaluation(Evaluation):
         own = np.maximum(super().curve_leverage, 0.0) * (1 - self.nuisance_leverage)
         return own * (self.edf - 1) / own.sum()
 
+    @cached_property
+    def column_scores(self) -> Array:
+        return self.grid.matrix().T @ self.curvature(self.problem.columns - self.problem.centre)
+
     def departures(self) -> Iterator[tuple[slice, Array]]:
         """Net of the nuisance too, since they say how much each row tells of a direction."""
         yield slice(None), self.net(np.vstack([block for _, block in super().departures()]))

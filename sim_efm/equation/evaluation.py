@@ -240,6 +240,12 @@ class Evaluation(GradientProducts):
             for grid in self.grids
         ]
 
+    @property
+    def column_scores(self) -> Array:
+        """How far R moves if a centred column is added to the true η, shaped (nodes, columns)."""
+        pairs = zip(self.column_sums, (own.weight for _, own in self.own), strict=True)
+        return np.vstack([s - np.outer(w, s.sum(axis=0) / w.sum()) for s, w in pairs])
+
     def column_totals(self, grid: Grid) -> Array:
         """Σ a X at each of a grid's nodes, shaped (nodes, columns)."""
         return self._totals(grid, self.problem.columns)

@@ -25,6 +25,8 @@ from sim_efm.loss.glm import FREE_PARAMETERS, has_fixed_dispersion, with_paramet
 _TOLERANCE, _MOST_ROUNDS = 1e-4, 8
 #: The dispersion of Tweedie's law is sought within this many units of Pearson's, on the log scale.
 _LOG_RANGE = 3.0
+#: With fewer rows than this for each parameter of the mean, the variance is a tenth too small.
+_FEW_ROWS = 10
 
 
 def _profile(family: Any, rows: Rows, mean: Any) -> Callable[[float], float]:
@@ -92,8 +94,20 @@ def fit_family(options: FitOptions, fit: Callable[[FitOptions], Fitted]) -> Fitt
     if options.dependence.units is not None:
         text += " That interval takes the rows as independent and equally likely to be drawn."
     statistics = replace(fitted.fit.statistics, family_parameters=1)
-    notes = (Note(Kind.OTHER, text), *fitted.notes)
+    notes = (Note(Kind.OTHER, text), *_incidental(fitted, name), *fitted.notes)
     return replace(fitted, fit=replace(fitted.fit, statistics=statistics), notes=notes)
+
+
+def _incidental(fitted: Fitted, name: str) -> list[Note]:
+    """Say if the mean takes so many parameters that maximum likelihood is biased."""
+    known = fitted.fit.statistics
+    each = known.wnobs / max(known.wnobs - known.divisor, 1.0)
+    text = (
+        f"With {each:.1f} rows for each effect or coefficient, the incidental-parameter bias makes "
+        f"the variance look too small, so {name} and its interval are no guide. Use "
+        "robust or clustered errors, which do not rest on it."
+    )
+    return [Note(Kind.OTHER, text)] * bool(each < _FEW_ROWS)
 
 
 def settled(fit: Callable[[FitOptions], Fitted], options: FitOptions) -> Fitted:

@@ -199,17 +199,14 @@ class Fitted:
         b, span = self.fit.coefficients, self.spans[k]
         return columns[:, span] @ b[span] - self.fit.centre[span] @ b[span]
 
-    def departures(self, columns: Array) -> Array:
-        """How far each row breaks the relations among the design's columns, in SDs."""
-        null = self.fit.null_direction
-        return np.zeros(len(columns)) if null is None else columns @ null - self.fit.centre @ null
-
     def inestimable(self, points: Points) -> Array:
-        """Which rows break those relations, once their levels' part in them is counted."""
-        if self.fit.null_effects and points.groups is None:
-            return np.zeros(len(points.columns), dtype=bool)
-        levels = of_levels(self.fit.null_effects, points.groups)
-        return np.abs(self.departures(points.columns) + levels) > BROKEN
+        """Which rows break the fitted rows' relations, once their levels' part is counted."""
+        fit, gaps = self.fit, self.fit.departures(points.columns)
+        if fit.null_effects and points.groups is None:
+            return np.zeros(len(gaps), dtype=bool)
+        if fit.null_effects:
+            gaps += of_levels(fit.null_effects, points.groups) + fit.height_departures(points.level)
+        return np.abs(gaps) > BROKEN
 
     def shift(self, points: Points) -> Array:
         """The centred linear part, the offset, and any absorbed effects."""

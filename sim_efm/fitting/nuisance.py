@@ -19,7 +19,10 @@ def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evalua
     problem = state.problem
     if problem.heights is None:
         return fit
-    fit = replace(fit, open_heights=bool(problem.heights.any()))
+    if problem.heights.any():
+        groups = np.zeros(problem.levels, dtype=np.intp)
+        groups[problem.level] = problem.heights
+        fit = replace(fit, height_groups=groups)
     loss: Any = problem.loss
     if spec.groups:
         fit = replace(fit, null_effects=_null_effects(fit, spec, rows))
@@ -34,13 +37,13 @@ def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evalua
 def _null_effects(fit: Estimates, spec: Specification, rows: Rows) -> tuple[Array, ...]:
     """The levels' part in the relations that the fitted rows obey. Empty if there are none."""
     assert rows.groups is not None
-    if fit.null_direction is None and len(spec.groups) == 1:
+    gaps = -fit.departures(rows.columns) - fit.height_departures(rows.level)
+    if not gaps.any() and len(spec.groups) == 1:
         return ()
     factors = Factors(rows.groups)
     found = factors.null_direction()
-    if fit.null_direction is not None:
+    if gaps.any():
         projection = Projection(factors, np.ones(len(rows.y)))
-        gaps = fit.centre @ fit.null_direction - rows.columns @ fit.null_direction
         found = [a + b for a, b in zip(found, Effects(projection, gaps).all, strict=True)]
     sizes = [len(term.levels) for term in spec.groups]
     return factors.as_given(found, sizes) if any(values.any() for values in found) else ()

@@ -178,8 +178,9 @@ class Estimates:
         For each absorbed term, its levels' effects; and their part of ``null_direction``.
     baseline
         A Cox model's hazard at η = 0, as rows of stratum, time and jump.
-    open_heights
-        Whether a nuisance absorbs the differences in height between the curves of ``by``.
+    height_groups
+        A group for each level of ``by``, if a nuisance absorbs the differences in height between
+        some of their curves. Those within a group can be compared.
     """
 
     coefficients: Array
@@ -205,4 +206,13 @@ class Estimates:
     effects: tuple[Array, ...] = ()
     null_effects: tuple[Array, ...] = ()
     baseline: Array | None = None
-    open_heights: bool = False
+    height_groups: Array | None = None
+
+    def departures(self, columns: Array) -> Array:
+        """How far each row breaks the relations among the design's columns, in SDs."""
+        null = self.null_direction
+        return np.zeros(len(columns)) if null is None else columns @ null - self.centre @ null
+
+    def height_departures(self, level: Array | None) -> Array | float:
+        """The part of each row's level of ``by`` in those relations. No two groups share one."""
+        return 0.0 if self.height_groups is None else self.height_groups[level] * 2**0.5

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design.groups import incidental_notes
+from sim_efm.design.groups import incidental_notes, names_of
 from sim_efm.equation.evaluation import Evaluation
-from sim_efm.exceptions import (
-    DataWarning,
-    PerfectSeparationWarning,
-)
+from sim_efm.exceptions import DataWarning, PerfectSeparationWarning
 from sim_efm.fitting.estimability import absorber
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.loss.coupled import LOG_RANGE, centred
@@ -71,9 +69,16 @@ def _share_below(fitted: Fitted, state: Evaluation) -> Note | None:
 def _nuisance(fitted: Fitted, state: Evaluation) -> Iterator[Note]:
     """What absorbed effects, strata or a baseline hazard do to the fit."""
     spec = fitted.spec
+    loss: Any = state.problem.loss
     if spec.absorbed and spec.kind.counts_trials and fitted.rows.groups is not None:
         yield from incidental_notes(spec.groups, fitted.rows.groups, state.problem.observations)
-    if fitted.fit.open_heights:
+    if spec.absorbed and (sets := loss.factors.connected_sets) > 1:
+        yield Note(
+            Kind.OTHER,
+            f"The levels of {names_of(spec.groups)} fall into {sets:,} sets that no row connects. "
+            "Fixed effects can be compared only within a set.",
+        )
+    if fitted.fit.height_groups is not None:
         yield Note(
             Kind.IDENTIFICATION,
             f"{spec.layout.by} is {absorber(spec)}, so its curves' heights cannot be compared. "

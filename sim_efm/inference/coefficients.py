@@ -141,8 +141,9 @@ def _misleading_notes(fitted: Fitted) -> list[str]:
     names = fitted.spec.layout.indices
     return [
         f"The curve{f' of {name!r}' * (len(names) > 1)} both rises and falls, so its average slope "
-        "is no guide to any row's effect, and the p-values are those of the standardised index. "
-        "Report get_margeff(at=...), get_contrast() or plot_effect()."
+        "is no guide to any row's effect. The p-values say whether a column is in the index, and "
+        "not whether its average effect is 0. Report get_margeff(at=...), get_contrast() or "
+        "plot_effect()."
         for name, misleads in zip(names, link_of(fitted).misleading, strict=True)
         if misleads
     ]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, spans
 from sim_efm.common.display import Table, format_p
 from sim_efm.common.notes import texts
 from sim_efm.covariance.laws import FLaw, quadratic_form
@@ -53,16 +53,26 @@ def _time_scale(loss: Any) -> Array:
     return tau - np.average(tau, weights=loss.events)
 
 
-def _drifting(fitted: Fitted) -> Array:
-    """How η moves with each coefficient. A curve of one column drifts as a whole."""
-    state, problem = fitted.state, fitted.problem
+def _drifting(fitted: Fitted) -> dict[str, Array]:
+    """How η moves with each term's coefficients, and with the heights of the curves by level.
+
+    A curve of one column drifts as a whole.
+    """
+    state, problem, layout = fitted.state, fitted.problem, fitted.spec.layout
     columns = problem.columns - problem.centre
     for k, part in enumerate(problem.parts):
         if part.size == 1 and not fitted.fit.indices[k].straight:
             columns[:, part.columns] = state.grids[k].read(state.at_nodes(k))[:, None]
         else:
             columns[:, part.columns] *= state.slopes[k][:, None]
-    return columns[:, fitted.fit.free]
+    free = fitted.fit.free
+    found = {t.name: columns[:, [j for j in t.columns if free[j]]] for t in layout.terms}
+    if layout.by is not None and problem.level is not None:
+        groups = fitted.fit.height_groups
+        first = [0] if groups is None else np.unique(groups, return_index=True)[1]
+        dummies = problem.level[:, None] == np.delete(np.arange(problem.levels), first)
+        found[layout.by] = dummies - dummies.mean(axis=0)
+    return {name: own for name, own in found.items() if own.size}
 
 
 def hazards_test(fitted: Fitted) -> HazardsTest:
@@ -71,7 +81,8 @@ def hazards_test(fitted: Fitted) -> HazardsTest:
     fitted.covariance("hazards_test()")
     fitted.require_rows()
     fitted = fitted.relaxed
-    state, columns = fitted.state, _drifting(fitted)
+    state, terms = fitted.state, _drifting(fitted)
+    columns = np.hstack(list(terms.values()))
     loss: Any = state.problem.loss
     if not np.ptp(tau := _time_scale(loss)):
         raise ValueError("All the events are at one time, so no hazard ratio can change with time.")
@@ -88,12 +99,10 @@ def hazards_test(fitted: Fitted) -> HazardsTest:
         mixed = shared.T @ fit
         variance = columns.T @ twice.curvature(columns) - mixed - mixed.T
         variance += fit.T @ state.curvature(fit)
-    used, rows = np.flatnonzero(fitted.fit.free), {}
-    sets = {term.name: np.isin(used, term.columns) for term in fitted.spec.layout.terms}
-    for name, own in {**sets, "GLOBAL": used >= 0}.items():
-        if df := int(own.sum()):
-            statistic = quadratic_form(variance[np.ix_(own, own)], score[own])
-            rows[name] = statistic, df, FLaw(df).tail(statistic)
+    sets, rows = dict(zip(terms, spans(t.shape[1] for t in terms.values()), strict=True)), {}
+    for name, own in {**sets, "GLOBAL": slice(None)}.items():
+        statistic, df = quadratic_form(variance[own, own], score[own]), len(score[own])
+        rows[name] = statistic, df, FLaw(df).tail(statistic)
     return HazardsTest(
         "Test of proportional hazards" + f" ({fitted.fit.settings.cov_type})" * fitted.robust,
         "no hazard ratio changes with time",

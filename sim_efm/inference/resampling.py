@@ -69,10 +69,12 @@ class Resampler:
             if fitted.fit.settings.lags is None
             else "block"
         )
-        if units.strata is not None or units.second is not None:
+        if units.second is not None or _resampled_units(problem).strata is not None:
             scheme = "two-way" if units.strata is None else "survey"
         elif trusted and problem.family.can_simulate(rows.y, problem.w):
             scheme = "parametric"
+        elif units.strata is not None:
+            scheme = "cluster"
         elif problem.family.quadratic and rows.freq_weights is None:
             scheme = f"wild {unit}".strip()
             scores = (
@@ -113,9 +115,7 @@ class Resampler:
         return replace(loss, y=self.mean + self.spread * signs)
 
     def _times(self, rng: np.random.Generator) -> Array:
-        units = self.problem.units
-        if units.clusters is None and self.problem.loss.blocks is not None:
-            units = Units(units.copies, self.problem.loss.blocks)
+        units = _resampled_units(self.problem)
         if units.clusters is None:
             total = units.copies.sum()
             return rng.multinomial(max(round(total), 2), units.copies / total) / units.copies
@@ -139,3 +139,10 @@ class Resampler:
 
 def _picks(rng: np.random.Generator, size: int, count: int) -> Array:
     return rng.multinomial(count, np.full(size, 1 / size)).astype(float)
+
+
+def _resampled_units(problem: Problem) -> Units:
+    """The design's own. If those are single rows, rows that inform only together stay together."""
+    units, blocks = problem.units, problem.loss.blocks
+    single = units.clusters is None or (units.strata is not None and units.df + 1 == problem.rows)
+    return Units(units.copies, blocks) if single and blocks is not None else units

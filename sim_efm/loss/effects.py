@@ -75,6 +75,11 @@ class Factors:
             for k, size in enumerate(self.sizes)
         ]
 
+    @property
+    def connected_sets(self) -> int:
+        """The most sets into which two of the terms fall. Effects compare only within one."""
+        return max(1, *(size - rank for size, rank in zip(self.sizes, self.ranks, strict=True)))
+
     def null_direction(self) -> list[Array]:
         """Effects that sum to 0 in a fitted row, and not for levels of two unconnected sets."""
         found, rng = [np.zeros(size) for size in self.sizes], np.random.default_rng(0)

@@ -62,7 +62,7 @@ class Request:
             response = self.response(frame, namespace)
             parts = list(map(unmarked, response.values()))
             if len(parts) == 2 or np.ndim(parts[0]) == 2:
-                trials = read_response(response, self.family).trials
+                trials = read_response(response, self.family, {}).trials
                 assert trials is not None
                 dropped[dataset.NO_TRIALS] = int((trials == 0).sum())
                 frame = select(frame, trials > 0)
@@ -134,7 +134,7 @@ class Reader:
     def _response(self, frame: pd.DataFrame) -> tuple[Array, Array | None]:
         parts = self.request.response(frame, self.carrier.namespace)
         if not self.outcomes:
-            response = read_response(parts, self.request.family)
+            response = read_response(parts, self.request.family, {})
             return response.y, response.trials
         ((code, values),) = parts.items()
         codes = levels.recode(*levels.factorize(unmarked(values)), list(self.outcomes), code)

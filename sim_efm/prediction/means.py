@@ -323,8 +323,8 @@ def get_difference(fitted: Fitted, data: NewData, against: Any, which: str) -> P
     terms = ((new, family.mean_slope(first)), (other, -family.mean_slope(second)))
     error, df = Uncertainty.of(fitted).row_errors(*terms)
     gain = family.mean(first) - family.mean(second)
-    if fitted.fit.open_heights:
-        gain[new.level != other.level] = np.nan
+    heights = fitted.fit.height_departures
+    gain = np.where(heights(new.level) == heights(other.level), gain, np.nan)
     error[np.isnan(gain) | fitted.inestimable(new) | fitted.inestimable(other)] = np.nan
     band = Band(Family(), new.spread(gain), new.spread(error))
     return Prediction(band, None, new.labels, new.spread(df), which != "mean")

@@ -291,11 +291,12 @@ class Scenario:
 
     def _is_estimable(self, points: NewRows, share: Array, derivative: bool) -> bool:
         """Whether the points keep the relations that the fitted rows' columns obey."""
-        releveled = self.fitted.fit.open_heights and np.any(self._level != self.fitted.rows.level)
+        heights = self.fitted.fit.height_departures
+        releveled = np.any(heights(self._level) != heights(self.fitted.rows.level))
         if self.fitted.fit.null_direction is None and not releveled:
             return True
-        before = self.fitted.departures(self.fitted.rows.columns)
-        moved = self.fitted.departures(points.columns) - (
+        before = self.fitted.fit.departures(self.fitted.rows.columns)
+        moved = self.fitted.fit.departures(points.columns) - (
             self.share @ before if self._pooled else before
         )
         kept = np.abs(moved[share > 0]) < BROKEN * (_STEP if derivative else 1.0)

@@ -165,7 +165,7 @@ def differences(
             "difference=True compares the curves of by= on the link scale. For the response scale, "
             "use get_prediction(against=...)."
         )
-    if fitted.fit.open_heights:
+    if fitted.fit.height_groups is not None:
         raise ValueError(
             f"The heights of the curves of {layout.by} cannot be compared in this model."
         )

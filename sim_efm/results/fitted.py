@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from sim_efm import storage
+from sim_efm.exceptions import IdentificationWarning, warn
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import (
     coefficients,
@@ -132,7 +133,10 @@ class SIMResults(Predictions, Tests, Survival, StatsmodelsMembers, Plots):
         SIMResults
         """
         scaling = coefficients.rescaled(self._fitted, to, reference, sign)
-        return SIMResults(self.model, replace(self._fitted, scaling=scaling))
+        fitted = replace(self._fitted, scaling=scaling)
+        for text in coefficients.scale_notes(fitted) if to == "link" else ():
+            warn(text, IdentificationWarning)
+        return SIMResults(self.model, fitted)
 
     def bootstrap(
         self,

@@ -104,7 +104,7 @@ _ESTIMATE = _Table(
     fixed_effects="effects",
     null_effects="null_effects",
     baseline_hazard="baseline",
-    open_heights="open_heights",
+    height_groups="height_groups",
 )
 _INDEX = _Table(
     Index,
