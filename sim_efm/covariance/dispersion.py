@@ -156,7 +156,7 @@ def square_sums(leverage: Leverage, count: float, factors: Sequence[slice]) -> S
 def wrong_dispersion(state: Evaluation, scale: float, sums: Array | None = None) -> float | None:
     """Pearson's estimate of σ² over a given one, if the two clearly differ."""
     sums = _plain_sums(state, state.problem.units.copies.sum()) if sums is None else sums
-    left = max(sums[0] - state.problem.free - state.edf - state.problem.loss.nuisance_df, 1.0)
+    left = max(sums[0] - state.problem.free - state.edf - state.problem.nuisance_df, 1.0)
     ratio = sums[1] * state.dispersion / (left * scale)
     # A few huge residuals must not hide behind the variance that they themselves add.
     tail = _tail(ratio, max(min(_relative_variance(sums), 2 + sums[3] / sums[4]), 2.0) / left)

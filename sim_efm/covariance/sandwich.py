@@ -83,18 +83,21 @@ def _meats(leverage: Leverage, cov_type: str, lags: int | None) -> list[Meat]:
             cross = state.summed(grid.matrix(weights=scores**2).T)
             nodes = scatter_at_nodes(grid, scores**2)
             return [Meat(units.copies.sum(), state.cross(scores), nodes, cross)]
+    return [
+        Meat(count, *(sign * product for product in _products(state, sums)))
+        for sign, sums, count in _summing(units, scores, lags)
+    ]
+
+
+def _summing(units: Units, scores: Array, lags: int | None) -> list[tuple[float, Any, float]]:
+    """`design_sums`, or HAC's, each with its number of units."""
     parts = design_sums(units, scores)
     if lags is not None:  # Bartlett's weights are the overlap of two moving sums.
         shape = (len(scores) + lags, len(scores))
         moving = sparse.diags([scores] * (lags + 1), -np.arange(lags + 1), shape, format="csc")
         parts = [(1 / (lags + 1), moving)]
-    return [
-        Meat(
-            units.copies.sum() if units.clusters is None else sums.shape[0],
-            *(sign * product for product in _products(state, sums)),
-        )
-        for sign, sums in parts
-    ]
+    rows = units.copies.sum()
+    return [(sign, sums, rows if units.clusters is None else sums.shape[0]) for sign, sums in parts]
 
 
 def _products(state: Evaluation, sums: Any) -> tuple[Array, Any, Array]:
@@ -148,6 +151,19 @@ class Sampling:
         """The same fit under the family's own variance."""
         return replace(self, cov_type="nonrobust") if self.robust else self
 
+    @property
+    def groupings(self) -> list[Array]:
+        """The clusters within which scores are summed whole. HAC's moving sums have none."""
+        return [] if self.cov_type == "HAC" else self.state.problem.units.groupings
+
+    def of_scores(self, values: Array) -> Array:
+        """The robust (q, q) covariance of Σ score × v, for the columns v of a matrix."""
+        units, scores = self.state.problem.units, unit_scores(self.leverage, self.cov_type)
+        parts = [(sign, sums @ values, n) for sign, sums, n in _summing(units, scores, self.lags)]
+        return np.asarray(
+            sum(sign * self._small_sample_factor(n) * t.T @ t for sign, t, n in parts)
+        )
+
     def _small_sample_factor(self, units: float) -> float:
         """What a type multiplies a meat by, if it sums over so many units."""
         problem, left = self.state.problem, self.residual_df
@@ -155,7 +171,7 @@ class Sampling:
             return self.observations / left
         if problem.family.ratio:  # As in R's survival, a conditional likelihood has no factor.
             return 1.0
-        nested = 0 if self.cov_type == "HAC" else problem.loss.nested_df(problem.units.groupings)
+        nested = problem.loss.nested_df(self.groupings)
         if self.cov_type == "cluster":
             return (self.observations - 1) / (left + nested) * units / (units - 1)
         if self.cov_type in ("HAC", "survey"):  # They count no coefficient, but do count effects.

@@ -64,6 +64,8 @@ class Score:
                 variances += [sums.T @ sums for _, sums in parts[:2]]
         found = (self.value @ np.linalg.pinv(v, hermitian=True) @ self.value for v in variances)
         statistic = min((float(value) for value in found if value >= 0), default=0.0)
+        if units.clusters is None:  # As with `spared`: fixed effects shrink the residuals.
+            statistic *= 1 - min(state.problem.linear_size / units.copies.sum(), 1.0)
         if units.strata is not None:
             return statistic, FLaw.hotelling(self.df, units.df)
         count = units.copies.sum() if units.clusters is None else units.df + 1

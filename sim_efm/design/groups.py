@@ -86,8 +86,8 @@ def dropped_level_notes(terms: Sequence[GroupTerm], lost: Array, rows: int) -> l
     ]
     if lost[:, 0].sum() > rows / 2:
         text = (
-            f"Most rows are singletons of {terms[int(lost[:, 0].argmax())].name}. absorb= takes each "
-            "value of a column as a level. For a slope in each unit, use linear='C(unit):x'."
+            f"Most rows are singletons of {terms[int(lost[:, 0].argmax())].name}. absorb= takes "
+            "each value of a column as a level. For a slope in each unit, use linear='C(unit):x'."
         )
         notes.append(Note(Kind.DATA, text, DataWarning))
     return notes
@@ -109,7 +109,7 @@ def incidental_notes(terms: Sequence[GroupTerm], codes: Array, trials: float) ->
     each, name = trials / max(counts), terms[int(np.argmax(counts))].name
     text = (
         f"With {each:.1f} trials for each level of {name}, the incidental-parameter bias makes the "
-        f"coefficients too large, by about {1 / max(each - 1, 1):.0%}. strata={name!r} fits "
-        "conditional logistic regression, which has no such bias."
+        f"coefficients too large, by about {1 / max(each - 1, 1):.0%}. For an unweighted logit of "
+        f"0 and 1, strata={name!r} fits conditional logistic regression, which has no such bias."
     )
     return [Note(Kind.OTHER, text)] * bool(each < _FEW_TRIALS)

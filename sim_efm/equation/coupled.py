@@ -18,7 +18,7 @@ from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.evaluation import HIGHEST_LEVERAGE, Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.loss.base import Scores
-from sim_efm.loss.coupled import Coupling, Reader, rows_of
+from sim_efm.loss.coupled import Coupling, Reader
 from sim_efm.smoothing.additive import Curves
 
 
@@ -123,7 +123,7 @@ class CoupledEvaluation(Evaluation):
         curves = self.grid.matrix() @ at_nodes
         fitted = self.coupling.fitted(curves)
         for rows, block in self.times(steps):
-            yield rows, block + rows_of(curves, rows) - fitted(rows)
+            yield rows, block + curves[rows] - fitted(rows)
 
     @cached_property
     def nodes_by_cluster(self) -> tuple[Reader, Reader]:

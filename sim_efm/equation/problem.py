@@ -176,6 +176,11 @@ class Problem:
         linked = shared > 1e-9 * loss.null.scores.curvature.sum()
         return csgraph.connected_components(linked, directed=False)[1].astype(np.intp)[self.level]
 
+    @property
+    def nuisance_df(self) -> int:
+        """The parameters that are profiled out, less the heights that the curves' edf count too."""
+        return self.loss.nuisance_df - (0 if self.heights is None else int(self.heights.max()))
+
     @cached_property
     def along_own_index(self) -> Array:
         """Which columns have an ĥ. A modifier's main effects have none: no curve can take them."""
@@ -233,6 +238,10 @@ class Problem:
     @property
     def size(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def linear_size(self) -> int:
+        return self.size - self.index_size
 
     @cached_property
     def step_metric(self) -> Array:

@@ -180,8 +180,10 @@ class Fitted:
             return []
         text = (
             f"With only {count} clusters, these standard errors are too small, and the t law "
-            'allows for that. cov_type="CR2" corrects the errors themselves.'
+            "allows for that."
         )
+        if not (self.spec.groups or self.spec.kind.censored):
+            text += ' cov_type="CR2" corrects the errors themselves.'
         return [Note(Kind.CLUSTERS, text)]
 
     def covariance(self, purpose: str) -> Array:

@@ -102,7 +102,7 @@ def describe(
 ) -> Statistics:
     """The fit's statistics. Of the ``parameters``, each unit norm fixes one."""
     problem, (score, information, flat) = state.problem, sums.flat
-    df_model = parameters - len(problem.parts) - 1 + state.edf + problem.loss.nuisance_df
+    df_model = parameters - len(problem.parts) - 1 + state.edf + problem.nuisance_df
     if estimates_scale(problem.family, scale):
         # An exact fit would give 0, and 0/0 in every test.
         left = max(sums.observations - df_model - 1, LEAST_DF)

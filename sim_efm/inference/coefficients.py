@@ -69,15 +69,19 @@ def unit_scale(fitted: Fitted) -> Fitted:
     return replace(fitted, scaling=replace(fitted.scaling, kind="index", reference=None))
 
 
+def link_scaled(fitted: Fitted) -> Fitted:
+    """The fit, shown on the link scale."""
+    return replace(fitted, scaling=rescaled(fitted, "link", None, None))
+
+
 def on_link_scale(fitted: Fitted) -> tuple[Array, Array]:
     """The shown coefficients times the average slope, and their errors; NaN where that misleads."""
     found, fit = link_scale(fitted), fitted.fit
     values, variances = np.full((2, len(fitted.names)), np.nan)
     if found is not None:
-        linked = replace(fitted, scaling=rescaled(fitted, "link", None, None))
         units = np.append(fitted.scaling.units, np.ones(len(values) - fitted.split))
         values, variances = (
-            estimates(linked) * units,
+            estimates(link_scaled(fitted)) * units,
             np.where(fit.free, np.diag(found.covariance), np.nan) * units**2,
         )
         for span, misleads in zip(fitted.spans, found.misleading, strict=True):

@@ -39,15 +39,20 @@ class Absorbed(CoupledLoss):
         return sum(self.factors.ranks) - 1
 
     def nested_df(self, groupings: Sequence[Array]) -> int:
-        factors = self.factors
-        counted = [
-            k
-            for k, codes in enumerate(factors.codes)
-            if not any(is_nested(codes, [clusters]) for clusters in groupings)
-        ]
-        if len(counted) == len(factors.codes):
+        if not (nested := self._nested(groupings)).any():
             return 0
-        return self.nuisance_df - sum(factors.sizes[k] - 1 for k in counted)
+        return self.nuisance_df - int((np.array(self.factors.sizes)[~nested] - 1).sum())
+
+    def _nested(self, groupings: Sequence[Array]) -> Array:
+        """Which terms lie within the clusters of some grouping."""
+        terms = self.factors.codes
+        return np.array([any(is_nested(codes, [g]) for g in groupings) for codes in terms])
+
+    def nested_part(self, groupings: Sequence[Array], weight: Array, values: Array) -> Array:
+        """What those terms explain of some columns. No cluster's summed scores can show it."""
+        if not (nested := self._nested(groupings)).any():
+            return 0 * values
+        return Projection(Factors(np.column_stack(self.factors.codes)[:, nested]), weight)(values)
 
     @cached_property
     def separable(self) -> Loss:
@@ -107,13 +112,15 @@ class _Profile(Coupling):
     def __init__(self, loss: Absorbed, eta: Array, projection: Projection, target: Array) -> None:
         self.loss, self.eta, family = loss, eta, loss.family
         self.total = eta + projection((loss.y if family.quadratic else target) - eta)
-        if (beyond := family.clip(self.total) - self.total).any():
-            # The loss is flat out there, so a level that has such a row is moved back as a whole.
-            codes, moves = loss.factors.codes[0], np.zeros((2, loss.factors.sizes[0]))
-            np.maximum.at(moves[0], codes, beyond)
-            np.minimum.at(moves[1], codes, beyond)
-            self.total += 2 * moves.sum(axis=0)[codes]
         self.scores, self.projection = loss.separable.scores(self.total), projection
+        beyond = family.clip(self.total) - self.total
+        if (strayed := beyond * self.scores.score > 0).any():
+            # The loss is flat out there, so a level with a row that wants back is moved as a whole.
+            codes, moves = loss.factors.codes[0], np.zeros((2, loss.factors.sizes[0]))
+            np.maximum.at(moves[0], codes[strayed], beyond[strayed])
+            np.minimum.at(moves[1], codes[strayed], beyond[strayed])
+            self.total += 2 * moves.sum(axis=0)[codes]
+            self.scores = loss.separable.scores(self.total)
         self._deviance = loss.separable.deviance(self.total, self.scores.mean)
         for _ in range(0 if family.quadratic else MOST_STEPS):
             if self._improve():
@@ -123,11 +130,18 @@ class _Profile(Coupling):
     def _improve(self) -> bool:
         """Take a scoring step, halved until it goes downhill. True if none is needed."""
         loss, (_, score, weight, _) = self.loss.separable, self.scores
-        self.projection = Projection(self.loss.factors, weight)
-        step = self.projection(score / weight)
+        factors, unit = self.loss.factors, loss.family.unit(self.total)
+        # A row that has reached the bound which it seeks has nothing more to gain.
+        score = score * ((loss.family.clip(self.total) - self.total) * score >= 0)
+        self.projection = damped = Projection(factors, weight)
+        # Each level is damped by itself, or the one with least information would hold up them all.
+        pull, room = (np.bincount(factors.codes[0], v) for v in (score, weight * unit))
+        if (excess := np.abs(pull) / (LONGEST_STEP * room + 1e-300)).max() > 1:
+            damped = Projection(factors, weight * np.maximum(excess, 1.0)[factors.codes[0]])
+        step = damped(score / damped.weight)
         if (gain := step @ score) <= _SETTLED * self._deviance:
             return True
-        step /= max(np.max(np.abs(step) / loss.family.unit(self.total)) / LONGEST_STEP, 1.0)
+        step /= max(np.max(np.abs(step) / unit) / LONGEST_STEP, 1.0)
         for _ in range(MOST_STEPS):
             total = self.total + step
             scores = loss.scores(total)

@@ -62,10 +62,6 @@ class Cox(Relative):
     def title(self) -> str:
         return f"Cox, {self.ties.capitalize()} ties"
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        return {"ties": self.ties}
-
     def outcome(self, name: str) -> str:
         return "the relative hazard"
 

@@ -277,10 +277,10 @@ class Scenario:
         if not self.fitted.spec.absorbed:
             return np.concatenate((value, gradient, parts))
         pull = share * times * slope
-        taken, noise = self._uncertainty.through_effects(
+        taken, moves = self._uncertainty.through_effects(
             pull.sum() * self.share if self._pooled else pull
         )
-        return np.concatenate((value, gradient - taken, noise, parts))
+        return np.concatenate((value, gradient - taken, moves, parts))
 
     def log_unit(self) -> float:
         """The natural log of the base, if the response is a logarithm, and otherwise 0.
@@ -339,10 +339,14 @@ class Scenario:
         known, gradients, parts = self._known(results)
         covariance = np.full((len(results),) * 2, np.nan)
         if len(known):
-            noise, parts = np.hsplit(parts, [len(self.share) * self.fitted.spec.absorbed])
-            drawn = variance_of_totals(self.fitted.problem.units, parts.T) if parts.size else 0.0
-            own = Uncertainty.of(self.fitted).covariance(gradients) + noise @ noise.T
-            covariance[np.ix_(known, known)] = own + drawn
+            moves, parts = np.hsplit(parts, [len(self.share) * self.fitted.spec.absorbed])
+            own = (uncertainty := Uncertainty.of(self.fitted)).covariance(gradients)
+            if moves.size:
+                own += uncertainty.added_by_effects(gradients, moves.T)
+            if parts.size:
+                own += variance_of_totals(self.fitted.problem.units, parts.T)
+            np.fill_diagonal(own, np.abs(np.diag(own)))  # Rounding can go below 0.
+            covariance[np.ix_(known, known)] = own
         return covariance
 
     def degrees_of_freedom(self, gradients: Array) -> Array:

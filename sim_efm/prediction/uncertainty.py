@@ -180,15 +180,23 @@ class Uncertainty:
     def through_effects(self, times: Array) -> tuple[Array, Array]:
         """What absorbed effects do to Σ times × η over the fitted rows.
 
-        They take back a part of its gradient. And they add noise of their own, whose variance is
-        the sum of the squares of the second result.
+        They take back a part of its gradient. And through them, a unit of each row's score moves
+        it by the second result.
         """
         fitted, state = self.fitted, self.fitted.state
-        taken = times / state.weight - state.net(times / state.weight)
-        variances = fitted.fit.statistics.scale * state.weight
-        if fitted.robust:
-            variances = fitted.leverage.row_squares(0.5)
-        return self.linearise(fitted.rows, state.weight * taken), taken * np.sqrt(variances)
+        moves = times / state.weight - state.net(times / state.weight)
+        return self.linearise(fitted.rows, state.weight * moves), moves
+
+    def added_by_effects(self, gradients: Array, moves: Array) -> Array:
+        """What those ``moves``, shaped (rows, q), add to the `covariance` of q figures."""
+        fitted, state, sampling = self.fitted, self.fitted.state, self.fitted.sampling
+        if not fitted.robust:
+            return sampling.scale * (moves.T * state.weight) @ moves
+        loss: Any = state.problem.loss
+        unseen = loss.nested_part(sampling.groupings, state.weight, moves)
+        others = self.influence(gradients)
+        added = sampling.of_scores(others + moves - unseen) - sampling.of_scores(others)
+        return added + (unseen.T * fitted.leverage.row_squares(0.5)) @ unseen
 
     def covariance(self, gradients: Array) -> Array:
         """The (q, q) mean squared error matrix of the figures with these gradients."""

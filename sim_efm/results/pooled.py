@@ -14,6 +14,7 @@ from sim_efm.common.display import Displayed, Table, estimate_cells
 from sim_efm.common.messages import listing
 from sim_efm.covariance.laws import FLaw, StudentT, quadratic_form
 from sim_efm.design.groups import names_of
+from sim_efm.inference.coefficients import link_scaled
 from sim_efm.inference.hypotheses import read_constraints, restriction
 from sim_efm.inference.outcome import HypothesisTest, referred
 from sim_efm.inference.wald import Coefficients
@@ -62,7 +63,7 @@ class PooledResults:
     """Fits to several imputations, combined on the link scale. `pool` makes one."""
 
     def __init__(self, results: Sequence[SIMResults]) -> None:
-        self._fits = [one.rescale("link") for one in results]
+        self._fits = [SIMResults(one.model, link_scaled(one._fitted)) for one in results]
         self._each = [Coefficients(one._fitted, on_link=True) for one in self._fits]
         self._law, self._missing = _combined([one.each for one in self._each])
         self._names = self._fits[0].params.index
@@ -122,6 +123,8 @@ class PooledResults:
                 conf_low=low,
                 conf_high=high,
                 df=law.df,
+                link_estimate=law.estimate,
+                link_std_error=law.error,
                 frac_miss_info=self.frac_miss_info.to_numpy(),
             )
         )
@@ -246,7 +249,20 @@ def _likeness(first: Any, other: Any) -> dict[str, bool]:
         "the columns left out": bool(np.array_equal(first.fit.free, other.fit.free)),
         "the strata or absorbed terms": (one.stratified, names_of(one.groups))
         == (two.stratified, names_of(two.groups)),
-        "the offset": one.offsets.keys() == two.offsets.keys(),
-        "the clusters": (first.fit.design_df is None) == (other.fit.design_df is None),
-        "the constraints": np.array_equal(first.fit.signs, other.fit.signs),
+        "the offset": one.offsets == two.offsets,
+        "the weights": not (first.has_rows and other.has_rows)
+        or _weights(first) == _weights(other),
+        "the clusters": _design(first) == _design(other),
+        "the constraints": np.array_equal(first.fit.signs, other.fit.signs)
+        and [i.shape for i in first.fit.indices] == [i.shape for i in other.fit.indices],
     }
+
+
+def _weights(fitted: Any) -> list[bool]:
+    kinds = ("freq_weights", "var_weights", "sampling_weights")
+    return [getattr(fitted.rows, kind) is None for kind in kinds]
+
+
+def _design(fitted: Any) -> str | None:
+    """The type of a covariance for dependent rows. Among the others, "auto" may choose any."""
+    return None if fitted.fit.design_df is None else fitted.fit.settings.cov_type

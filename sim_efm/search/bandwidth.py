@@ -219,7 +219,7 @@ def criterion_at(state: Evaluation, rule: str) -> Candidate:
     held_out, free = state.deviance + leverage.held_out_rise.sum(), problem.index_size - 1
     dispersion = _gain_from_noise(leverage, held_out)
     if rule == "gcv":
-        used = (state.edf + problem.size - 1) / (problem.observations - problem.loss.nuisance_df)
+        used = (state.edf + problem.size - 1) / (problem.observations - problem.nuisance_df)
         held_out = state.deviance / max(1 - used, _LEAST_SHARE) ** 2
     if not free:  # No direction to estimate: only the curve matters.
         return Candidate(leverage, held_out)

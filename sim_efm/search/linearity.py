@@ -97,7 +97,7 @@ def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | 
     spread = Spread.of(after**2 / (units.copies * (1 - own) * leverage.spared), state)
     if robust is None and abs(spread.where(leverages)[1] - 0.5) > 0.5 - _UNEVEN:
         return None
-    used = problem.free + state.edf + found.df + problem.loss.nuisance_df
+    used = problem.free + state.edf + found.df + problem.nuisance_df
     left = max(units.copies.sum() - used, 1.0)
     return max(spread.mean, 1e-12 * state.dispersion), left
 
@@ -137,10 +137,6 @@ def generous_df(state: Evaluation, searched: Sequence[int]) -> float:
     return sum(3 * (state.problem.parts[k].size - 1) + 2 * state.edfs[k] for k in searched)
 
 
-def _linear_size(problem: Problem) -> int:
-    return problem.size - problem.index_size
-
-
 def drop_law(line: Evaluation, bent: Leverage, searched: Sequence[int] | None = None) -> FLaw:
     """The law of a drop in deviance that a search has enlarged.
 
@@ -158,7 +154,7 @@ def drop_law(line: Evaluation, bent: Leverage, searched: Sequence[int] | None = 
         left = bent.clusters_left
     variance = max(variance / (state.weight @ gap**2 + 1e-300), state.dispersion)
     df = generous_df(state, range(len(state.curves)) if searched is None else searched)
-    df += _linear_size(state.problem) - _linear_size(line.problem)
+    df += state.problem.linear_size - line.problem.linear_size
     return FLaw(df, left, 1 / variance)
 
 

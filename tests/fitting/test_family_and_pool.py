@@ -80,6 +80,9 @@ def test_straight_fits_are_pooled_by_rubins_rules_written_out():
     assert pooled.get_joint_effect().shares.sum() == pytest.approx(1)
     assert len(pooled.get_joint_effect(by="g").summary_frame()) == 5
     assert "FMI" in str(pooled.summary())
+    assert_allclose(
+        pooled.tidy()[["link_estimate", "link_std_error"]].T, [pooled.params, pooled.bse]
+    )
 
 
 def test_signs_of_beta_and_bends_may_differ_between_imputations():
@@ -94,17 +97,19 @@ def test_signs_of_beta_and_bends_may_differ_between_imputations():
 
 
 @pytest.mark.parametrize(
-    ("formula", "family", "message"),
+    ("formula", "model", "options", "message"),
     [
-        ("b ~ x1", None, "terms"),
-        ("k ~ x1 + x2", None, "response"),
-        ("b ~ x1 + x2", Binomial(), "family"),
+        ("b ~ x1", {}, {}, "terms"),
+        ("k ~ x1 + x2", {}, {}, "response"),
+        ("b ~ x1 + x2", {"family": Binomial()}, {}, "family"),
+        ("b ~ x1 + x2", {"var_weights": "k"}, {}, "weights"),
+        ("b ~ x1 + x2", {}, {"shape": "increasing"}, "constraints"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::sim_efm.IdentificationWarning")
-def test_fits_of_different_models_are_refused(df, formula, family, message):
+def test_fits_of_different_models_are_refused(df, formula, model, options, message):
     first = efm("b ~ x1 + x2", df).fit()
     with pytest.raises(ValueError, match=message):
-        pool([first, efm(formula, df, family).fit()])
+        pool([first, efm(formula, df, **model).fit(**options)])
     with pytest.raises(ValueError, match="two fits or more"):
         pool([first])

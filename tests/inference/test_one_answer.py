@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sim_efm
-from sim_efm import Binomial, Gaussian, Poisson, efm
+from sim_efm import Binomial, Gaussian, IdentificationWarning, Poisson, efm
 from sim_efm.inference.nulls import NullFit
 from tests.data import FORMULA, PAIRS, family_data, survey
 
@@ -215,3 +215,6 @@ def test_the_printed_table_can_be_checked_by_hand(df, turning):
     assert_allclose([beta, bse], [fit.params, fit.bse], atol=1e-4)
     assert_allclose(coef, fit.rescale("index" if turning else "link").params, atol=1e-4)
     assert ("standardised index" in " ".join(text.split())) == turning
+    if turning:
+        with pytest.warns(IdentificationWarning, match="not whether its average effect is 0"):
+            fit.rescale("link")

@@ -174,6 +174,18 @@ def test_hazards_that_cross_are_noticed():
     assert not results.diagnose().table.ok["Proportional hazards"]
 
 
+def test_the_factor_of_by_is_tested_for_proportional_hazards_unless_it_is_the_stratum():
+    df = bent().assign(arm=lambda d: d.set % 2)
+    df["time"] **= 1 / (1 + df.arm)
+    by, crossed, strata = (
+        efm("Surv(time, event) ~ x1", df, **given).fit(bandwidth=1e6).hazards_test().table
+        for given in ({"by": "arm"}, {"linear": "arm + arm:x1"}, {"by": "arm", "strata": "arm"})
+    )
+    assert by.statistic["C(arm)"] == pytest.approx(crossed.statistic["arm"], rel=1e-3)
+    assert by.pvalue["GLOBAL"] < 1e-6
+    assert list(strata.index) == ["x1", "GLOBAL"]
+
+
 def test_splitting_the_follow_up_changes_nothing():
     df = bent(300).assign(start=0.0)
     parts = df.assign(time=df.time / 2, event=False), df.assign(start=df.time / 2)
@@ -212,6 +224,9 @@ def test_events_coded_as_in_r_are_read_so_and_said():
     results = efm("Surv(stop, event + 1) ~ x1 + x2 + z + g", DATA).fit(bandwidth=1e6)
     assert results.llf == pytest.approx(R["efron"]["loglik"][1])
     assert any("2 is read as the event" in note for note in results.notes)
+    coded = DATA.assign(status=DATA.event + 1)
+    with pytest.raises(ValueError, match="no events"):
+        efm("Surv(stop, status) ~ x1 + x2", coded, subset=coded.status == 1)
 
 
 @pytest.mark.parametrize(
