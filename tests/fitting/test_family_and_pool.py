@@ -103,7 +103,7 @@ def test_signs_of_beta_and_bends_may_differ_between_imputations():
         ("k ~ x1 + x2", {}, {}, "response"),
         ("b ~ x1 + x2", {"family": Binomial()}, {}, "family"),
         ("b ~ x1 + x2", {"var_weights": "k"}, {}, "weights"),
-        ("b ~ x1 + x2", {}, {"shape": "increasing"}, "constraints"),
+        ("b ~ x1 + x2", {}, {"shape": "monotone"}, "constraints"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::sim_efm.IdentificationWarning")

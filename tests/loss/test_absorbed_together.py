@@ -14,12 +14,13 @@ from sim_efm import Binomial, Gamma, NegativeBinomial, Poisson, efm
 def panel(periods, firms=100, seed=1):
     rng, row = np.random.default_rng(seed), np.arange(periods * firms)
     data = pd.DataFrame(rng.normal(size=(len(row), 2)), columns=["a", "b"])
+    t = data.a + 0.5 * data.b
+    data["event"] = 1 * (5 * t + rng.logistic(size=len(row)) > 0)
     data = data.assign(firm=row // periods, year=row % periods, one=1.0)
-    quality, t = rng.gamma(2, 0.5, firms)[data.firm], data.a + 0.5 * data.b
+    quality = rng.gamma(2, 0.5, firms)[data.firm]
     return data.assign(
         y=t + quality + rng.normal(size=len(row)),
         count=rng.poisson(quality * np.exp(1.5 + 0.5 * t)),
-        event=1 * (5 * t + rng.logistic(size=len(row)) > 0),
         cost=rng.gamma(5, 0.2 / (2 + quality + 0.3 * t).clip(0.2)),
         side=data.firm % 2,
     )
