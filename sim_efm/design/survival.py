@@ -104,8 +104,8 @@ def _events(name: str, values: Any, whole: Any) -> tuple[Array, list[Note]]:
         values, notes = values - 1, [Note(Kind.DATA, text)]
     elif not (numeric and set(found) <= {0, 1}):
         raise ValueError(
-            f"The event {name!r} must be true or false, or 1 or 0, but has {listing(found)}. Say "
-            f"which value is the event: {' or '.join(f'{name} == {v!r}' for v in found[:3])}."
+            f"The event {name!r} must be true or false, or 1 or 0, but has {listing(found)}. If "
+            f"{found[-1]!r} is the event, write {name} == {found[-1]!r}."
         )
     if not np.any(values):
         raise ValueError(
