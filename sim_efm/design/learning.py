@@ -102,7 +102,8 @@ def learn(formula: Formula, source: Source) -> tuple[Layout, Array, Array | None
     names: list[str] = []
     for k, (name, part) in enumerate(formula.indices.items()):
         _add_terms(terms, names, part, stand_ins, name, k)
-    _add_terms(terms, names, formula.linear, stand_ins, "linear", None)
+    if formula.linear:
+        _add_terms(terms, names, formula.linear, stand_ins, "linear", None)
     by = None if formula.by is None else _learn_by(formula.by, factors, values, source, notes)
     used = {name for code in factors for name in syntax(code, source.variables).others}
     namespace = {name: value for name, value in source.namespace.items() if name in used}

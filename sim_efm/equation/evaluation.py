@@ -340,15 +340,20 @@ class Evaluation(GradientProducts):
         )
 
     @cached_property
+    def tangent(self) -> Any:
+        """An orthonormal basis that spans the paper's J."""
+        return self.problem.tangent_basis(self.theta)
+
+    @cached_property
     def bread(self) -> Array:
-        """J (JᵀΩJ)⁺ Jᵀ for the columns, with an orthonormal tangent basis for J.
+        """J (JᵀΩJ)⁺ Jᵀ for the columns, with `tangent` for J.
 
         A pseudo-inverse would give a direction without information a variance of 0.
         It gets a huge one here.
         """
         if self.totals.bread is not None:
             return self.totals.bread
-        tangent = self.problem.tangent_basis(self.theta)
+        tangent = self.tangent
         information, least = tangent.T @ self.information @ tangent, 1e-6 * self.dispersion
         root = inverse_root(information)
         if root is None or np.vdot(root, root) * max(1e-14 * information.trace(), least) > 1:

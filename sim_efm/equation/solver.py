@@ -71,8 +71,7 @@ class TangentBasis:
 
     @classmethod
     def at(cls, state: Evaluation) -> TangentBasis:
-        problem = state.problem
-        basis = problem.tangent_basis(state.theta)
+        problem, basis = state.problem, state.tangent
         if not basis.shape[1]:
             return cls(state.theta, basis, np.zeros(0))
         if (

@@ -150,7 +150,8 @@ def link(
         if scale == "response"
         else f"g({axis}), {family_link} scale",
     )
-    drawing.legend(ax)
+    unrelated = not k and fitted.fit.height_groups is not None
+    drawing.legend(ax, "Compare shapes, not heights" if unrelated else None)
     return ax.figure
 
 
