@@ -74,6 +74,11 @@ class Search:
     criterion: Array
     stop: Stop
 
+    @classmethod
+    def given(cls, bandwidth: float, stop: Stop = Stop.INSIDE) -> Search:
+        """A bandwidth that was compared with no other."""
+        return cls(float(bandwidth), np.zeros(0), np.zeros(0), stop)
+
     def for_more_rows(self, ratio: float) -> Search:
         """The choice for ``ratio`` times as many rows. The best bandwidth falls as n^(−1/5)."""
         inside = self.stop is Stop.INSIDE
@@ -179,7 +184,7 @@ def continue_to(
             break
         last = state.bandwidth, state.theta, tangent
     assert last is not None
-    return Search(float(last[0]), np.zeros(0), np.zeros(0), stop), last[1], last[2]
+    return Search.given(last[0], stop), last[1], last[2]
 
 
 def with_df(problem: Problem, theta: Array, df: float) -> float:

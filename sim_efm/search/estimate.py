@@ -169,7 +169,7 @@ def _tune(
     if not isinstance(rule, str) and rule >= STRAIGHT:
         if theta is None:
             theta = fit_glm(sample, None if problem.plain else _start(problem).line).state.theta
-        return Tuned(theta, Search(float(rule), np.zeros(0), np.zeros(0), Stop.INSIDE), ()), None
+        return Tuned(theta, Search.given(rule), ()), None
     start = _start(problem) if theta is None else Start(theta, theta, False)
     if rule in ("cv", "gcv"):
         search, near, tangent = _searched(problem, sample, start, str(rule), tick)
@@ -180,9 +180,13 @@ def _tune(
         target = rounded(np.clip(thumb, 0.05, WIDEST) / spread)
     else:
         target = float(rule)
+    # With the user's own start and bandwidth, the path serves only to watch the dummies' overlap.
+    given = rule != "rot" and not start.tried and problem.index_size > 1
+    if given and not OverlapCheck(problem).active:
+        return Tuned(start.theta, Search.given(target), ()), None
     search, near, tangent = bandwidth.continue_to(sample, start, target, rule == "rot", tick)
-    if rule != "rot" and not start.tried and problem.index_size > 1:
-        return Tuned(start.theta, search, ()), None  # The user's own start and bandwidth.
+    if given:
+        return Tuned(start.theta, search, ()), None
     return Tuned(near, search, start.tried), tangent.scaled(problem.w.sum() / sample.w.sum())
 
 

@@ -24,24 +24,27 @@ _RECENT, _LEAST_FALL = 3, 0.02
 
 
 class OverlapCheck:
-    """Watches the groups' overlap along the index as the bandwidth narrows."""
+    """Watches the groups' overlap along the index as the bandwidth narrows.
+
+    It is ``active`` if the index has dummies, and more than one coordinate.
+    """
 
     def __init__(self, problem: Problem, wider: Array | None = None) -> None:
         self._within = continuous_span(problem.basis[:, : problem.index_size], problem.discrete)
-        self._active = self._within.shape[1] < problem.index_size > 1
+        self.active = self._within.shape[1] < problem.index_size > 1
         self._spreads = [] if wider is None else [self._spread(wider)]
 
     @property
     def all_discrete(self) -> bool:
         """Whether several columns, none of them continuous, leave a bent index unidentified."""
-        return self._active and not self._within.size
+        return self.active and not self._within.size
 
     def _spread(self, theta: Array) -> float:
         return float(np.linalg.norm(theta[: len(self._within)] @ self._within))
 
     def dominated(self, theta: Array) -> bool:
         """Whether the dummies carry more than half of the index's variance."""
-        return self._active and self._spread(theta) < _DOMINATED
+        return self.active and self._spread(theta) < _DOMINATED
 
     def trips(self, state: Evaluation) -> bool:
         """Whether this fit, the next narrower one, is losing the groups' overlap."""
