@@ -109,7 +109,7 @@ def _products(state: Evaluation, sums: Any) -> tuple[Array, Any, Array]:
     return total.T @ total, at_nodes.T @ at_nodes, at_nodes.T @ total
 
 
-def _clusters_reached(state: Evaluation) -> Array:
+def clusters_reached(state: Evaluation) -> Array:
     """For each grouping and column, the number of clusters in which the column is not always 0."""
     columns, counts = state.problem.columns, []
     for clusters in state.problem.units.groupings:
@@ -251,7 +251,7 @@ class Sampling:
         if not self.clustered:
             return np.zeros_like(used)
         return used & (
-            self.state.total(_clusters_reached, self.state, clusters=True).min(axis=0) <= 2
+            self.state.total(clusters_reached, self.state, clusters=True).min(axis=0) <= 2
         )
 
     @cached_property

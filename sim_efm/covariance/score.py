@@ -12,7 +12,8 @@ from scipy import linalg
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.laws import FLaw
 from sim_efm.covariance.leverage import Leverage
-from sim_efm.covariance.sandwich import design_sums
+from sim_efm.covariance.sandwich import clusters_reached, design_sums
+from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Units
 
 #: A tested direction is dropped if the fit spans all but this share of it.
@@ -64,8 +65,7 @@ class Score:
                 variances += [sums.T @ sums for _, sums in parts[:2]]
         found = (self.value @ np.linalg.pinv(v, hermitian=True) @ self.value for v in variances)
         statistic = min((float(value) for value in found if value >= 0), default=0.0)
-        if units.clusters is None:  # As with `spared`: fixed effects shrink the residuals.
-            statistic *= 1 - min(state.problem.linear_size / units.copies.sum(), 1.0)
+        statistic *= 1 - min(_effects_left_in(state) / units.copies.sum(), 1.0)
         if units.strata is not None:
             return statistic, FLaw.hotelling(self.df, units.df)
         count = units.copies.sum() if units.clusters is None else units.df + 1
@@ -73,6 +73,22 @@ class Score:
             return statistic, FLaw(self.df, 0.0)
         factor = (count - self.df) / max(count - statistic, 1e-9)
         return statistic, FLaw(self.df, count - self.df, factor)
+
+
+def _effects_left_in(state: Evaluation) -> int:
+    """The fixed effects, or linear columns, that shrink the units' scores and are not allowed for.
+
+    One that lies within a cluster takes nothing from that cluster's sum. Without clusters,
+    `Leverage.spared` has allowed for those that are absorbed.
+    """
+    problem, groupings = state.problem, state.problem.units.groupings
+    if not groupings:
+        return problem.linear_size
+    linear, within = problem.basis[:, problem.index_size :].any(axis=1), 0
+    if linear.any():
+        within = int(np.sum(linear & (clusters_reached(state).min(axis=0) == 1)))
+    absorbed = problem.loss.nuisance_df - problem.loss.nested_df(groupings)
+    return absorbed + max(problem.linear_size - within, 0)
 
 
 def unit_axes(net: Array, total: Array) -> Array:

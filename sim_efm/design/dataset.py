@@ -357,7 +357,8 @@ def _read_response(
     parts = {
         code: expressions.evaluate(code, variables, namespace, None)[0] for code in formula.response
     }
-    return read_response(parts, family, columns), variables
+    whole = {code: columns[s.variables[0]] for code in parts if (s := syntax(code, columns)).bare}
+    return read_response(parts, family, whole), variables
 
 
 def stored_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, Any]:

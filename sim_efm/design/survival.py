@@ -58,7 +58,7 @@ def arguments(code: str) -> tuple[str, ...] | None:
 def read(columns: Mapping[str, Any], whole: Mapping[str, Any]) -> tuple[Array, Array, list[Note]]:
     """The events as 0 and 1, each row's start and stop, and what to say of the coding.
 
-    ``whole`` has the data's columns before any row was left out, since all of them show a coding.
+    ``whole`` has those that are the data's own, with every row, since a subset can hide a coding.
     """
     if len(columns) not in (2, 3):
         raise ValueError(f"Cox() needs a time and an event, not {listing(columns)}. {_USAGE}")

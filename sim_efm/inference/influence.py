@@ -52,15 +52,13 @@ class Influence:
         fitted, state = self._fitted, self._state
         if fitted.scaling.kind == "link":
             gradients = Coefficients(fitted, on_link=True).gradients(np.eye(len(fitted.names)))
-            moves = Uncertainty.of(fitted).influence(gradients)
+            changes = Uncertainty.of(fitted).changes(gradients)
         else:
             step, own = fitted.state.bread.copy(), slice(fitted.split)
             step[:, own] = step[:, own] @ fitted.scaling.jacobian(fitted.fit.coefficients).T
-            moves = np.vstack([block for _, block in state.times(step)])
-        return (
-            moves
-            * (state.scores / (state.problem.units.copies * (1 - self.hat_matrix_diag)))[:, None]
-        )
+            changes = state.directions(step)
+        left = state.problem.units.copies * (1 - self.hat_matrix_diag)
+        return state.score_residuals(changes) / left[:, None]
 
     @property
     def dfbetas(self) -> Array:

@@ -13,6 +13,7 @@ from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.problem import Problem, Units
 from sim_efm.fitting.fitted import Fitted
+from sim_efm.loss.absorbed import is_nested
 from sim_efm.loss.base import Loss
 
 #: Webb's six weights: with two signs, a few clusters would allow only a few draws.
@@ -69,12 +70,10 @@ class Resampler:
             if fitted.fit.settings.lags is None
             else "block"
         )
-        if units.second is not None or _resampled_units(problem).strata is not None:
+        if units.strata is not None or units.second is not None:
             scheme = "two-way" if units.strata is None else "survey"
         elif trusted and problem.family.can_simulate(rows.y, problem.w):
             scheme = "parametric"
-        elif units.strata is not None:
-            scheme = "cluster"
         elif problem.family.quadratic and rows.freq_weights is None:
             scheme = f"wild {unit}".strip()
             scores = (
@@ -144,5 +143,8 @@ def _picks(rng: np.random.Generator, size: int, count: int) -> Array:
 def _resampled_units(problem: Problem) -> Units:
     """The design's own. If those are single rows, rows that inform only together stay together."""
     units, blocks = problem.units, problem.loss.blocks
-    single = units.clusters is None or (units.strata is not None and units.df + 1 == problem.rows)
-    return Units(units.copies, blocks) if single and blocks is not None else units
+    if blocks is None or (units.clusters is not None and units.clusters.max() + 1 < problem.rows):
+        return units
+    if units.strata is not None and is_nested(blocks, [units.strata]):
+        return replace(units, clusters=blocks, sampled=None)
+    return Units(units.copies, blocks)

@@ -28,11 +28,17 @@ def link_scale(fitted: Fitted) -> LinkScale | None:
 
 
 def link_gradients(fitted: Fitted, standardised: Sequence[bool] = ()) -> Array:
-    """A gradient for each index column: on the link scale, unless its index is ``standardised``."""
+    """A gradient for each index column: on the link scale, unless its index is ``standardised``.
+
+    A modifier is fitted however weak it is, and its direction alone would then look too certain.
+    So its standardised coefficients also have the relative error of its mean absolute slope.
+    """
     sums, split = _averages(fitted), fitted.split
     owner, size = fitted.problem.owner[:split], sums.shape[1] - 2
-    plain = np.eye(split, size, size - len(fitted.names))
-    linked = plain * sums[owner, :1] + fitted.fit.coefficients[:split, None] * sums[owner, 2:]
+    plain, b = np.eye(split, size, size - len(fitted.names)), fitted.fit.coefficients[:split, None]
+    linked = plain * sums[owner, :1] + b * sums[owner, 2:]
+    if fitted.spec.layout.modifier:
+        plain[owner == 0] += b[owner == 0] * sums[-1, 2:] / (sums[-1, 1] + 1e-300)
     return np.where(np.array(standardised)[owner, None], plain, linked) if standardised else linked
 
 
@@ -48,18 +54,24 @@ def _differences(fitted: Fitted, k: int) -> tuple[tuple[Array, Array], Array]:
 
 
 def _slope_sums(fitted: Fitted) -> tuple[Array, float]:
-    """For each index, sums over the rows: of the curve's slope, its size and its gradient."""
-    rows, found = fitted.rows, []
-    weights = rows.importance(fitted.spec.kind)
-    for k in range(len(fitted.spans)):
+    """For each index, sums over the rows: of the curve's slope, its size and its gradient.
+
+    A modifier has one more row, with the gradient of that size.
+    """
+    rows, weights = fitted.rows, fitted.rows.importance(fitted.spec.kind)
+
+    def sums(k: int, absolute: bool = False) -> Array:
         ends, slopes = _differences(fitted, k)
-        sums = np.array([weights @ slopes, weights @ np.abs(slopes)])
-        if fitted.fit.covariance is not None:
-            along, times = Uncertainty.of(fitted).along, weights / (ends[0] - ends[1])
-            up, down = (along(k, end, rows.level, times, rows.columns) for end in ends)
-            sums = np.append(sums, up - down)
-        found.append(sums)
-    return np.array(found), weights.sum()
+        found = np.array([weights @ slopes, weights @ np.abs(slopes)])
+        if fitted.fit.covariance is None:
+            return found
+        times = weights / (ends[0] - ends[1]) * (np.sign(slopes) if absolute else 1.0)
+        along = Uncertainty.of(fitted).along
+        up, down = (along(k, end, rows.level, times, rows.columns) for end in ends)
+        return np.append(found, up - down)
+
+    more = [sums(0, absolute=True)] if fitted.spec.layout.modifier else []
+    return np.array([*map(sums, range(len(fitted.spans))), *more]), weights.sum()
 
 
 def _averages(fitted: Fitted) -> Array:
@@ -67,7 +79,7 @@ def _averages(fitted: Fitted) -> Array:
 
 
 def _link_scale(fitted: Fitted) -> LinkScale:
-    averages = _averages(fitted)
+    averages = _averages(fitted)[: len(fitted.spans)]
     misleading = tuple(
         bool(len(set(index.runs)) > 1 and abs(slope) < (1 - _CANCELLED) * size)
         for index, (slope, size) in zip(fitted.fit.indices, averages[:, :2], strict=True)

@@ -194,7 +194,7 @@ class Uncertainty:
             return sampling.scale * (moves.T * state.weight) @ moves
         loss: Any = state.problem.loss
         unseen = loss.nested_part(sampling.groupings, state.weight, moves)
-        others = self.influence(gradients)
+        others = state.net(self.changes(gradients))
         added = sampling.of_scores(others + moves - unseen) - sampling.of_scores(others)
         return added + (unseen.T * fitted.leverage.row_squares(0.5)) @ unseen
 
@@ -225,10 +225,10 @@ class Uncertainty:
             fitted.sampling, self.in_scores(gradients), fitted.residual_df, sizes
         )
 
-    def influence(self, gradients: Array) -> Array:
-        """How far a unit of each row's score moves each figure, shaped (rows, q)."""
+    def changes(self, gradients: Array) -> Array:
+        """The v, shaped (rows, q), for which the figures move by Σ score × v."""
         state, (u, g) = self.fitted.state, self.fitted.sampling.split(self.in_scores(gradients))
-        return np.vstack([block for _, block in state.influence(u.T, state.bread @ g.T)])
+        return state.directions(state.bread @ g.T) + state.grid.read_columns(u.T, slice(None))
 
     @cached_property
     def _narrower(self) -> tuple[Array, Array] | None:

@@ -267,6 +267,8 @@ def _scales(fitted: Fitted) -> str:
     if turning:
         whose = f" of {listing(turning)}" * (len(standardised) > 1)
         reason = "both rises and falls, so its average slope is no guide, and"
+        if layout.modifier and turning == [layout.indices[0]]:
+            reason = "has an average slope of 0 over the levels, so"
         reason = reason if link_scale(fitted) else "has no average slope in this file, so"
         texts.append(
             f"The curve{whose} {reason} coef is for the standardised index, of variance 1."

@@ -205,3 +205,14 @@ def test_joint_effects_by_group_and_their_difference(scale):
         1e-4,
     )
     assert "v - u" in str(joint)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+def test_a_straight_modifier_has_the_tests_of_the_glms_interactions(cov_type):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(200, 3)), columns=["a", "b", "noise"])
+    df["arm"] = rng.integers(0, 2, 200)
+    df["y"] = df.a + df.arm * (0.5 * df.a + 0.2 * df.b) + df.noise
+    ours = efm("y ~ a + b", df, by="arm", linear="a + b").fit(bandwidth=1e6, cov_type=cov_type)
+    theirs = smf.ols("y ~ (a + b) * arm", df).fit(cov_type=cov_type).tvalues[["a:arm", "b:arm"]]
+    assert_allclose(abs(ours.tidy().statistic[:2]), abs(theirs), rtol=1e-3)

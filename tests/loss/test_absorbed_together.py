@@ -61,16 +61,16 @@ def test_every_robust_error_counts_the_absorbed_levels():
     )
     for results in (survey, serial):
         assert_allclose(results.rescale("link").bse, expected, rtol=0.02)
-    assert survey.bootstrap(5, progress=False).scheme == "cluster"
+    assert_allclose(survey.bootstrap(150, progress=False).bse, survey.bse, rtol=0.2)
 
 
-def test_the_score_test_allows_for_fixed_effects_however_they_are_given():
-    data = panel(3, 40).assign(noise=np.random.default_rng(0).normal(size=120))
-    one, two = (
-        efm("y ~ a + noise", data, **given).fit(bandwidth=1e6).score_test("noise").statistic
-        for given in ({"absorb": "firm"}, {"linear": "C(firm)"})
-    )
-    assert one == pytest.approx(two, rel=0.02)
+@pytest.mark.parametrize("effects", [{"absorb": "firm"}, {"linear": "C(firm)"}])
+@pytest.mark.parametrize("weights", [None, "one"])
+def test_the_score_test_allows_for_fixed_effects_however_they_are_given(effects, weights):
+    data = panel(2).assign(noise=np.random.default_rng(0).normal(size=200))
+    results = efm("y ~ a + noise", data, sampling_weights=weights, **effects).fit(bandwidth=1e6)
+    wald = smf.ols("y ~ a + noise + C(firm)", data).fit(cov_type="HC1").tvalues["noise"] ** 2
+    assert results.score_test("noise").statistic == pytest.approx(wald, rel=0.1)
 
 
 def test_unit_trends_leave_the_other_columns_their_degrees_of_freedom():

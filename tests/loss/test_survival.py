@@ -63,6 +63,17 @@ def test_curves_residuals_and_checks_are_those_of_r(name):
     assert_allclose(table.statistic, theirs["zph"], rtol=1e-3, atol=1e-4)
 
 
+def test_a_rows_influence_is_the_change_when_it_is_left_out():
+    link = straight("efron").rescale("link")
+    moves, rows = link.get_influence().d_params, range(0, len(DATA), len(DATA) // 8)
+    refits = (efm(RIGHT, DATA.drop(row)).fit(bandwidth=1e6).rescale("link") for row in rows)
+    gaps = [
+        (link.params - one.params - moves[k]) / link.bse
+        for k, one in zip(rows, refits, strict=True)
+    ]
+    assert np.abs(gaps).max() < 0.02
+
+
 def test_the_liver_trial():
     formula = "Surv(time, status == 2) ~ age + edema + np.log(bili) + np.log(albumin)"
     data = pd.DataFrame(R["pbc_data"])
@@ -226,7 +237,7 @@ def test_events_coded_as_in_r_are_read_so_and_said():
     assert any("2 is read as the event" in note for note in results.notes)
     coded = DATA.assign(status=DATA.event + 1)
     with pytest.raises(ValueError, match="no events"):
-        efm("Surv(stop, status) ~ x1 + x2", coded, subset=coded.status == 1)
+        efm("Surv(stop, Q('status')) ~ x1 + x2", coded, subset=coded.status == 1)
 
 
 @pytest.mark.parametrize(
