@@ -250,17 +250,16 @@ def _likeness(first: Any, other: Any) -> dict[str, bool]:
         "the strata or absorbed terms": (one.stratified, names_of(one.groups))
         == (two.stratified, names_of(two.groups)),
         "the offset": one.offsets == two.offsets,
-        "the weights": not (first.has_rows and other.has_rows)
-        or _weights(first) == _weights(other),
+        "the weights": len({_weights(fit.kept_rows) for fit in (first, other) if fit.kept_rows})
+        < 2,
         "the clusters": _design(first) == _design(other),
         "the constraints": np.array_equal(first.fit.signs, other.fit.signs)
         and [i.shape for i in first.fit.indices] == [i.shape for i in other.fit.indices],
     }
 
 
-def _weights(fitted: Any) -> list[bool]:
-    kinds = ("freq_weights", "var_weights", "sampling_weights")
-    return [getattr(fitted.rows, kind) is None for kind in kinds]
+def _weights(rows: Any) -> tuple[bool, ...]:
+    return tuple(w is None for w in (rows.freq_weights, rows.var_weights, rows.sampling_weights))
 
 
 def _design(fitted: Any) -> str | None:
