@@ -20,7 +20,7 @@ import sim_efm
 from sim_efm import SIM, efm
 from tests.data import FORMULA, PAIRS, family_data
 from tests.fixtures import models
-from tests.fixtures.models_3 import with_outcomes
+from tests.fixtures.make_golden_master import all_rows
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -312,17 +312,19 @@ def test_every_kind_of_model_opens_from_version_2_with_or_without_its_rows(name,
         assert whole.qlr_test("x2").statistic == pytest.approx(expected["qlr"], rel=2e-3)
 
 
-CASES_3 = json.loads((FIXTURES / "version_3_cases" / "expected.json").read_text())
+CASES = {
+    version: json.loads((FIXTURES / f"version_{version}_cases" / "expected.json").read_text())
+    for version in (3, 4)
+}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", CASES_3)
-def test_every_kind_of_model_opens_from_version_3_with_the_numbers_that_it_had(name, path):
-    expected, new = CASES_3[name], with_outcomes(models.rows()).head(4)
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in CASES for name in CASES[v]])
+def test_every_kind_of_model_opens_with_the_numbers_that_it_had(version, name, path):
+    expected, new = CASES[version][name], all_rows().head(4)
     new = new[["x1", "x2", "x3"]] if name == "arrays" else new
-    whole, rowless = (
-        sim_efm.load(FIXTURES / "version_3_cases" / f"{name}{end}.efm") for end in ("", "-removed")
-    )
+    folder = FIXTURES / f"version_{version}_cases"
+    whole, rowless = (sim_efm.load(folder / f"{name}{end}.efm") for end in ("", "-removed"))
     for loaded in (whole, rowless, reloaded(whole, path), reloaded(rowless, path)):
         linked = loaded.rescale("link")
         assert_allclose([loaded.params, loaded.bse], [expected["params"], expected["bse"]], 1e-6)
@@ -330,7 +332,10 @@ def test_every_kind_of_model_opens_from_version_3_with_the_numbers_that_it_had(n
         assert_allclose(linked.bse, expected["link bse"], 1e-3)
         assert_allclose(loaded.predict(new), expected["predictions"])
         assert (loaded.deviance, loaded.edf) == (expected["deviance"], expected["edf"])
-        assert not loaded.bias_correction
+        if version == 3:
+            assert not loaded.bias_correction
+        else:
+            assert_allclose(loaded.pvalues, expected["pvalues"], 0.02, 1e-8)
         assert "x2" in str(loaded.summary())
     if expected["qlr"] is not None:
         assert whole.qlr_test("x2").statistic == pytest.approx(expected["qlr"], rel=2e-3)
