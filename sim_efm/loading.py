@@ -27,4 +27,4 @@ def load(
     SIMResults
     """
     fitted = storage.read(path, namespace or {})
-    return SIMResults(SIM.__new__(SIM)._hold(fitted.spec, fitted.kept_rows, [], None), fitted)
+    return SIMResults(SIM._of(fitted.spec, fitted.kept_rows, (), None, fitted.call), fitted)

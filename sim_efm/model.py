@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,13 +15,14 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.common.messages import check_choice, check_count, check_positive
-from sim_efm.common.notes import Note
+from sim_efm.common.notes import Kind, Note
 from sim_efm.common.runtime import few_threads, progress_bar
-from sim_efm.design.columns.smooths import check_df, with_smooths
+from sim_efm.design.call import Call, given, on_kept_rows
 from sim_efm.design.dataset import Rows, Specification, read_data
 from sim_efm.design.formulas import formula as formulas
 from sim_efm.design.formulas.names import caller_environment
 from sim_efm.design.matrices import column_labels, from_arrays
+from sim_efm.design.reading import integer_columns, parse_model, read_model
 from sim_efm.design.response import own_family
 from sim_efm.design.rows import dependence
 from sim_efm.design.rows.extras import Extras
@@ -94,7 +97,7 @@ def efm(
     indices : dict or "auto", optional
         Further indices by name, such as ``{"metals": "pb + cd + hg", "age": "age"}``. Each has
         a curve of its own, added on the link scale. The formula's index is named ``"index"``.
-        With "auto", the fit moves columns out of it into smooth terms, where they predict better.
+        With "auto", its continuous predictors become natural splines, if that predicts better.
     by : str, optional
         A factor. The formula's index then has one β, and a curve for each level. If ``linear``
         has all of its terms too, the curves average 0, and β says who gains from a treatment.
@@ -122,29 +125,47 @@ def efm(
     >>> efm("y ~ x1 + x2 + x3", data).fit().converged
     True
     """
-    environment = caller_environment(eval_env)
-    table = Table(pd.DataFrame(columns=data.columns)) if is_dask(data) else Table(data).frozen()
-    extras = Extras(offset, exposure, freq_weights, var_weights, missing, subset, sampling_weights)
-    auto = isinstance(indices, str) and indices == "auto"
-    parsed = formulas.parse(formula, linear, table, None if auto else indices, by)
-    parsed = with_smooths(parsed, table, environment)
-    parsed = formulas.with_groups(parsed, table, strata=strata, absorb=absorb, random=random)
-    family = own_family(family, parsed.survival)
-    if is_dask(data) and (parsed.groups or not as_family(family).binnable):
-        what = (
-            "strata=" if strata else "absorb=" if absorb else "random=" if random else repr(family)
-        )
+    arguments = given(
+        formula=formula,
+        family=family,
+        linear=linear,
+        offset=offset,
+        exposure=exposure,
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        missing=missing,
+        subset=subset,
+        indices=indices,
+        by=by,
+        sampling_weights=sampling_weights,
+        strata=strata,
+        absorb=absorb,
+        random=random,
+    )
+    return _model(arguments, data, caller_environment(eval_env))
+
+
+def _model(arguments: dict[str, Any], data: Any, environment: Mapping[str, Any]) -> SIM:
+    if not is_dask(data):
+        table = Table(data).frozen()
+        spec, rows, notes = informative(*read_model(arguments, table, environment))
+        return SIM._of(spec, rows, notes, table, Call(arguments, integer_columns(table, rows)))
+    parsed, family, extras = parse_model(
+        arguments, Table(pd.DataFrame(columns=data.columns)), environment
+    )
+    if parsed.groups or not as_family(family).binnable:
+        grouped = (f"{name}=" for name in ("strata", "absorb", "random") if name in arguments)
+        what = next(grouped, repr(family))
         raise ValueError(f"A Dask frame cannot be fitted with {what}. Use data.compute().")
-    if auto and (by is not None or is_dask(data)):
-        raise ValueError('indices="auto" cannot go with by= or a Dask frame. Write s(x) terms.')
-    if is_dask(data):
-        source = scanning.read(parsed, data, environment, family, extras)
-        spec = replace(source.scan.reader.spec, formula=formula, linear=linear)
-        return SIM.__new__(SIM)._hold(spec, None, list(source.scan.notes), None, source)
-    spec, rows, notes = informative(*read_data(parsed, table, environment, family, extras))
-    df = {name: check_df(value) for name, value in parsed.df.items()}
-    spec = replace(spec, formula=formula, linear=linear, df=df)
-    return SIM.__new__(SIM)._hold(spec, rows, notes, table, auto=auto)
+    if Call(arguments).auto:
+        raise ValueError(
+            'A Dask frame cannot be fitted with indices="auto". Fit it to '
+            "data.sample(frac=...).compute(), and then give its model.formula to the whole frame."
+        )
+    source = scanning.read(parsed, data, environment, family, extras)
+    texts = {"formula": arguments["formula"], "linear": arguments.get("linear")}
+    spec = replace(source.scan.reader.spec, **texts)
+    return SIM._of(spec, None, source.scan.notes, None, Call(arguments), source)
 
 
 class SIM(ModelData):
@@ -190,29 +211,87 @@ class SIM(ModelData):
         )
         spec, rows, notes = informative(*read_data(formula, table, {}, own_family(family), extras))
         labels = column_labels(exog), column_labels(exog_linear)
-        self._hold(
-            replace(spec, matrices=(names[0], names[1]), matrix_labels=labels),
-            rows,
-            notes,
-            table.frozen(),
+        spec = replace(spec, matrices=(names[0], names[1]), matrix_labels=labels)
+        arguments = given(
+            formula=f"{' + '.join(formula.response)} ~ {formulas.as_text(formula.index)}",
+            linear=formulas.as_text(formula.linear) or None,
+            family=family,
+            **vars(extras),
         )
+        self._spec, self._kept_rows, self._notes = spec, rows, tuple(notes)
+        self._table, self._call, self._source = table.frozen(), Call(arguments), None
 
-    def _hold(
-        self,
+    @classmethod
+    def _of(
+        cls,
         spec: Specification,
         rows: Rows | None,
-        notes: list[Note],
+        notes: Sequence[Note],
         table: Table | None,
+        call: Call | None,
         source: scanning.Source | None = None,
-        auto: bool = False,
     ) -> SIM:
-        # The user's table is kept only so that groups can name a column.
-        self._spec, self._kept_rows, self._notes, self._table = spec, rows, tuple(notes), table
-        self._source, self._auto = source, auto
-        return self
+        """A model of rows that have been read. The ``table`` lets groups name a column."""
+        model = cls.__new__(cls)
+        model._spec, model._kept_rows, model._notes = spec, rows, tuple(notes)
+        model._table, model._call, model._source = table, call, source
+        return model
 
     def _with_rows(self, rows: Rows | None) -> SIM:
-        return SIM.__new__(SIM)._hold(self._spec, rows, [], None if rows is None else self._table)
+        if rows is not None:
+            return SIM._of(self._spec, rows, (), self._table, self._call)
+        return SIM._of(self._spec, None, (), None, None)
+
+    def _update(
+        self, fitted: Fitted, data: Any, changes: dict[str, Any], caller: Mapping[str, Any]
+    ) -> SIMResults:
+        """`SIMResults.update`, for a fit of this model."""
+        old, spec = fitted.call, fitted.spec
+        if old is None:
+            raise ValueError(
+                "This fit has no record of its arguments: it is a bootstrap replicate, or was "
+                "saved by release 0.4.0 or earlier. Fit it again with efm()."
+            )
+        if spec.matrices is not None and (data is not None or "formula" in changes):
+            raise ValueError("A model from arrays has no formula or data to change. Use SIM().")
+        call = old.changed(changes, list(inspect.signature(getattr(SIM, old.method)).parameters))
+        environment = ChainMap(spec.layout.namespace, caller)  # type: ignore[arg-type]
+        if data is None and self._source is not None:
+            data = self._source.live
+        if data is not None:
+            call.check_complete()
+            return getattr(_model(call.model, data, environment), call.method)(**call.options)
+        if fitted.kept_rows is None:
+            raise ValueError("This fit no longer has its rows, so pass data= to update().")
+
+        whole = fitted.rows.whole
+        table, arguments = on_kept_rows(call, old, changes, spec, whole)
+        new, rows, notes = read_model(arguments, table, environment)
+        if spec.matrices is not None:
+            arrays = {"matrices": spec.matrices, "matrix_labels": spec.matrix_labels}
+            new = replace(new, formula=None, linear=None, **arrays)
+        kept = whole.kept.copy()
+        kept[whole.kept] = rows.kept  # Groups and strata are still given for the user's rows.
+        new, rows, notes = informative(
+            new, replace(rows, kept=kept), [*fitted.notes_of(Kind.OMITTED), *notes]
+        )
+        options = {**call.options, **given(cov_kwds=call.groupings)}
+        results = getattr(SIM._of(new, rows, notes, self._table, call), call.method)(**options)
+        call = replace(call, groupings=results._fitted.call.groupings)
+        return SIMResults(results.model, replace(results._fitted, call=call))
+
+    def _results(self, fitted: Fitted, method: str, options: dict[str, Any]) -> SIMResults:
+        """They have a model of their own if rows were dropped, or splines were chosen."""
+        call = self._call and self._call.fitted_by(method, options)
+        if call and self._source is None and (cov_kwds := options.get("cov_kwds")):
+            codes = dependence.as_codes(cov_kwds, len(self._rows.y), self._fitted_values)
+            call = replace(call, groupings=codes)
+        model = self
+        if self._source is None and fitted.rows.columns is not self._rows.columns:
+            spec = replace(fitted.spec, family=self._spec.family)
+            notes = [*self._notes, *fitted.notes_of(Kind.SEPARATION)]
+            model = SIM._of(spec, fitted.rows, list(dict.fromkeys(notes)), self._table, self._call)
+        return SIMResults(model, announced(replace(fitted, call=call)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_table": None}
@@ -313,6 +392,7 @@ class SIM(ModelData):
         With about as many columns as rows, or more, the estimate is that of
         `fit_regularized`, and has no standard errors.
         """
+        asked = given(**{name: value for name, value in locals().items() if name != "self"})
         check_choice("method", method, ("scoring", "fixed-point"))
         if M is not None:
             check_positive("M", M, ("cv",))
@@ -338,24 +418,24 @@ class SIM(ModelData):
         progress, source = progress if disp is None else bool(disp), self._source
         with self._request(controls, kernel, scale, progress) as request:
             request = replace(request, variance=variance, shapes=shapes, signs=required)
-            given: Any = {name: bool(on) for name, on in switches.items() if on is not None}
-            request = replace(request, **given)
+            turned: Any = {name: bool(on) for name, on in switches.items() if on is not None}
+            request = replace(request, **turned)
             if source is not None:
                 if estimate_family:
                     raise ValueError(
                         "estimate_family=True needs the rows in memory: fit to a sample."
                     )
                 cov_type, groups = partitioned.read_groups(cov_type, cov_kwds)
-                return SIMResults(
-                    self,
-                    announced(partitioned.fit(source, request, start, cov_type, groups, progress)),
-                )
+                fitted = partitioned.fit(source, request, start, cov_type, groups, progress)
+                return self._results(fitted, "fit", asked)
             fit = partial(choose_smooths if self._auto else run, start=start)
             if estimate_family:
                 fit = partial(fit_family, fit=fit)
             elif isinstance(self._spec.kind, Quantile):
                 fit = partial(with_local_spread, fit)
-            return self._fit_in_memory(fit, request, cov_type, cov_kwds)
+            return self._results(
+                self._fit_in_memory(fit, request, cov_type, cov_kwds), "fit", asked
+            )
 
     def _fit_in_memory(
         self,
@@ -363,21 +443,16 @@ class SIM(ModelData):
         request: FitOptions,
         cov_type: str,
         cov_kwds: Mapping[str, Any] | None,
-    ) -> SIMResults:
-        """The results have another model if rows were dropped, or smooth terms were chosen."""
+    ) -> Fitted:
         design = dependence.read(cov_type, cov_kwds, self._spec, self._rows, self._fitted_values)
         try:
-            fitted = fit(replace(request, dependence=design))
+            return fit(replace(request, dependence=design))
         except SeparationError as limit:
             notes = list(dict.fromkeys((*self._notes, *limit.notes)))
             spec = replace(limit.spec, family=self._spec.family)
-            model = SIM.__new__(SIM)._hold(spec, limit.rows, notes, self._table, auto=self._auto)
+            model = SIM._of(spec, limit.rows, notes, self._table, self._call)
             request = replace(request, spec=spec, rows=limit.rows, notes=tuple(notes))
             return model._fit_in_memory(fit, request, cov_type, cov_kwds)
-        if not self._auto:
-            return SIMResults(self, announced(fitted))
-        chosen = SIM.__new__(SIM)._hold(fitted.spec, fitted.rows, [*self._notes], self._table)
-        return SIMResults(chosen, announced(fitted))
 
     def fit_regularized(
         self,
@@ -413,6 +488,7 @@ class SIM(ModelData):
         SIMResults
             Dropped columns have coefficients of exactly 0.
         """
+        asked = given(**{name: value for name, value in locals().items() if name != "self"})
         if self._source is not None:
             raise ValueError(
                 "fit_regularized() cannot take a Dask frame. Select the terms on "
@@ -428,9 +504,8 @@ class SIM(ModelData):
             check_positive("alpha", alpha)
         controls = Controls(read_bandwidths(self._spec, bandwidth))
         with self._request(controls, kernel, scale, progress) as request:
-            return SIMResults(
-                self, announced(run_penalised(request, penalty, alpha, criterion, refit))
-            )
+            fitted = run_penalised(request, penalty, alpha, criterion, refit)
+            return self._results(fitted, "fit_regularized", asked)
 
     @contextmanager
     def _request(

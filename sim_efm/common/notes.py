@@ -9,6 +9,7 @@ class Kind(Enum):
     """What a note is about. The value is its short form, for a table's cell."""
 
     DATA = "see the data's notes"
+    OMITTED = "rows left out"
     COLLINEAR = "collinear columns left out"
     SEPARATION = "separation"
     IDENTIFICATION = "weakly identified"

@@ -117,7 +117,9 @@ class Rows:
     if there are both. ``spells`` has the start and stop of a censored time, and ``groups`` the
     level of each of the `Specification`'s. Rows in different ``tiers`` differ infinitely in risk,
     and so are not compared. ``spread`` has a quantile's local spread, over its typical one.
-    If the groups have random intercepts, ``components`` has their variances.
+    If the groups have random intercepts, ``components`` has their variances. ``others`` has the
+    variables of the response and of the groups. If rows were dropped because they carry no
+    information, ``before`` has all the rows, with those.
     """
 
     y: Array
@@ -137,6 +139,21 @@ class Rows:
     tiers: Array | None = None
     spread: Array | None = None
     components: Components | None = None
+    others: dict[str, Any] = field(default_factory=dict)
+    before: Rows | None = None
+
+    @property
+    def whole(self) -> Rows:
+        """The rows, with any that were dropped because they carry no information."""
+        return self.before or self
+
+    def offsets(self, kinds: list[str]) -> dict[str, Array]:
+        """The "offset" and the "exposure", apart. The model has these ``kinds``."""
+        if self.offset is None:
+            return {}
+        if self.exposure is not None:
+            return {"offset": self.offset - np.log(self.exposure), "exposure": self.exposure}
+        return {kinds[0]: np.exp(self.offset) if kinds == ["exposure"] else self.offset}
 
     def values(self) -> dict[str, Any]:
         """The variables that are one column each, in plain types."""
@@ -222,10 +239,16 @@ class Rows:
             for f in fields(self)
             if isinstance(v := getattr(self, f.name), (np.ndarray, Coded)) and f.name != "kept"
         }
-        variables = {
-            n: v if isinstance(v, int) else select(v, kept) for n, v in self.variables.items()
-        }
-        return replace(self, variables=variables, labels=self.labels[kept], kept=among, **vectors)
+        variables, others = (
+            {n: v if isinstance(v, int) else select(v, kept) for n, v in columns.items()}
+            for columns in (self.variables, self.others)
+        )
+        vectors.update(variables=variables, others=others, labels=self.labels[kept])
+        return replace(self, kept=among, before=None, **vectors)
+
+    def informing(self, kept: Array) -> Rows:
+        """`take`, where the other rows carry no information, but are still of the sample."""
+        return self if kept.all() else replace(self.take(kept), before=self.whole)
 
 
 def read_data(
@@ -280,6 +303,7 @@ def read_data(
         spells=response.spells,
         groups=np.array([codes for _, codes in groups]).T if groups else None,
         components=Components(np.zeros(len(groups))) if formula.random else None,
+        others={n: v.copy() for n, v in variables.items() if n not in design.variables},
     )
     check_enough(rows, as_family(family), "Use more data, or a GLM.")
     if rows.frequencies.sum() < min(size, MIN_OBSERVATIONS):
@@ -351,7 +375,7 @@ def dropped_notes(dropped: Counter[Reason], any_left: bool, missing: str) -> lis
         raise ValueError("No rows are left to fit. Check the data, subset and weights.")
     if dropped[NO_TRIALS]:
         texts.append(f"{rows_phrase(dropped[NO_TRIALS])} with no trials")
-    return [Note(Kind.DATA, f"Dropped {text}.") for text in texts]
+    return [Note(Kind.OMITTED, f"Dropped {text}.") for text in texts]
 
 
 def gaps_in(columns: Mapping[str, Any], rows: Array) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, Note
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.sandwich import Sampling
+from sim_efm.design.call import Call
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
@@ -50,7 +51,8 @@ class Fitted:
     ``kept_links`` stand in for the rows once they are removed: one for each `average`.
     ``solved`` spares rebuilding the
     equation from the rows. ``partitions`` reaches those of a Dask frame. ``memory`` has what was
-    computed from this estimate, so a copy with another estimate needs an empty one.
+    computed from this estimate, so a copy with another estimate needs an empty one. A bootstrap
+    replicate, and a fit from a file before version 5, have no ``call``.
     """
 
     spec: Specification
@@ -63,6 +65,7 @@ class Fitted:
     kept_links: dict[str, LinkScale] = field(default_factory=dict)
     solved: Evaluation | None = None
     partitions: Any = None
+    call: Call | None = None
     memory: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,7 +111,10 @@ class Fitted:
 
     def without_rows(self, links: dict[str, LinkScale]) -> Fitted:
         """A copy that holds nothing of the rows, and ``links`` in their place."""
-        return Fitted(self.spec, self.fit, self.scaling, self.notes, None, None, kept_links=links)
+        call = self.call and self.call.for_a_file(with_rows=False)
+        return Fitted(
+            self.spec, self.fit, self.scaling, self.notes, None, None, kept_links=links, call=call
+        )
 
     @property
     def average(self) -> str:

@@ -68,7 +68,7 @@ def check(
     if spec.kind.ratio:
         limit = _in_tiers(spec, rows, moves)
     else:
-        limit = rows.take(~fitted_exactly(prepared.problem.loss, line.expansion.net(moves)))
+        limit = rows.informing(~fitted_exactly(prepared.problem.loss, line.expansion.net(moves)))
     dropped = len(rows.y) - len(limit.y)
     if not dropped and np.array_equal(limit.tiers, rows.tiers):  # type: ignore[arg-type]
         return spec, []
@@ -99,7 +99,7 @@ def _in_tiers(spec: Specification, rows: Rows, moves: Array) -> Rows:
         return rows
     kept = np.bincount(tiers, rows.y)[tiers] > 0
     kept = replace(rows, tiers=tiers).loss(spec.kind, np.ones(len(kept))).informative(kept)
-    limit = replace(rows, tiers=tiers).take(kept)
+    limit = replace(replace(rows, tiers=tiers).take(kept), before=rows.whole)
     split = len(np.unique(tiers[kept])) > len(np.unique(limit.strata))
     return limit if split else replace(limit, tiers=None)
 

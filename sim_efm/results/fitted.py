@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from sim_efm import storage
+from sim_efm.design.formulas.names import caller_environment
 from sim_efm.exceptions import IdentificationWarning, warn
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import (
@@ -162,6 +163,33 @@ class SIMResults(Predictions, Tests, Survival, Validating, StatsmodelsMembers, P
         for text in coefficients.scale_notes(fitted) if to == "link" else ():
             warn(text, IdentificationWarning)
         return SIMResults(self.model, fitted)
+
+    def update(self, formula: str | None = None, data: Any = None, **changes: Any) -> SIMResults:
+        """Fit again, with everything as before except the changes, as R's ``update`` does.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A dot stands for the old side, as in ``". ~ . - age + bs(age, df=4)"``.
+        data : table, optional
+            By default, the rows and columns that this fit kept. Any other column needs ``data``.
+        **changes
+            Arguments of `efm` or of `SIM.fit`. None removes one.
+
+        Returns
+        -------
+        SIMResults
+
+        Examples
+        --------
+        >>> results = efm("y ~ x1 + x2 + x3", datasets.make_example(1)).fit()
+        >>> results.update(". ~ . - x3", cov_type="HC3").model.formula
+        'y ~ x1 + x2'
+        """
+        environment = caller_environment(changes.pop("eval_env", None) or 0)
+        if formula is not None:
+            changes["formula"] = formula
+        return self.model._update(self._fitted, data, changes, environment)
 
     def bootstrap(
         self,

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from sim_efm.common.arrays import Array, read_only
+from sim_efm.common.notes import Note
+from sim_efm.design.call import Call
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.rows.extras import read_groups
 from sim_efm.design.tables import Table, by_name
@@ -21,6 +23,12 @@ class ModelData:
     _kept_rows: Rows | None
     _table: Table | None
     _source: Source | None
+    _notes: tuple[Note, ...]
+    _call: Call | None
+
+    @property
+    def _auto(self) -> bool:
+        return self._call is not None and self._call.auto
 
     @property
     def _rows(self) -> Rows:

@@ -20,12 +20,12 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.limits import MEMORY_VARIABLE, memory_limit
 from sim_efm.common.messages import listing
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.storage import consistency, schema, version_1, version_2, version_3
+from sim_efm.storage import consistency, schema, version_1, version_2, version_3, version_4
 from sim_efm.storage.values import Decoder, Encoder
 
 FORMAT = "sim_efm"
 #: Raise this whenever the schema changes, and migrate older documents in `read`.
-VERSION = 4
+VERSION = 5
 _DOCUMENT = "results.json"
 #: A member may unpack to this many bytes, or this many times its packed size, or, if it is an
 #: array, to the size of the design that the file describes.
@@ -145,8 +145,8 @@ def _restore(archive: zipfile.ZipFile, document: dict[str, Any], decoder: Decode
     saved = decoder.decode(results)
     if decoder.missing:
         return None
-    for migrate in (version_1.migrate, version_2.migrate, version_3.migrate)[version - 1 :]:
-        saved = migrate(saved)
+    for earlier in (version_1, version_2, version_3, version_4)[version - 1 :]:
+        saved = earlier.migrate(saved)
     fitted = schema.restore(saved)
     consistency.check(fitted)
     return fitted

@@ -38,6 +38,7 @@ def check(fitted: Fitted) -> None:
     if rows is None:
         return
     size = fitted.fit.statistics.nobs
+    _shaped((int(rows.whole.kept.sum()), columns), rows.whole.columns)
     _shaped((size, columns), rows.columns)
     _shaped((size, len(fitted.spec.groups)), rows.groups)
     _shaped((size, 2), rows.spells)

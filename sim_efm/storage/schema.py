@@ -1,4 +1,4 @@
-"""Format version 4: which entries a file has, and how they map to today's records.
+"""Format version 5: which entries a file has, and how they map to today's records.
 
 docs/file-format.md describes each entry. The names on the left of `describe` are the format, and do
 not change when a record does.
@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from sim_efm.common.notes import Kind, Note
+from sim_efm.design.call import Call
 from sim_efm.design.columns.layout import Block, Factor, Layout, Term
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.rows.groups import GroupTerm
@@ -93,6 +94,7 @@ _ROWS = _Table(
     group_levels="groups",
     tiers="tiers",
     local_spread="spread",
+    other_variables="others",
 )
 _ESTIMATE = _Table(
     Estimates,
@@ -205,6 +207,15 @@ _SCALE = _Table(
     requested="requested",
     slope_average="average",
 )
+_CALL = _Table(
+    Call,
+    model="model",
+    integers="integers",
+    method="method",
+    options="options",
+    groupings="groupings",
+    forgotten="forgotten",
+)
 _DROPPED = _Table(Dropped, cells="cells", limits="limits", rows="rows")
 _COMPONENTS = _Table(Components, ratios="ratios", covariance="covariance")
 _GROUP_TERM = _Table(GroupTerm, variables="variables", levels="levels")
@@ -234,10 +245,12 @@ def describe(fitted: Fitted) -> Section:
         notes=[Section(kind=note.kind.name.lower(), text=note.text) for note in fitted.notes],
         rows=_ROWS.write(
             fitted.kept_rows,
+            before=_ROWS.write(fitted.kept_rows and fitted.kept_rows.before),
             precision=fitted.precision,
             components=_COMPONENTS.write(fitted.kept_rows and fitted.kept_rows.components),
             **{key: getattr(fitted.units, name, None) for key, name in _GROUPS.items()},
         ),
+        call=_CALL.write(fitted.call and fitted.call.for_a_file(fitted.kept_rows is not None)),
         links={average: _LINK.write(link) for average, link in fitted.kept_links.items()},
     )
 
@@ -283,7 +296,9 @@ def _restore_index(saved: dict[str, Any]) -> Index:
 def restore(saved: dict[str, Any]) -> Fitted:
     """The fit that some decoded sections describe."""
     rows = saved["rows"] or {}
-    kept = _ROWS.read(saved["rows"], components=_COMPONENTS.read(rows.get("components")))
+    components = _COMPONENTS.read(rows.get("components"))
+    before = _ROWS.read(rows.get("before"), components=components)
+    kept = _ROWS.read(saved["rows"], components=components, before=before)
     groups: dict[str, Any] = {name: rows.get(key) for key, name in _GROUPS.items()}
     dropped = tuple(
         _DROPPED.read(d, grouping=Grouping(d["term"], d["ends"]))
@@ -304,6 +319,7 @@ def restore(saved: dict[str, Any]) -> Fitted:
         units=None if groups["clusters"] is None else Units(kept.frequencies, **groups),
         kept_links={average: _LINK.read(link) for average, link in saved["links"].items()},
         precision=rows.get("precision"),
+        call=_CALL.read(saved["call"]),
     )
 
 

@@ -268,7 +268,7 @@ def test_the_file_has_the_documented_entries_and_none_of_patsys(df, path):
     with zipfile.ZipFile(path) as archive:
         text = archive.read("results.json").decode()
     manual = (Path(__file__).parents[2] / "docs" / "file-format.md").read_text(encoding="utf-8")
-    assert json.loads(text)["version"] == 4
+    assert json.loads(text)["version"] == 5
     keys = set(re.findall(r'"(\w+)": ', text))
     assert sorted(key for key in keys if f"`{key}`" not in manual) == []
 

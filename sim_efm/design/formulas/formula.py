@@ -4,7 +4,7 @@ import itertools
 import keyword
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,8 @@ from sim_efm.design.tables import Table
 
 #: The name of the formula's own index.
 MAIN = "index"
+#: A text in quotes, or else a dot that is no part of a name or a number.
+_DOT = re.compile(r"""("[^"]*"|'[^']*')|(?<![\w.)\]])\.(?![\w.])""")
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,23 @@ def _by(by: Any, table: Table) -> str:
     if len(terms) > 1 or len(terms[0]) > 1:
         raise ValueError(f"by takes one factor, not {by!r}. Combine several into one column first.")
     return terms[0][0]
+
+
+def with_old_sides(formula: str, old: str) -> str:
+    """A formula in which each dot stands for that side of an ``old`` one, as in R's update."""
+    if not isinstance(formula, str) or formula.count("~") != 1:
+        raise ValueError(f'The new formula needs two sides, as in ". ~ . + x", not {formula!r}.')
+    (left, right), (response, terms) = formula.split("~"), old.split("~", 1)
+    left = _DOT.sub(lambda found: found[1] or response.strip(), left).strip() or response.strip()
+    expanded = _DOT.sub(lambda found: found[1] or f"({terms})", right)
+    if expanded != right:
+        expanded = as_text(_sides(expanded, "formula", Table({}))[1])
+    return f"{left} ~ {expanded.strip()}"
+
+
+def as_text(terms: Iterable[tuple[str, ...]]) -> str:
+    """Some terms, as one side of a formula."""
+    return " + ".join(":".join(term) for term in terms)
 
 
 def column_code(name: str) -> str:

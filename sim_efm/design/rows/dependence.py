@@ -112,6 +112,23 @@ def read(
     return Dependence(cov_type, Units(rows.frequencies, first, second=next(iter(second), None)))
 
 
+def as_codes(cov_kwds: Mapping[str, Any], size: int, values: Values) -> dict[str, Any]:
+    """The same options, with a number for each of the user's rows in place of each column."""
+
+    def codes(given: Any, what: str) -> Array:
+        found = factorize(values(given, what, True))[0]
+        return np.where(found < 0, np.nan, found)
+
+    options = {name: value for name, value in cov_kwds.items() if value is not None}
+    if "groups" in options:
+        options["groups"] = [codes(one, "groups") for one in _groupings(options["groups"], size)]
+    if "strata" in options:
+        options["strata"] = codes(options["strata"], "strata")
+    if "fpc" in options:
+        options["fpc"] = pd.to_numeric(values(options["fpc"], "fpc", True), "coerce")
+    return options
+
+
 def _groupings(groups: Any, size: int) -> list[Any]:
     if groups is None:
         return []

@@ -103,7 +103,10 @@ def read_groups(
     """
     if isinstance(groups, str):
         if table is None:
-            raise ValueError(f"This model no longer has the column {groups!r}. Pass its values.")
+            raise ValueError(
+                f"This model no longer has the column {groups!r}. Pass its values, or use "
+                "update(data=...)."
+            )
         groups = table.later_column(groups, witnesses).array
     groups = labelled(groups)
     series, used = as_series(groups, what), Table(pd.DataFrame(index=labels))

@@ -58,7 +58,8 @@ def informative(
         told += dropped_set_notes(spec.groups[0], rows.groups[unmatched, 0])
     if not told:
         return spec, rows, notes + _check_levels(spec, rows, bounds)
-    spec, rows = counting_pairs(spec, rows, rows.take(kept)), rows.take(kept)
+    left = rows.informing(kept)
+    spec, rows = counting_pairs(spec, rows, left), left
     check_enough(rows, spec.kind, told[0].text)
     if rows.level is not None:
         sizes = np.bincount(rows.level, minlength=len(layout.levels))

@@ -1,0 +1,12 @@
+"""Turn the contents of a version 4 file into those of version 5.
+
+Version 5 only adds entries, and an entry that is absent takes its default. So such a fit has no
+record of its arguments, and cannot be updated.
+"""
+
+from typing import Any
+
+
+def migrate(old: dict[str, Any]) -> dict[str, Any]:
+    """The sections of version 5."""
+    return {**old, "call": None}
