@@ -1,15 +1,12 @@
-"""Smooth terms beside mgcv, cycles, the modifier model, and indices="auto" on real data."""
+"""Smooth terms beside mgcv, cycles, and the modifier model."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from statsmodels.genmod.generalized_linear_model import GLM
 
-from benchmarks import mgcv, textbook
+from benchmarks import mgcv
 from benchmarks.harness import Run, markdown, percent
 from sim_efm import Poisson, efm
 
@@ -123,55 +120,3 @@ def run_modifier(run: Run) -> str:
     reps = {name: 400 if name.startswith("None") else 100 for name in MODIFIERS}
     rows = [[n, r, percent(run.repeat(n, r, _modified, n)[0].mean())] for n, r in reps.items()]
     return markdown(["Modifier", "Draws", "`curve_test` rejects at 5%"], rows)
-
-
-def _auto_held_out(item: str, seed: Any) -> dict[str, float]:
-    """Five-fold deviances of the default fit, the chosen one, the GLM and mgcv, and our times."""
-    warnings.simplefilter("ignore")
-    formula, data, family = textbook.load(item)
-    model, rng = efm(formula, data, family), np.random.default_rng(seed)
-    folds, totals, jobs = rng.permutation(len(data)) % 5, dict[str, float](), []
-    x = pd.DataFrame(model.exog).add_prefix("x")
-    terms = [
-        f"s({c}, k = {min(x[c].nunique() // 2, 10)})" if x[c].nunique() >= 10 else c for c in x
-    ]
-    kind = {"Gamma": 'Gamma("log")'}.get(type(family).__name__, type(family).__name__.lower())
-    kind = "quasipoisson" if kind == "poisson" else kind
-
-    def add(name: str, value: float) -> None:
-        totals[name] = totals.get(name, 0.0) + value
-
-    for held in (folds == k for k in range(5)):
-        for name, indices in (("default", None), ("auto", "auto")):
-            start = time.process_time()
-            fit = efm(formula, data[~held], family, indices=indices).fit(progress=False)
-            add(f"{name} time", time.process_time() - start)
-            add(name, family.deviance(model.endog[held], fit.predict(data[held]).to_numpy()))
-        glm = GLM(model.endog[~held], x[~held].assign(one=1), family=family).fit()
-        add("glm", family.deviance(model.endog[held], glm.predict(x[held].assign(one=1))))
-        frame = x.assign(y=model.endog, train=1 * ~held, test=1 * held)
-        jobs.append((frame, f"y ~ {' + '.join(terms)}", kind))
-    for k, fit in enumerate(mgcv.fit(jobs)):
-        add("mgcv", family.deviance(model.endog[folds == k], fit["mean"].to_numpy()))
-    noisy = (data.assign(noise=rng.normal(size=len(data))) for _ in range(10))
-    fits = (efm(f"{formula} + noise", d, family, indices="auto").fit(progress=False) for d in noisy)
-    return {**totals, "noise": np.mean([fit.qlr_test("noise").pvalue < 0.05 for fit in fits])}
-
-
-def run_auto(run: Run) -> str:
-    if not (textbook.available() and mgcv.available()):
-        return f"{textbook.SKIPPED} {mgcv.SKIPPED}"
-    sizes = {item: textbook.load(item)[1].shape for item in textbook.MODELS.index}
-    items = [item for item, (n, d) in sizes.items() if 12 * d < n < 3000][
-        : 1 if run.quick else None
-    ]
-    jobs = (delayed(_auto_held_out)(item, run.seeds(item, 1)[0]) for item in items)
-    found = pd.DataFrame(Parallel(run.jobs)(jobs), items)
-    ratios = found[["default", "auto", "mgcv"]].div(found.glm, axis=0)
-    rows = [[item, *(f"{v:.3f}" for v in row)] for item, row in ratios.iterrows()]
-    rows.append(["Geometric mean", *(f"{v:.3f}" for v in np.exp(np.log(ratios).mean()))])
-    return markdown(["Held-out deviance over the GLM's", "Default", '`"auto"`', "mgcv"], rows) + (
-        f"\n\nThe choice takes {found['auto time'].sum() / found['default time'].sum():.0f} times "
-        f"the default fit's time. After it, added noise is called significant in "
-        f"{percent(found.noise.mean())} of {10 * len(found)} draws."
-    )

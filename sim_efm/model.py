@@ -35,8 +35,8 @@ from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.freezing import FitOptions, announced
 from sim_efm.fitting.run import run, run_penalised
 from sim_efm.fitting.separation import SeparationError
+from sim_efm.fitting.splines import with_chosen_splines
 from sim_efm.fitting.spread import with_local_spread
-from sim_efm.fitting.structure import choose_smooths
 from sim_efm.loss.glm import as_family
 from sim_efm.loss.quantile import Quantile
 from sim_efm.partitioned import fitting as partitioned
@@ -428,7 +428,9 @@ class SIM(ModelData):
                 cov_type, groups = partitioned.read_groups(cov_type, cov_kwds)
                 fitted = partitioned.fit(source, request, start, cov_type, groups, progress)
                 return self._results(fitted, "fit", asked)
-            fit = partial(choose_smooths if self._auto else run, start=start)
+            fit = partial(run, start=start)
+            if self._auto:
+                fit = partial(with_chosen_splines, fit)
             if estimate_family:
                 fit = partial(fit_family, fit=fit)
             elif isinstance(self._spec.kind, Quantile):

@@ -15,6 +15,8 @@ class Kind(Enum):
     IDENTIFICATION = "weakly identified"
     CONVERGENCE = "not converged"
     BANDWIDTH = "bandwidth limited"
+    OVERLAP = "dummies limit the bandwidth"
+    MISFIT = "a predictor is not linear"
     COVARIANCE = "robust covariance"
     VARIANCE = "variance looks wrong"
     LIBERAL = "may be liberal"

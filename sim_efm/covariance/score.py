@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -22,10 +22,14 @@ _SPANNED = 1e-5
 
 @dataclass(frozen=True)
 class Score:
-    """U = Σ D r. ``gradients`` D are net of the fit's own, and of unit information."""
+    """U = Σ D r. ``gradients`` D are net of the fit's own, and of unit information.
+
+    For added columns, ``axes`` has the coefficients of those columns that make up each gradient.
+    """
 
     leverage: Leverage
     gradients: Array
+    axes: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def df(self) -> int:
@@ -40,15 +44,16 @@ class Score:
         """Rao's statistic times σ²: the deviance that the new terms would save."""
         return float(self.value @ self.value)
 
-    def robust(self) -> tuple[float, FDistribution]:
-        """S = Uᵀ(Σ r² D Dᵀ)⁻¹U, summed within any clusters, and its distribution.
+    @property
+    def _units(self) -> Units:
+        problem = self.leverage.state.problem
+        if problem.units.clusters is None and problem.loss.sets is not None:
+            return Units(problem.units.copies, problem.loss.sets)
+        return problem.units
 
-        Those squares are not centred, so among N units S is a function of Hotelling's T², which
-        is S (N − 1) / (N − S). A survey's are centred within their strata already.
-        """
-        state, units = self.leverage.state, self.leverage.state.problem.units
-        if units.clusters is None and state.problem.loss.sets is not None:
-            units = Units(units.copies, state.problem.loss.sets)
+    def variances(self) -> list[Any]:
+        """Σ r² D Dᵀ, summed within any clusters. Two groupings give two lower bounds too."""
+        state, units = self.leverage.state, self._units
         residuals = state.expansion.score_residuals(self.gradients)
         variances: list[Any]
         if units.clusters is None and not units.trials:
@@ -63,6 +68,15 @@ class Score:
             variances = [sum(sign * sums.T @ sums for sign, sums in parts)]
             if units.second is not None:  # Their sum may be no variance. Each is a lower bound.
                 variances += [sums.T @ sums for _, sums in parts[:2]]
+        return variances
+
+    def robust(self) -> tuple[float, FDistribution]:
+        """S = Uᵀ(Σ r² D Dᵀ)⁻¹U, and its distribution.
+
+        Those squares are not centred, so among N units S is a function of Hotelling's T², which
+        is S (N − 1) / (N − S). A survey's are centred within their strata already.
+        """
+        state, units, variances = self.leverage.state, self._units, self.variances()
         found = (self.value @ np.linalg.pinv(v, hermitian=True) @ self.value for v in variances)
         statistic = min((float(value) for value in found if value >= 0), default=0.0)
         statistic *= 1 - min(_effects_left_in(state) / units.copies.sum(), 1.0)
@@ -105,12 +119,17 @@ def for_terms(leverage: Leverage, extra: Array, beside: Array | None = None) -> 
     if not extra.size:
         return Score(leverage, extra.reshape(len(state.weight), 0))
     extra = extra - state.weight @ extra / state.weight.sum()
-    net = extra - moved_by(leverage, state.expansion.curvature(extra))
+    net = net_of_fit(leverage, extra)
     if beside is not None:
         others = for_terms(leverage, beside).gradients
         net -= others @ (others.T @ state.expansion.curvature(net))
     axes = unit_axes(net.T @ state.expansion.curvature(net), (extra.T * state.weight) @ extra)
-    return Score(leverage, net @ axes)
+    return Score(leverage, net @ axes, axes)
+
+
+def net_of_fit(leverage: Leverage, centred: Array) -> Array:
+    """Columns for the linear predictor, less what the curves and the coefficients would take."""
+    return centred - moved_by(leverage, leverage.state.expansion.curvature(centred))
 
 
 def moved_by(leverage: Leverage, scores: Array) -> Array:

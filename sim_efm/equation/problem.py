@@ -70,6 +70,8 @@ class Problem:
         Whether the levels' curves average to a constant, the main effects being linear.
     line : (p + 1,) array or None
         A start for the straight fit: its height, then its coefficients in the basis.
+    narrowest : float
+        The least bandwidth that the search may choose for the first index.
     """
 
     columns: Design
@@ -93,6 +95,7 @@ class Problem:
     in_sum: bool = False
     modifier: bool = False
     line: Array | None = None
+    narrowest: float = 0.0
 
     @cached_property
     def parts(self) -> list[Part]:

@@ -34,7 +34,7 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
             f"widened to {search.bandwidth:g}."
         )
     elif search.stop is Stop.OVERLAP:
-        text = _overlap_text(fitted, k, whose)
+        return Note(Kind.OVERLAP, _overlap_text(fitted, k, whose))
     elif search.stop is Stop.LATTICE:
         name = _leading_column(fitted, k)
         text = (

@@ -58,6 +58,7 @@ class FitOptions:
     shapes: tuple[str, ...] = ()
     signs: Array | None = None
     bias_correction: bool = False
+    narrowest: float = 0.0
 
     @property
     def smoother(self) -> Kernel:

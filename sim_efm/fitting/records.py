@@ -44,6 +44,21 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Misfit:
+    """A ``predictor`` that is not linear in the index, and the ``effect`` that this biases most.
+
+    Splines would take that effect from its ``value`` to about ``moved``. ``remedy`` has the
+    arguments of `update` that add them.
+    """
+
+    predictor: str
+    effect: str
+    value: float
+    moved: float
+    remedy: str
+
+
+@dataclass(frozen=True)
 class Statistics:
     """``wnobs`` counts frequency weights. ``binary`` says that each row is a single trial.
 
@@ -52,6 +67,7 @@ class Statistics:
     straight line and the number of rows that it used, if those rows are not in memory. So
     ``treatment_effects`` has a modifier's average effects, with their standard errors and df, and
     ``threshold_errors`` the standard errors of an ordered response's thresholds.
+    The ``misfit`` too is here only if the rows are not.
     """
 
     nobs: int
@@ -71,6 +87,7 @@ class Statistics:
     linearity: tuple[float, int] | None = None
     treatment_effects: Array | None = None
     threshold_errors: Array | None = None
+    misfit: Misfit | None = None
 
     @property
     def df_resid(self) -> float:

@@ -94,9 +94,12 @@ def _unpenalised(
     selection: Selection | None = None,
     line: Minimum | None = None,
 ) -> Fitted:
-    problem = replace(prepared.problem, kernel=options.smoother, shapes=options.shapes).with_units(
-        options.dependence.units
-    )
+    problem = replace(
+        prepared.problem,
+        kernel=options.smoother,
+        shapes=options.shapes,
+        narrowest=options.narrowest,
+    ).with_units(options.dependence.units)
     theta = starting_point(problem, start)
     if options.spec.random:
         options, found = _with_intercepts(options, problem, theta)

@@ -32,6 +32,7 @@ from sim_efm.inference.significance import (
 from sim_efm.inference.wald import Coefficients
 from sim_efm.loss.glm import are_alike
 from sim_efm.prediction.concordance import concordance
+from sim_efm.prediction.misfit import misfit_of
 from sim_efm.prediction.ordered import threshold_errors
 from sim_efm.prediction.slopes import link_scale
 from sim_efm.prediction.treatment import treatment_effects
@@ -247,6 +248,18 @@ def smooth_tests(fitted: Fitted) -> dict[str, tuple[float, float]]:
     return found
 
 
+def spline_tests(fitted: Fitted) -> dict[Term, HypothesisTest | None]:
+    """Wald's test of each term that is a spline of one variable, or None if it has none."""
+    layout, found = fitted.spec.layout, {}
+    for term in layout.terms if fitted.fit.covariance is not None else ():
+        alone = len(term.factors) == len(layout.variables_of(term)) == 1
+        columns = [j for j in term.columns if fitted.testable[j]]
+        if alone and columns and layout.spline_columns[term.start]:
+            hypothesis = dropping(fitted, columns)
+            found[term] = wald(fitted, hypothesis) if can_be_tested(fitted, hypothesis) else None
+    return found
+
+
 def _kept_link(fitted: Fitted) -> LinkScale:
     """The link scale, with ν for each column, term, variable and index, and the smooths' tests."""
     layout = fitted.spec.layout
@@ -274,6 +287,7 @@ def without_rows(fitted: Fitted) -> Fitted:
         linearity=linearity_of(fitted),
         treatment_effects=treatment_effects(fitted),
         threshold_errors=threshold_errors(fitted),
+        misfit=misfit_of(fitted),
     )
     if fitted.family.censored:
         statistics = replace(statistics, concordance=concordance(fitted))

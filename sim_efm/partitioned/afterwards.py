@@ -150,7 +150,7 @@ class DaskRows:
         questions: list[Question] = []
         run = partial(
             effects.marginal_effects,
-            replace(fitted, kept_rows=self.excerpt),
+            replace(fitted, kept_rows=self.excerpt, call=None),
             at,
             atexog,
             dummy,

@@ -75,7 +75,7 @@ def fit(
     partitions, controls, groups = Partitions(frame, progress), options.controls, named["groups"]
     options = replace(options, dependence=Dependence(cov_type))
     with partitions.working("Fitting"):
-        plan = planning.plan(partitions, source.scan, controls, options.smoother, start, groups)
+        plan = planning.plan(partitions, source.scan, options, start, groups)
         options = replace(options, spec=plan.scan.reader.spec)
         curve = replace(plan.curve, bandwidth=plan.tuned.search.bandwidth)
         whole = DaskProblem(partitions, plan.equation)
@@ -91,7 +91,7 @@ def fit(
     fit = replace(
         fitted.fit,
         settings=replace(fitted.fit.settings, partitioned=True),
-        statistics=replace(fitted.fit.statistics, linearity=plan.linearity),
+        statistics=replace(fitted.fit.statistics, linearity=plan.linearity, misfit=plan.misfit),
     )
     rows = DaskRows(plan.scan, partitions, plan.equation, plan.level)
     return replace(fitted, fit=fit, kept_rows=None, partitions=rows)

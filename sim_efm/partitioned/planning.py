@@ -22,7 +22,9 @@ from sim_efm.equation.coordinates import Moments
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.units import Units
+from sim_efm.fitting.freezing import FitOptions, Solution, conclude
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
+from sim_efm.fitting.records import Misfit
 from sim_efm.fitting.run import starting_point
 from sim_efm.fitting.statistics import flat_level
 from sim_efm.inference.nulls import Null
@@ -30,11 +32,11 @@ from sim_efm.loss.base import Loss
 from sim_efm.partitioned.passes import Partitions, merged, task
 from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.scanning import Scan, drawn, sample_share
+from sim_efm.prediction.misfit import find_misfit
 from sim_efm.search.check import checked_estimate, reference_line
-from sim_efm.search.estimate import Controls, fit_null
+from sim_efm.search.estimate import fit_null
 from sim_efm.search.several import Tuned
 from sim_efm.search.straight import against_line
-from sim_efm.smoothing.kernels import Kernel
 from sim_efm.smoothing.local import Curve, offset_spacing
 
 #: A sample's root is a standard error or more from the whole's, so it is found to this share of
@@ -82,7 +84,8 @@ class Plan:
     """Where the solver starts. ``level`` is the height of the sample's flat fit.
 
     ``means`` has the sample's ĥ at the nodes of its ``curve``. ``linearity`` has the p-value of
-    the sample's test of a straight line, and its number of rows. ``receding`` has the height at the
+    the sample's test of a straight line, and its number of rows, and ``misfit`` is the sample's.
+    ``receding`` has the height at the
     centre and the coefficients of a direction in which the sample is separated, if there is one.
     """
 
@@ -95,6 +98,7 @@ class Plan:
     sampled: bool
     level: float
     linearity: tuple[float, int] | None
+    misfit: Misfit | None
     receding: Array | None
 
 
@@ -150,14 +154,13 @@ def _sample_rows(scan: Scan, groups: str | None, parts: Any) -> tuple[Rows, Unit
 
 def _search(
     scan: Scan,
-    controls: Controls,
-    kernel: Kernel,
+    options: FitOptions,
     start: Array | None,
     groups: str | None,
     sums: Any,
     *parts: pd.DataFrame,
 ) -> Plan | Dropped:
-    spec = scan.reader.spec
+    spec, controls, kernel = scan.reader.spec, options.controls, options.smoother
     if more := uninformative.to_drop(spec.layout, scan.groupings, sums[-1], scan.bounds):
         return more
     rows, units = _sample_rows(scan, groups, parts)
@@ -182,6 +185,10 @@ def _search(
     state, search, ratio = found.solution.state, found.parts[0].search, weight / problem.w.sum()
     tested = not state.straight or search.stop.allows_a_test
     linearity = (against_line(Leverage(state), None)[0].pvalue, len(rows.y)) if tested else None
+    dependence = replace(options.dependence, units=units)
+    options = replace(options, spec=spec, rows=rows, dependence=dependence)
+    solution = Solution(found, flat_level(own), own.basis, own.size)
+    misfit = find_misfit(conclude(options, prepared_own, solution), len(rows.y) / scan.size)
     if sampled:
         theta = problem.normalised(problem.coordinates(own.basis @ state.theta))
         state = evaluate(problem, theta, state.bandwidth, state.curves)
@@ -214,15 +221,19 @@ def _search(
         sampled,
         flat_level(problem),
         linearity,
+        misfit,
         receding,
     )
+
+
+def _no_progress() -> None:
+    """A worker cannot move the client's progress bar."""
 
 
 def plan(
     partitions: Partitions,
     scan: Scan,
-    controls: Controls,
-    kernel: Kernel,
+    options: FitOptions,
     start: Array | None,
     groups: str | None,
 ) -> Plan:
@@ -235,7 +246,7 @@ def plan(
             merged(partitions.each(_column_sums, scan)),
             partitions.numbered(_sample, scan),
         )
-        search = task(_search, scan, controls, kernel, start, groups)
+        search = task(_search, scan, replace(options, tick=_no_progress), start, groups)
         found = partitions.compute(search(sums, *sample))
         if isinstance(found, Plan):
             return found

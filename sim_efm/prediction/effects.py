@@ -26,6 +26,7 @@ from sim_efm.fitting.estimability import not_estimable
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.categories import levels_of
 from sim_efm.prediction.confounding import confounded
+from sim_efm.prediction.misfit import misfit_notes
 from sim_efm.prediction.outcomes import Outcome, outcomes_of
 from sim_efm.prediction.scenario import FEW_VALUES, Scenario
 
@@ -120,7 +121,7 @@ def averaged(outcome: Outcome) -> str:
 
 def effect_notes(fitted: Fitted) -> list[str]:
     """What every table of effects repeats. An effect of 0 may be only a sign that binds."""
-    notes = texts(fitted.caveats + fitted.notes_of(Kind.SIGNS))
+    notes = texts(misfit_notes(fitted, short=True) + fitted.caveats + fitted.notes_of(Kind.SIGNS))
     if fitted.has_intercepts and fitted.family.identity_link:
         notes.append(
             "Under the identity link, the effect for a given unit is also the population's."

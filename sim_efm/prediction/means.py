@@ -110,7 +110,9 @@ def checked_predictor(fitted: Fitted, new: NewRows) -> Array:
         )
         if outside:
             beyond = "follows its end slope for one bandwidth, and is then flat"
-            if index.straight or index.curves[0].endless:
+            if index.curves[0].reach is not None and not index.curves[0].endless:
+                beyond = "follows its end slope for a short way, and is then flat"
+            elif index.straight or index.curves[0].endless:
                 beyond = "is carried on as a straight line"
             warn(
                 f"In {rows_phrase(outside)} of {len(new.labels):,}, the index"

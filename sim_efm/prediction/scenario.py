@@ -229,7 +229,7 @@ class Scenario:
             return values
         return pd.Series(getattr(values, "array", values), given.index, name=name)
 
-    def _points(self, variables: Mapping[str, Any], smooth: bool) -> NewRows:
+    def points(self, variables: Mapping[str, Any], smooth: bool = False) -> NewRows:
         """Refill the terms whose variables have changed. ``smooth`` holds factors still."""
         changed = {n for n in self._inputs if variables[n] is not self._built.get(n)}
         self._built = {n: v for n, v in variables.items() if not (smooth and n in changed)}
@@ -291,7 +291,7 @@ class Scenario:
         A factor makes it half of a difference quotient.
         """
         derivative = times is not None
-        points, share = self._points(variables, derivative), self.share
+        points, share = self.points(variables, derivative), self.share
         times = np.ones(len(share)) if times is None else times
         if self._pooled:
             points, share, times = self._pool(points, times)

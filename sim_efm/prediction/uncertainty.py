@@ -127,7 +127,8 @@ class Uncertainty:
             left += self._ends[2 * number]
             end = self._ends[-1] + 1 + 2 * number + (own > nodes[0])
             entries[rows] = np.column_stack((left, left + 1, end))
-            weights[rows] = np.column_stack((1 - share, share, curve.overshoot(own)))
+            beyond = curve.overshoot(own, self.fitted.fit.indices[k].curves[j].limit)
+            weights[rows] = np.column_stack((1 - share, share, beyond))
         return entries, weights
 
     def along(

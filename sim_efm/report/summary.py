@@ -10,9 +10,11 @@ from statsmodels.iolib.summary import Summary
 from sim_efm.common import display
 from sim_efm.common.arrays import Array
 from sim_efm.common.display import Table, format_number
+from sim_efm.design.columns.layout import Term
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference import coefficients, ratios
-from sim_efm.inference.terms import smooth_tests
+from sim_efm.inference.outcome import HypothesisTest
+from sim_efm.inference.terms import smooth_tests, spline_tests
 from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction import ordered
 from sim_efm.report import reading as words
@@ -74,9 +76,13 @@ def summarise(
         reading += [_SMOOTH_TEST] * bool(smooth_tests(fitted))
         for span, turns in zip(fitted.spans, Coefficients(fitted).standardised, strict=True):
             shown[span] &= not turns or span.stop - span.start > 1  # Such a column is just 1.
+    splines = spline_tests(fitted)
+    for term in splines:
+        shown[term.start : term.stop] = False
     if shown[: fitted.split].any():
         reading.insert(1, words.scale_text(fitted))
-    tables += _coefficients(fitted, shown, alpha, eform) + _nuisance(fitted)
+    tables += _coefficients(fitted, shown, alpha, eform)
+    tables += _splines(fitted, splines) + _nuisance(fitted)
     return SIMSummary(tables, reading + notes)
 
 
@@ -141,6 +147,19 @@ def _nuisance(fitted: Fitted) -> list[Table]:
     rows = zip(ordered.threshold_labels(fitted), fitted.fit.thresholds, errors, strict=True)
     cells = [[name, *map(format_number, values)] for name, *values in rows]
     return [Table(cells, ["Threshold", "estimate", "std err"], "lrr")]
+
+
+def _splines(fitted: Fitted, tests: dict[Term, HypothesisTest | None]) -> list[Table]:
+    """A row for each predictor that has a spline, whose single coefficients mean nothing."""
+    rows = []
+    for term, test in tests.items():
+        (name,) = fitted.spec.layout.variables_of(term)
+        cells = (
+            ["", ""] if test is None else [f"{test.statistic:.2f}", display.format_p(test.pvalue)]
+        )
+        df = fitted.testable[term.start : term.stop].sum()
+        rows.append([f"{name} (linear)" if term.linear else name, str(df), *cells])
+    return [Table(rows, ["Spline", "df", "Wald", "p-value"], "lrrr")] if rows else []
 
 
 def _curves(fitted: Fitted) -> Table:

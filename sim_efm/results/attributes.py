@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.notes import texts
+from sim_efm.common.notes import Kind, texts
 from sim_efm.common.runtime import few_threads
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, intervals
 from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction import means, ordered
+from sim_efm.prediction.misfit import misfit_notes
 from sim_efm.results.indices import IndexResults
 
 
@@ -236,7 +237,11 @@ class Attributes:
     @property
     def notes(self) -> list[str]:
         """What to know before using the numbers. The summary prints these."""
-        return [*texts(self._fitted.notes), *coefficients.scale_notes(self._fitted)]
+        with self._threads():
+            misfit = misfit_notes(self._fitted)
+        # A predictor that bends is the usual cause of the dummies' losing their overlap.
+        others = (n for n in self._fitted.notes if not (misfit and n.kind is Kind.OVERLAP))
+        return [*texts((*misfit, *others)), *coefficients.scale_notes(self._fitted)]
 
     @property
     def index(self) -> pd.Series:

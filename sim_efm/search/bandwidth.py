@@ -150,7 +150,8 @@ def rounded(bandwidth: float) -> float:
 
 def _grid(problem: Problem) -> Array:
     dense = problem.in_sum or not problem.binned
-    return _GRID[dense * _NARROWEST_IN_A_SUM < _GRID] / problem.kernel.spread
+    least = max(_NARROWEST_IN_A_SUM if dense else 0.0, problem.narrowest * problem.kernel.spread)
+    return _GRID[least < _GRID] / problem.kernel.spread
 
 
 def _widest(problem: Problem) -> float:
@@ -326,7 +327,7 @@ def _search(
             break
     assert best is not None
     bandwidth = _lowest_point(np.log(widths), np.array(costs))
-    if stop is Stop.NARROWEST and bandwidth > 1.01 * widths[-1]:
+    if stop is Stop.NARROWEST and (bandwidth > 1.01 * widths[-1] or problem.narrowest):
         stop = Stop.INSIDE
     if bandwidth >= 0.99 * _widest(problem) and stop is not Stop.OVERLAP:
         stop = Stop.WIDEST
@@ -337,6 +338,8 @@ def _search(
 
 def _with_doubts(search: Search, state: Evaluation, akaike: dict[float, float]) -> Search:
     """Add what the choice leaves unexplained. ``akaike`` has the AIC of each bandwidth tried."""
+    if state.problem.narrowest:  # A narrower curve was ruled out on purpose.
+        return search
     lowest = min(akaike, key=akaike.__getitem__)
     margin = by_chance(CHANCE_ALL, state.problem) * state.dispersion
     if lowest < state.bandwidth and akaike[lowest] < akaike[state.bandwidth] - margin:

@@ -43,21 +43,43 @@ class Evidence:
     pvalue: float
 
 
+@dataclass(frozen=True)
+class Bends:
+    """A natural cubic spline with these ``knots``, without its straight part."""
+
+    knots: Array
+
+    @classmethod
+    def of(cls, x: Array, count: Array, size: int = 3) -> Bends:
+        """With up to ``size`` columns. The knots are quantiles of x, from 5% to 95%."""
+        low, width = x.min(), np.ptp(x) + 1e-300
+        x = ((x - low) / width).round(13)  # So that rounding error splits no tie.
+        order = x.argsort()
+        below = count[order].cumsum() / count.sum()
+        knots = np.unique(x[order[below.searchsorted(np.linspace(0.05, 0.95, size + 2) + 1e-9)]])
+        if len(knots) < 3:  # Mostly one value: take the knots from the others.
+            knots = np.unique(np.quantile(np.unique(x), [0.0, 0.25, 0.5, 0.75, 0.95]))
+        return cls(low + width * knots)
+
+    @property
+    def size(self) -> int:
+        return max(len(self.knots) - 2, 0)
+
+    def __call__(self, x: Array) -> Array:
+        width = self.knots[-1] - self.knots[0] + 1e-300
+        u, knots = (
+            np.clip((x - self.knots[0]) / width, -10, 10),
+            (self.knots - self.knots[0]) / width,
+        )
+        past = np.maximum(u - knots[:, None], 0)
+        cubes = past * past * past
+        slopes = (cubes[:-1] - cubes[-1:]) / (knots[-1] - knots[:-1, None])
+        return (slopes[:-1] - slopes[-1:]).T
+
+
 def bends(x: Array, count: Array) -> Array:
-    """A natural cubic spline in x with five knots, without its straight part."""
-    x = ((x - x.min()) / (np.ptp(x) + 1e-300)).round(13)  # So that rounding error splits no tie.
-    order = x.argsort()
-    below = count[order].cumsum() / count.sum()
-    knots = np.unique(
-        x[order[below.searchsorted(np.array([0.05, 0.275, 0.5, 0.725, 0.95]) + 1e-9)]]
-    )
-    if len(knots) < 3:  # Mostly one value: take the knots from the others.
-        knots = np.unique(np.quantile(np.unique(x), [0.0, 0.25, 0.5, 0.75, 0.95]))
-    width = knots[-1] - knots[0] + 1e-300
-    u, knots = np.clip((x - knots[0]) / width, -10, 10), (knots - knots[0]) / width
-    cubes = np.maximum(u[:, None] - knots, 0) ** 3
-    slopes = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-    return slopes[:, :-1] - slopes[:, -1:]
+    """The columns of `Bends` in x, with five knots."""
+    return Bends.of(x, count)(x)
 
 
 def by_level(columns: Array, problem: Problem) -> Array:
@@ -113,10 +135,11 @@ def _variance(found: score.Score, robust: bool | None) -> tuple[float, float] | 
     return max(spread.mean, 1e-12 * state.dispersion), left
 
 
-def _tested(found: score.Score, variance: tuple[float, float] | None) -> tuple[float, int, float]:
+def tested(found: score.Score, robust: bool | None) -> tuple[float, int, float]:
+    """The statistic, df and p-value of a score."""
     if not found.df:
         return 0.0, 0, 1.0
-    if variance is None:
+    if (variance := _variance(found, robust)) is None:
         statistic, distribution = found.robust()
         return statistic, found.df, distribution.tail(statistic)
     statistic = found.drop / variance[0]
@@ -127,8 +150,7 @@ def added_terms(
     leverage: Leverage, extra: Array, robust: bool | None, beside: Array | None = None
 ) -> tuple[float, int, float]:
     """The statistic, df and p-value for adding columns to the linear predictor."""
-    found = score.for_terms(leverage, extra, beside)
-    return _tested(found, _variance(found, robust))
+    return tested(score.for_terms(leverage, extra, beside), robust)
 
 
 def _has_a_slope(line: Leverage) -> bool:

@@ -65,6 +65,7 @@ def alone(problem: Problem, k: int, loss: Loss, offset: Array | None = None) -> 
         shapes=problem.shapes[k : k + 1],
         in_sum=True,
         line=None,
+        narrowest=0.0 if k else problem.narrowest,
         modifier=problem.modifier and not k,
     )
 

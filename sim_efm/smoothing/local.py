@@ -51,7 +51,8 @@ STRAIGHT = 1e6
 class Curve:
     """ĝ and ĝ′ at the nodes, on the scale where the index has mean 0 and variance 1.
 
-    An ``endless`` curve never levels out beyond its nodes, since that would break its shape.
+    An ``endless`` curve never levels out beyond its nodes, since that would break its shape. Any
+    other follows its end slope for one bandwidth, or for its ``reach`` if it has one.
     """
 
     nodes: Array
@@ -59,10 +60,11 @@ class Curve:
     slope: Array
     bandwidth: float
     endless: bool = False
+    reach: float | None = None
 
     @property
     def limit(self) -> float:
-        return np.inf if self.endless else self.bandwidth
+        return np.inf if self.endless else self.reach or self.bandwidth
 
     def overshoot(self, t: Array, limit: float | None = None) -> Array:
         """How far to follow the end slope: past the last node, one bandwidth at most."""

@@ -21,6 +21,7 @@ from sim_efm.fitting.records import (
     History,
     Index,
     LinkScale,
+    Misfit,
     Selection,
     Settings,
     Statistics,
@@ -131,7 +132,13 @@ _INDEX = _Table(
     height="height",
 )
 _CURVE = _Table(
-    Curve, nodes="nodes", values="value", slopes="slope", bandwidth="bandwidth", endless="endless"
+    Curve,
+    nodes="nodes",
+    values="value",
+    slopes="slope",
+    bandwidth="bandwidth",
+    endless="endless",
+    reach="reach",
 )
 _SEARCH = _Table(Search, chosen="bandwidth", tried="tried", costs="criterion")
 _OPTIONS = _Table(
@@ -168,6 +175,9 @@ _STATISTICS = _Table(
     linearity_test="linearity",
     treatment_effects="treatment_effects",
     threshold_errors="threshold_errors",
+)
+_MISFIT = _Table(
+    Misfit, predictor="predictor", effect="effect", value="value", moved="moved", remedy="remedy"
 )
 _HISTORY = _Table(
     History,
@@ -276,7 +286,7 @@ def _describe_estimate(fit: Estimates) -> Section | None:
         indices=list(map(_describe_index, fit.indices)),
         unconstrained=fit.relaxed and _describe_estimate(fit.relaxed),
         options=_OPTIONS.write(fit.settings),
-        statistics=_STATISTICS.write(fit.statistics),
+        statistics=_STATISTICS.write(fit.statistics, misfit=_MISFIT.write(fit.statistics.misfit)),
         history=_HISTORY.write(fit.history),
         path=_PATH.write(fit.selection),
         log_variance=_CURVE.write(fit.log_variance),
@@ -343,7 +353,9 @@ def _restore_estimate(saved: dict[str, Any]) -> Estimates:
         indices=tuple(map(_restore_index, saved["indices"])),
         relaxed=saved.get("unconstrained") and _restore_estimate(saved["unconstrained"]),
         settings=_OPTIONS.read(saved["options"]),
-        statistics=_STATISTICS.read(saved["statistics"]),
+        statistics=_STATISTICS.read(
+            saved["statistics"], misfit=_MISFIT.read(saved["statistics"].get("misfit"))
+        ),
         history=_HISTORY.read(saved["history"]),
         selection=_PATH.read(saved["path"]),
         log_variance=_CURVE.read(saved.get("log_variance")),

@@ -1,4 +1,4 @@
-"""Smooth terms, indices="auto", and the model of who gains from a treatment."""
+"""Smooth terms, and the model of who gains from a treatment."""
 
 import numpy as np
 import pandas as pd
@@ -96,31 +96,6 @@ def test_a_column_that_only_follows_the_season_has_no_effect(formula, linear):
     assert results.converged
     assert min(results.wald("smog").pvalue, results.qlr_test("smog").pvalue) > 0.01
     assert results.qlr_test("day").pvalue < 1e-50
-
-
-@pytest.mark.parametrize("linear", [None, "C((u * 60).astype(int))"])
-def test_auto_moves_the_column_that_needs_a_curve(linear, tmp_path):
-    df = rows()
-    results = efm("y ~ a + c + b + z + arm", df, indices="auto", linear=linear).fit()
-    assert results.model.formula == "y ~ arm + a + s(c) + b + z"
-    assert results.model.formula in str(results.summary())
-    written = efm(results.model.formula, df, linear=linear).fit()
-    assert_allclose(results.params, written.params[results.params.index], atol=1e-4)
-    results.save(tmp_path / "fit")
-    loaded = sim_efm.load(tmp_path / "fit")
-    assert_allclose(loaded.predict(df), written.predict(df), atol=1e-3)
-    assert_allclose(
-        loaded.get_margeff().summary_frame().loc["c"][:2],
-        written.get_margeff().summary_frame().loc["c"][:2],
-        1e-3,
-    )
-
-
-def test_auto_keeps_one_index_where_that_is_enough():
-    df = rows().assign(y=lambda d: 2 * np.tanh(d.a + d.b) + 0.4 * d.noise)
-    results = efm(f"y ~ {MAIN}", df, indices="auto").fit()
-    assert_allclose(results.params, efm(f"y ~ {MAIN}", df).fit().params)
-    assert 'indices="auto"' in str(efm(f"y ~ {MAIN}", rows()).fit().diagnose())
 
 
 def trial(modifier, family=None, **options):

@@ -81,7 +81,7 @@ class Block:
         return column, value
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """``part`` numbers its index. It means nothing for a term of the linear part."""
 

@@ -1,18 +1,15 @@
-"""Smooth terms: `s(x)` in a formula, and terms that are moved out of a fitted design's index."""
+"""Smooth terms: `s(x)` in a formula."""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from sim_efm.common.coded import Coded
-from sim_efm.design.columns.layout import Term
-from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.formulas.formula import MAIN, Formula
 from sim_efm.design.formulas.syntax import names, syntax
 from sim_efm.design.tables import Table, is_numeric, plain
@@ -88,47 +85,3 @@ def check_df(df: Any) -> float:
     if isinstance(df, bool) or not isinstance(df, Real) or not 2 <= float(df) < np.inf:
         raise ValueError(f"df must be a number from 2 up, where 2 is a straight line, not {df!r}.")
     return float(df)
-
-
-def moved_to_smooths(
-    spec: Specification, rows: Rows, moved: Collection[str]
-) -> tuple[Specification, Rows]:
-    """The design that `with_smooths` gives if some terms of the first index are in s()."""
-    layout = spec.layout
-    first = [term for term in layout.terms if not term.linear and term.part == 0]
-    kept, linear = [t for t in first if t.name not in moved], [t for t in layout.terms if t.linear]
-    parts = {layout.indices[0]: kept, **{t.name: [t] for t in first if t.name in moved}}
-    for k, name in enumerate(layout.indices[1:], 1):
-        parts[name] = [term for term in layout.terms if not term.linear and term.part == k]
-    if all(
-        layout.is_categorical(t) or len(np.unique(rows.columns[:, t.start : t.stop])) <= 2
-        for t in kept
-    ):
-        linear = parts.pop(layout.indices[0]) + linear
-    terms: list[Term] = []
-    order: list[int] = []
-    for k, part in enumerate((*parts.values(), linear)):
-        for term in part:
-            place = {"start": len(order), "stop": len(order) + len(term.columns)}
-            own = k < len(parts)
-            terms.append(replace(term, **place, linear=not own, part=k * own))  # type: ignore[arg-type]
-            order += term.columns
-    split, columns, place_of = layout.index_columns, rows.columns, np.argsort(order)
-    if isinstance(columns, Coded):  # Only the index's columns move, and those are dense.
-        rest = range(split, columns.dense.shape[1])
-        columns = replace(columns, dense=columns.dense[:, [*order[:split], *rest]])
-    else:
-        columns = columns[:, order]
-    variables = {
-        name: int(place_of[v]) if isinstance(v, int) else v for name, v in rows.variables.items()
-    }
-    number = {term.name: k for k, term in enumerate(terms)}
-    dropped = tuple(
-        replace(d, grouping=replace(d.grouping, term=number[layout.terms[d.grouping.term].name]))
-        for d in spec.dropped
-    )
-    labels = tuple(layout.names[j] for j in order)
-    layout = replace(layout, terms=tuple(terms), names=labels, indices=tuple(parts))
-    right = " + ".join(f"s({t.name})" if t.name in moved else ":".join(t.factors) for t in first)
-    spec = replace(spec, layout=layout, dropped=dropped, formula=f"{spec.response} ~ {right}")
-    return spec, replace(rows, columns=columns, variables=variables)

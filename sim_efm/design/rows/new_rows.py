@@ -33,6 +33,14 @@ class NewRows:
     limits: Array | None = None
     groups: Array | None = None
 
+    @classmethod
+    def stacked(cls, parts: list[NewRows]) -> NewRows:
+        """Several sets of complete rows, one after another, without their labels."""
+        names = ("columns", "offset", "complete", "level", "limits", "groups")
+        found: dict[str, Any] = {name: [getattr(part, name) for part in parts] for name in names}
+        found = {name: None if v[0] is None else np.concatenate(v) for name, v in found.items()}
+        return cls(labels=pd.RangeIndex(0), **found)
+
     def take(self, kept: Array) -> NewRows:
         """Only some of the complete rows, which a mask marks among all the user's."""
         own = kept[self.complete]
