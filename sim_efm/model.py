@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, check_count, check_positive
 from sim_efm.common.notes import Kind, Note
 from sim_efm.common.runtime import few_threads, progress_bar
@@ -29,12 +30,14 @@ from sim_efm.design.rows.extras import Extras
 from sim_efm.design.rows.informative import informative
 from sim_efm.design.tables import Table, is_dask
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE
+from sim_efm.fitting.conclusion import announced
 from sim_efm.fitting.constraints import read_bandwidths, read_shapes, read_signs
+from sim_efm.fitting.driver import fit_design
 from sim_efm.fitting.family_parameter import fit_family
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import FitOptions, announced
-from sim_efm.fitting.run import run, run_penalised
-from sim_efm.fitting.separation import SeparationError
+from sim_efm.fitting.options import FitOptions
+from sim_efm.fitting.penalised import fit_penalised, fit_wide
+from sim_efm.fitting.prepare import is_wide
 from sim_efm.fitting.splines import with_chosen_splines
 from sim_efm.fitting.spread import with_local_spread
 from sim_efm.loss.glm import as_family
@@ -43,7 +46,7 @@ from sim_efm.partitioned import fitting as partitioned
 from sim_efm.partitioned import scanning
 from sim_efm.results import SIMResults
 from sim_efm.results.model_data import ModelData
-from sim_efm.search.estimate import Controls
+from sim_efm.search.controls import Controls
 from sim_efm.smoothing.kernels import KERNELS
 
 
@@ -268,7 +271,7 @@ class SIM(ModelData):
         table, arguments = on_kept_rows(call, old, changes, spec, whole)
         new, rows, notes = read_model(arguments, table, environment)
         if spec.matrices is not None:
-            arrays = {"matrices": spec.matrices, "matrix_labels": spec.matrix_labels}
+            arrays: Any = {"matrices": spec.matrices, "matrix_labels": spec.matrix_labels}
             new = replace(new, formula=None, linear=None, **arrays)
         kept = whole.kept.copy()
         kept[whole.kept] = rows.kept  # Groups and strata are still given for the user's rows.
@@ -428,33 +431,28 @@ class SIM(ModelData):
                 cov_type, groups = partitioned.read_groups(cov_type, cov_kwds)
                 fitted = partitioned.fit(source, request, start, cov_type, groups, progress)
                 return self._results(fitted, "fit", asked)
-            fit = partial(run, start=start)
-            if self._auto:
-                fit = partial(with_chosen_splines, fit)
-            if estimate_family:
-                fit = partial(fit_family, fit=fit)
-            elif isinstance(self._spec.kind, Quantile):
-                fit = partial(with_local_spread, fit)
-            return self._results(
-                self._fit_in_memory(fit, request, cov_type, cov_kwds), "fit", asked
-            )
+            read = partial(self._dependence, cov_type, cov_kwds)
+            design = read(self._spec, self._rows)
+            robust = None if design.cov_type == "auto" else design.cov_type != "nonrobust"
+            request = replace(request, dependence=design, read_dependence=read)
+            request = replace(request, controls=replace(controls, robust=robust))
+            return self._results(self._fitter(start, estimate_family)(request), "fit", asked)
 
-    def _fit_in_memory(
-        self,
-        fit: Callable[[FitOptions], Fitted],
-        request: FitOptions,
-        cov_type: str,
-        cov_kwds: Mapping[str, Any] | None,
-    ) -> Fitted:
-        design = dependence.read(cov_type, cov_kwds, self._spec, self._rows, self._fitted_values)
-        try:
-            return fit(replace(request, dependence=design))
-        except SeparationError as limit:
-            notes = list(dict.fromkeys((*self._notes, *limit.notes)))
-            spec = replace(limit.spec, family=self._spec.family)
-            model = SIM._of(spec, limit.rows, notes, self._table, self._call)
-            request = replace(request, spec=spec, rows=limit.rows, notes=tuple(notes))
-            return model._fit_in_memory(fit, request, cov_type, cov_kwds)
+    def _fitter(self, start: Array | None, estimate_family: bool) -> Callable[[FitOptions], Fitted]:
+        """`fit_design`, inside the steps that call it more than once."""
+        fit: Callable[[FitOptions], Fitted] = partial(fit_design, start=start)
+        if is_wide(self._spec, self._rows):
+            fit = fit_wide
+        if self._auto:
+            fit = partial(with_chosen_splines, fit)
+        if estimate_family:
+            return partial(fit_family, fit=fit)
+        return partial(with_local_spread, fit) if isinstance(self._spec.kind, Quantile) else fit
+
+    def _dependence(
+        self, cov_type: str, cov_kwds: Mapping[str, Any] | None, spec: Specification, rows: Rows
+    ) -> dependence.Dependence:
+        return dependence.read(cov_type, cov_kwds, spec, rows, self._with_rows(rows)._fitted_values)
 
     def fit_regularized(
         self,
@@ -506,7 +504,7 @@ class SIM(ModelData):
             check_positive("alpha", alpha)
         controls = Controls(read_bandwidths(self._spec, bandwidth))
         with self._request(controls, kernel, scale, progress) as request:
-            fitted = run_penalised(request, penalty, alpha, criterion, refit)
+            fitted = fit_penalised(request, penalty, alpha, criterion, refit)
             return self._results(fitted, "fit_regularized", asked)
 
     @contextmanager

@@ -130,7 +130,7 @@ def on_kept_rows(
     vectors.update(offset=None, exposure=None, subset=None)
     vectors.update(rows.offsets(list(spec.offsets)))
     for name, values in vectors.items():
-        before, now = old.model.get(name), arguments.get(name)
+        before, now = old.model.get(name), arguments.get(name, ())
         if isinstance(before, str) and values is not None:
             columns.setdefault(before, values)
         if name not in changes:

@@ -19,7 +19,7 @@ def parse_model(
     arguments: Mapping[str, Any], table: Table, environment: Mapping[str, Any]
 ) -> tuple[formulas.Formula, Any, Extras]:
     """The terms, the family and what goes with the rows, before any row is read."""
-    argument = {"missing": "drop", **arguments}.get
+    argument: Any = {"missing": "drop", **arguments}.get
     indices = argument("indices")
     if isinstance(indices, str) and indices == "auto":
         indices = None

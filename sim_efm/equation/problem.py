@@ -16,6 +16,7 @@ from sim_efm.common.coded import Coded, Design
 from sim_efm.equation.rare_levels import LevelPenalty
 from sim_efm.equation.units import Units
 from sim_efm.loss.base import Family, Loss
+from sim_efm.loss.newton import Minimum
 from sim_efm.smoothing.kernels import Kernel
 
 #: With more coordinates than this, their own algebra costs more than the rows do.
@@ -68,8 +69,8 @@ class Problem:
         Whether this is one index of a sum, searched by itself.
     modifier : bool
         Whether the levels' curves average to a constant, the main effects being linear.
-    line : (p + 1,) array or None
-        A start for the straight fit: its height, then its coefficients in the basis.
+    line : Minimum or None
+        The straight fit, once it is found. If it is of other rows, it is the start for these.
     narrowest : float
         The least bandwidth that the search may choose for the first index.
     """
@@ -94,7 +95,7 @@ class Problem:
     shapes: tuple[str, ...] = ()
     in_sum: bool = False
     modifier: bool = False
-    line: Array | None = None
+    line: Minimum | None = None
     narrowest: float = 0.0
 
     @cached_property
@@ -264,11 +265,9 @@ class Problem:
 
     def weighted(self, precision: Array | None) -> Problem:
         """With the prior weights multiplied by a precision."""
-        return (
-            self
-            if precision is None
-            else replace(self, loss=replace(self.loss, w=self.w * precision))
-        )
+        if precision is None:
+            return self
+        return replace(self, loss=replace(self.loss, w=self.w * precision), line=None)
 
     def with_kernel(self, kernel: Kernel) -> Problem:
         """With another kernel."""

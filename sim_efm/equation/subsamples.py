@@ -14,6 +14,8 @@ from sim_efm.equation.problem import Problem
 _LEVEL_ROWS = 100
 #: And about so many of each absorbed level or matched set that it draws, which loses a twentieth.
 _BLOCK_ROWS = 20
+#: The bandwidth search begins on about this many rows.
+_SEARCH_ROWS = 40_000
 #: If a larger share of the rows than this is outlying, they are the data, and stay in a search.
 _MOST_OUTLIERS = 0.25
 #: Hashes with about this spread are uniform, and cut even folds without a sort.
@@ -56,6 +58,11 @@ def subsample(problem: Problem, size: int) -> Problem:
         if 0.5 * size < len(rows) < 2 * size and can_spare(problem, rows)
         else problem
     )
+
+
+def search_sample(problem: Problem) -> Problem:
+    """The rows on which the bandwidth search begins."""
+    return subsample(problem, max(_SEARCH_ROWS, 200 * problem.size))
 
 
 def assign_folds(problem: Problem, count: int) -> Array:

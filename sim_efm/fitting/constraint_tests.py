@@ -41,7 +41,7 @@ def _rejection(constrained: Evaluation, free: Evaluation, inequalities: float) -
 
 def shape_notes(found: TunedRoot) -> list[Note]:
     """Say if the data rejects the curves' shapes."""
-    state = found.solution.state
+    state = found.root.state
     problem, starts = replace(state.problem, shapes=()), [state.theta]
     shaped = [k for k, s in enumerate(state.problem.shapes) if s and state.edfs[k] > 2 + 1e-6]
     if not shaped:

@@ -11,7 +11,7 @@ from sim_efm.common.messages import check_choice, check_positive, closest
 from sim_efm.design.columns.layout import Layout
 from sim_efm.design.columns.smooths import check_df
 from sim_efm.design.dataset import Specification
-from sim_efm.search.estimate import Rule, TargetDf
+from sim_efm.search.controls import Rule, TargetDf
 from sim_efm.smoothing.local import STRAIGHT
 from sim_efm.smoothing.shapes import SHAPES
 

@@ -19,7 +19,7 @@ from scipy import optimize, special
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design.dataset import Rows
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import FitOptions
+from sim_efm.fitting.options import FitOptions
 from sim_efm.loss import tweedie
 from sim_efm.loss.glm import FREE_PARAMETERS, has_fixed_dispersion, with_parameter
 

@@ -9,7 +9,7 @@ different amounts are no longer compared, so those amounts become further strata
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from sim_efm.design.rows.informative import counting_pairs, informative
 from sim_efm.exceptions import PerfectSeparationWarning
 from sim_efm.fitting.prepare import CheckedDesign, prepare
 from sim_efm.loss.base import Loss
-from sim_efm.loss.newton import Minimum
 from sim_efm.search.line import linear_model
 
 #: Newton's last step moves a separated row's η by about 1 or more, and the others by about 10⁻⁷.
@@ -30,12 +29,17 @@ MOVED = 0.01
 _INVOLVED = 1e-4
 
 
-class SeparationError(Exception):
-    """Raised in place of a fit, with the model to fit instead. `SIM.fit` catches it."""
+@dataclass(frozen=True)
+class Limit:
+    """The model to fit in place of one with infinite coefficients.
 
-    def __init__(self, spec: Specification, rows: Rows, notes: list[Note]) -> None:
-        super().__init__(notes[0].text)
-        self.spec, self.rows, self.notes = spec, rows, notes
+    If the separation is ``complete``, no model is left in the limit, and so the rows stay.
+    """
+
+    spec: Specification
+    rows: Rows
+    notes: list[Note]
+    complete: bool = False
 
 
 def involved(spec: Specification, prepared: CheckedDesign, direction: Array) -> list[str]:
@@ -51,27 +55,24 @@ def fitted_exactly(loss: Loss, moves: Array) -> Array:
     return (np.abs(moves) > MOVED) & (loss.y == towards) & np.isin(towards, loss.family.bounds)
 
 
-def check(
-    spec: Specification, rows: Rows, prepared: CheckedDesign, line: Minimum
-) -> tuple[Specification, list[Note]]:
-    """Raise `SeparationError` if some coefficients are infinite, and the others have a limit.
-
-    If no model is left in the limit, the rows stay, and the result says which are infinite.
-    """
-    if line.receding is None:
-        return spec, []
+def find_limit(spec: Specification, rows: Rows, prepared: CheckedDesign) -> Limit | None:
+    """The limit of a design whose line has been fitted. None if every coefficient is finite."""
+    line = prepared.problem.line
+    if line is None or line.receding is None:
+        return None
     names = involved(spec, prepared, prepared.problem.basis @ line.receding[1:])
     moves = linear_model(prepared.problem).change(line.receding)
     marked = replace(spec, infinite=tuple(dict.fromkeys((*spec.infinite, *names))))
+    complete = Limit(marked, rows, [_complete_note(names)], complete=True)
     if line.expansion.recedes(moves):
-        return marked, [_complete_note(names)]
+        return complete
     if spec.kind.ratio:
         limit = _in_tiers(spec, rows, moves)
     else:
         limit = rows.informing(~fitted_exactly(prepared.problem.loss, line.expansion.net(moves)))
     dropped = len(rows.y) - len(limit.y)
     if not dropped and np.array_equal(limit.tiers, rows.tiers):  # type: ignore[arg-type]
-        return spec, []
+        return None
     try:
         if not len(limit.y) or not (
             spec.kind.ratio or prepared.problem.loss.varies(limit.kept[rows.kept])
@@ -81,12 +82,10 @@ def check(
         reduced, limit, notes = informative(reduced, limit, [])
         estimated = prepare(reduced, limit).estimated
     except ValueError:
-        return marked, [_complete_note(names)]
-    if (
-        estimated.sum() >= prepared.estimated.sum()
-    ):  # The rows that were moved only had wild values.
-        return spec, []
-    raise SeparationError(reduced, limit, [_limit_note(names, dropped), *notes])
+        return complete
+    if estimated.sum() >= prepared.estimated.sum():
+        return None  # The rows that were moved only had wild values.
+    return Limit(reduced, limit, [_limit_note(names, dropped), *notes])
 
 
 def _in_tiers(spec: Specification, rows: Rows, moves: Array) -> Rows:

@@ -21,12 +21,11 @@ from sim_efm.design.columns.layout import Term
 from sim_efm.design.columns.splines import linear_terms, spline_code, with_splines
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem
-from sim_efm.equation.subsamples import without_outliers
+from sim_efm.equation.subsamples import search_sample, without_outliers
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import FitOptions
-from sim_efm.fitting.separation import SeparationError
+from sim_efm.fitting.options import FitOptions
 from sim_efm.search.linearity import Bends
-from sim_efm.search.starts import PILOT, search_sample
+from sim_efm.search.starts import PILOT
 from sim_efm.smoothing.local import Curve
 
 #: The degrees of freedom that a spline may have. The last two need Akaike's criterion to agree.
@@ -63,9 +62,9 @@ def room_for_splines(fitted: Fitted) -> int:
     if (counted := family.informing(y, fitted.rows.frequencies)) is not None:
         informing = counted[0]
     elif family.counts_trials:
-        informing = min(problem.count @ y, problem.count @ (1 - y))
+        informing = float(min(problem.count @ y, problem.count @ (1 - y)))
     elif problem.family.bounds:
-        informing = problem.count @ (y > 0)
+        informing = float(problem.count @ (y > 0))
     informing *= 1 - (problem.linear_size + problem.loss.nuisance_df) / problem.observations
     return int(informing / _FOR_A_COLUMN) - problem.index_size
 
@@ -126,7 +125,8 @@ def _chosen_splines(fitted: Fitted) -> list[_Spline]:
     splines, columns = _splines_to_try(sample, terms)
     if not splines:
         return []
-    gain, chosen, peak = _akaike_gain(on_sample(fitted, sample), columns), [], -np.inf
+    gain, peak = _akaike_gain(on_sample(fitted, sample), columns), -np.inf
+    chosen: list[_Spline] = []
     for sizes in sorted(splines, key=lambda own: -max(gain([spline]) for spline in own)):
         gains = {one: gain([*chosen, one]) for one in sizes if len(one.places) <= room}
         if not gains or max(gains.values()) < _KEPT_GAIN * peak:
@@ -190,15 +190,9 @@ def with_chosen_splines(fit: Callable[..., Fitted], options: FitOptions) -> Fitt
     codes = {spline.term.factors[0]: _code(plain, spline) for spline in splines}
     spec, rows = with_splines(options.spec, options.rows, codes)
     usual = min(plain.fit.indices[0].bandwidth, PILOT / options.smoother.spread)
-    try:
-        curved = fit(replace(options, spec=spec, rows=rows, narrowest=_FINER * usual), start=None)
-    except SeparationError:
-        curved = None
-    if (
-        curved is None
-        or curved.spec.infinite != spec.infinite
-        or not _predicts_better(curved, plain)
-    ):
+    curved = fit(replace(options, spec=spec, rows=rows, narrowest=_FINER * usual), start=None)
+    separates = set(curved.spec.infinite) - set(plain.spec.infinite)
+    if separates or len(curved.rows.y) != len(plain.rows.y) or not _predicts_better(curved, plain):
         return _noted(plain, 'indices="auto" kept the formula: splines did not predict better.')
     text = 'indices="auto" chose the splines on these rows, which the tests do not allow for.'
     return _noted(_with_short_reach(curved), f"{text} model.formula has the terms.")

@@ -17,7 +17,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.equation.problem import Problem
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import FitOptions
+from sim_efm.fitting.options import FitOptions
 from sim_efm.fitting.prepare import is_wide, prepare
 from sim_efm.loss.glm import least_squares
 from sim_efm.loss.newton import LinearModel

@@ -22,14 +22,15 @@ from sim_efm.equation.evaluation import Bandwidth, Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve
 from sim_efm.exceptions import ConvergenceWarning, warn
+from sim_efm.fitting.driver import solve_design
 from sim_efm.fitting.findings import thin_level_note
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import FitOptions
-from sim_efm.fitting.run import run_selected
+from sim_efm.fitting.options import FitOptions
+from sim_efm.fitting.prepare import prepare
 from sim_efm.inference import coefficients
 from sim_efm.inference.nulls import Null
 from sim_efm.inference.resampling import Draw, Resampler
-from sim_efm.search.estimate import Controls
+from sim_efm.search.controls import Controls
 from sim_efm.search.signs import OpposedSignsError, constrain
 
 _TOLERANCE, _MOST_STEPS = 0.005, 100
@@ -168,7 +169,8 @@ def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
         bias_correction=settings.bias_correction,
     )
     try:
-        found = run_selected(options, fit.free, fitted.relaxed.fit.coefficients)
+        prepared = prepare(fitted.spec, rows, fit.free)
+        found = solve_design(options, prepared, fitted.relaxed.fit.coefficients)
     except OpposedSignsError:
         return None
     turns = (

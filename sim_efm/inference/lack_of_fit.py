@@ -20,8 +20,8 @@ from sim_efm.equation.subsamples import subsample
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.outcome import HypothesisTest, reported
 from sim_efm.search import linearity
-from sim_efm.search.estimate import fit_null
 from sim_efm.search.modifier import main_effects
+from sim_efm.search.null import fit_null
 from sim_efm.search.straight import against_line
 
 #: `index_test` draws this many patterns of signs, on at most about this many rows.
@@ -40,11 +40,20 @@ def _notes(fitted: Fitted, converged: bool) -> list[Note]:
     return fitted.caveats + fitted.notes_of(Kind.VARIANCE) + doubts
 
 
+def _kept_test(fitted: Fitted) -> linearity.Evidence | None:
+    """The test that the search made before it chose a line. Only it had a curve to compare."""
+    return fitted.fit.indices[0].search.linearity if fitted.plain else None
+
+
 def linearity_test(fitted: Fitted) -> HypothesisTest:
     """Test the GLM with the same family, link and columns."""
     fitted.covariance("linearity_test()")
     fitted.require_rows()
-    found, solution = against_line(fitted.leverage, _robust(fitted))
+    if (found := _kept_test(fitted)) is not None:
+        line, converged = fitted.state, fitted.fit.converged
+    else:
+        found, root = against_line(fitted.leverage, _robust(fitted))
+        line, converged = root.state, root.converged
     family = fitted.family
     enough = f"a {family.straight_name} with the {family.link_name} link is enough"
     return reported(
@@ -53,8 +62,8 @@ def linearity_test(fitted: Fitted) -> HypothesisTest:
         found.statistic,
         found.df,
         found.pvalue,
-        _notes(fitted, solution.converged),
-        {"deviance": fitted.state.deviance, "GLM deviance": solution.state.deviance},
+        _notes(fitted, converged),
+        {"deviance": fitted.state.deviance, "GLM deviance": line.deviance},
     )
 
 
@@ -67,6 +76,8 @@ def linearity_of(fitted: Fitted) -> tuple[float, int] | None:
         return fitted.fit.statistics.linearity
     if all(i.straight and not i.search.stop.allows_a_test for i in fitted.fit.indices):
         return None
+    if (kept := _kept_test(fitted)) is not None:
+        return kept.pvalue, kept.rows
     pvalue = fitted.remembered(
         "linearity", lambda: against_line(fitted.leverage, _robust(fitted), LEAST_P)[0].pvalue
     )

@@ -17,10 +17,10 @@ from sim_efm.equation.restrictions import confined, restrict
 from sim_efm.equation.solver import Root, solve
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.hypotheses import Restriction
-from sim_efm.search.check import no_worse_than, reference_line
-from sim_efm.search.estimate import NULL_STEPS, NULL_TOLERANCE, fit_null
-from sim_efm.search.line import linear_model
+from sim_efm.search.check import no_worse_than
+from sim_efm.search.line import linear_model, with_line
 from sim_efm.search.linearity import bends, by_level
+from sim_efm.search.null import NULL_STEPS, NULL_TOLERANCE, fit_null
 from sim_efm.smoothing.local import STRAIGHT
 
 
@@ -68,7 +68,7 @@ class NullFit:
 
     fitted: Fitted
     null: Null
-    solution: Root
+    root: Root
 
     @classmethod
     def of(cls, fitted: Fitted, restriction: Restriction) -> NullFit:
@@ -82,15 +82,16 @@ class NullFit:
         problem = null.restrict(state.problem)
         if state.straight or (null.emptied and len(problem.parts) == 1):
             return cls(fitted, null, fit_null(problem, theta, tuple(widths), state))
-        line = reference_line(problem).point
-        loss = problem.loss.suited_to(linear_model(problem).at(line).eta)
-        root = fit_null(replace(problem, loss=loss, line=line), theta, tuple(widths), state)
-        return cls(fitted, null, no_worse_than(line, root, NULL_STEPS, NULL_TOLERANCE))
+        problem = with_line(problem)
+        assert problem.line is not None
+        loss = problem.loss.suited_to(linear_model(problem).at(problem.line.point).eta)
+        root = fit_null(replace(problem, loss=loss), theta, tuple(widths), state)
+        return cls(fitted, null, no_worse_than(problem, root, NULL_STEPS, NULL_TOLERANCE))
 
     @property
     def deviance(self) -> float:
         """Under the fit's own loss."""
-        state, loss = self.solution.state, self.fitted.problem.loss
+        state, loss = self.root.state, self.fitted.problem.loss
         return (
             state.deviance
             if state.problem.family is loss.family
@@ -104,7 +105,7 @@ class NullFit:
         over a ``step`` that is a share of the way.
         """
         state = self.fitted.state
-        target = self.null.subspace @ self.solution.state.theta + self.null.fixed
+        target = self.null.subspace @ self.root.state.theta + self.null.fixed
         for part in state.problem.parts:  # An index and its negative are the same model.
             own = part.coordinates
             target[own] *= np.copysign(1.0, target[own] @ state.theta[own])
@@ -117,7 +118,7 @@ class NullFit:
 
     def score(self) -> score.Score:
         """The score for the directions that H₀ rules out."""
-        state, precision = self.solution.state, self.fitted.precision
+        state, precision = self.root.state, self.fitted.precision
         # Weights along the full fit's index would carry the tested columns' luck into the test.
         for _ in range(0 if precision is None or self.null.emptied else REWEIGHTINGS):
             assert precision is not None

@@ -171,7 +171,7 @@ def qlr(
     else:
         fitted.require_rows()
     null = NullFit.of(fitted, restriction)
-    state, under_null, scale = fitted.state, null.solution.state, fitted.fit.statistics.scale
+    state, under_null, scale = fitted.state, null.root.state, fitted.fit.statistics.scale
     statistic = (null.deviance - state.deviance) / scale
     notes = _fit_notes(fitted, restriction, plan is None) + _null_doubts(null, statistic)
     notes += _without_signs(fitted)
@@ -230,7 +230,7 @@ def _quadratic_share(null: NullFit, statistic: float, distribution: FDistributio
 
 
 def _outside_wilks(null: NullFit) -> list[Note]:
-    problem = null.solution.state.problem
+    problem = null.root.state.problem
     parts = (problem.basis[:, part.coordinates] for part in problem.parts)
     if all(continuous_span(basis, problem.discrete).size for basis in parts):
         return []
@@ -244,7 +244,7 @@ def _outside_wilks(null: NullFit) -> list[Note]:
 
 def _null_doubts(null: NullFit, statistic: float) -> list[Note]:
     notes = []
-    if not null.solution.converged:
+    if not null.root.converged:
         text = "The fit under H0 did not converge, so the statistic is unreliable. Use wald()."
         notes.append(Note(Kind.CONVERGENCE, text, ConvergenceWarning))
     if statistic < _CLEARLY_NEGATIVE:

@@ -26,7 +26,7 @@ from sim_efm.partitioned.summing import DaskProblem
 from sim_efm.prediction import effects
 from sim_efm.prediction.outcomes import Outcome
 from sim_efm.prediction.scenario import Scenario
-from sim_efm.search.estimate import POOR_START
+from sim_efm.search.null import POOR_START
 
 #: In standard errors. Each further digit costs two passes, and changes no test.
 _NULL_TOLERANCE = 0.01

@@ -16,8 +16,9 @@ from sim_efm.design.tables import is_dask
 from sim_efm.equation.partitioned import SummedEvaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve_from
+from sim_efm.fitting.conclusion import Estimation, conclude
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.freezing import FitOptions, Solution, conclude
+from sim_efm.fitting.options import FitOptions
 from sim_efm.fitting.separation import MOVED, fitted_exactly, involved
 from sim_efm.partitioned import planning
 from sim_efm.partitioned.afterwards import DaskRows
@@ -84,9 +85,9 @@ def fit(
         found = TunedRoot(solve_from(state, controls.maxiter, controls.tol, None), (plan.tuned,))
         if plan.sampled and groups is None:
             found = beyond_sample(found, controls)
-        problem = found.solution.state.problem
+        problem = found.root.state.problem
         fitted = conclude(
-            options, plan.prepared, Solution(found, plan.level, problem.basis, problem.size)
+            options, plan.prepared, Estimation(found, plan.level, problem.basis, problem.size)
         )
     fit = replace(
         fitted.fit,

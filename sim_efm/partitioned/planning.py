@@ -22,10 +22,11 @@ from sim_efm.equation.coordinates import Moments
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.units import Units
-from sim_efm.fitting.freezing import FitOptions, Solution, conclude
+from sim_efm.fitting.conclusion import Estimation, conclude
+from sim_efm.fitting.driver import starting_point
+from sim_efm.fitting.options import FitOptions
 from sim_efm.fitting.prepare import CheckedDesign, is_wide, prepare
 from sim_efm.fitting.records import Misfit
-from sim_efm.fitting.run import starting_point
 from sim_efm.fitting.statistics import flat_level
 from sim_efm.inference.nulls import Null
 from sim_efm.loss.base import Loss
@@ -33,8 +34,9 @@ from sim_efm.partitioned.passes import Partitions, merged, task
 from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.scanning import Scan, drawn, sample_share
 from sim_efm.prediction.misfit import find_misfit
-from sim_efm.search.check import checked_estimate, reference_line
-from sim_efm.search.estimate import fit_null
+from sim_efm.search.estimate import estimate
+from sim_efm.search.line import with_line
+from sim_efm.search.null import fit_null
 from sim_efm.search.several import Tuned
 from sim_efm.search.straight import against_line
 from sim_efm.smoothing.local import Curve, offset_spacing
@@ -180,14 +182,17 @@ def _search(
     prepared_own = prepare(spec, rows, prepared.estimated) if sampled else prepared
     own = prepared_own.problem.with_kernel(kernel).with_units(units)
     rough = replace(controls, tol=max(controls.tol, _ROUGH)) if sampled else controls
-    line = reference_line(own)
-    found = checked_estimate(own, rough, starting_point(own, start), line=line)
-    state, search, ratio = found.solution.state, found.parts[0].search, weight / problem.w.sum()
-    tested = not state.straight or search.stop.allows_a_test
-    linearity = (against_line(Leverage(state), None)[0].pvalue, len(rows.y)) if tested else None
+    own = with_line(own)
+    found, line = estimate(own, rough, starting_point(own, start)), own.line
+    assert line is not None
+    state, search, ratio = found.root.state, found.parts[0].search, weight / problem.w.sum()
+    evidence = search.linearity
+    if evidence is None and (not state.straight or search.stop.allows_a_test):
+        evidence = against_line(Leverage(state), None)[0]
+    linearity = None if evidence is None else (evidence.pvalue, len(rows.y))
     dependence = replace(options.dependence, units=units)
     options = replace(options, spec=spec, rows=rows, dependence=dependence)
-    solution = Solution(found, flat_level(own), own.basis, own.size)
+    solution = Estimation(found, flat_level(own), own.basis, own.size)
     misfit = find_misfit(conclude(options, prepared_own, solution), len(rows.y) / scan.size)
     if sampled:
         theta = problem.normalised(problem.coordinates(own.basis @ state.theta))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 import numpy as np
@@ -21,6 +21,7 @@ from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import FOR_A_BANDWIDTH, FOR_A_ROOT, TangentBasis, descend, solve
 from sim_efm.search.criteria import finer_structure
+from sim_efm.search.linearity import Evidence
 from sim_efm.search.overlap import OverlapCheck, interpolated_column
 from sim_efm.search.starts import (
     CHANCE_ALL,
@@ -100,6 +101,7 @@ class Stop(Enum):
 class Search:
     """The chosen bandwidth, and the cost for each observation along the way.
 
+    If the search ended in a line, ``linearity`` is the test of that line against the best curve.
     The last two fields are for the fit's notes. ``better`` is a narrower bandwidth that fits the
     rows far better, and ``finer`` is the width of a pattern that remains in the residuals.
     """
@@ -108,6 +110,7 @@ class Search:
     tried: Array
     criterion: Array
     stop: Stop
+    linearity: Evidence | None = None
     better: float | None = None
     finer: float | None = None
 
@@ -167,7 +170,7 @@ def _path_start(problem: Problem, start: Start) -> tuple[Array, Array]:
     """
     grid, pilot = _grid(problem), start.pilot
     if start.from_glm and OverlapCheck(problem).dominated(start.theta):
-        return grid, start.line
+        return grid, start.glm
     if pilot is None or pilot.problem.loss is not problem.loss or any(pilot.problem.shapes):
         pilot = evaluate(problem, start.theta, PILOT / problem.kernel.spread, rough=True)
     margin = by_chance(_HOPELESS, problem) * pilot.dispersion
@@ -178,7 +181,7 @@ def _path_start(problem: Problem, start: Start) -> tuple[Array, Array]:
     return grid[first + 1 :], start.theta
 
 
-def _path(
+def _refits(
     problem: Problem, theta: Array, grid: Array, tangent: TangentBasis | None, tick: Tick
 ) -> Iterator[tuple[Evaluation, TangentBasis, bool]]:
     """Refit roughly at each bandwidth, and say whether the overlap is being lost."""
@@ -207,10 +210,10 @@ def continue_to(
     grid, theta = _path_start(problem, start)
     grid = np.append(grid[grid > _HALF_STEP * bandwidth], bandwidth)
     if len(grid) == 1:
-        rivals = (start.line, start.theta)
+        rivals = (start.glm, start.theta)
         theta = min(rivals, key=lambda t: evaluate(problem, t, bandwidth, rough=True).deviance)
     stop, last = Stop.INSIDE, None
-    for state, tangent, tripped in _path(problem, theta, grid, None, tick):
+    for state, tangent, tripped in _refits(problem, theta, grid, None, tick):
         if tripped and state.bandwidth * problem.kernel.spread < WIDEST:
             stop = Stop.OVERLAP
         if stop is Stop.OVERLAP and keep_overlap and last:
@@ -272,7 +275,7 @@ def choose(problem: Problem, start: Start, rule: str, tick: Tick) -> Choice:
     grid, theta = _path_start(problem, start)
     if not OverlapCheck(problem).dominated(theta):
         grid = grid[grid < _HALF_STEP * _widest(problem)]
-    return _search(problem, theta, grid, rule, None, tick)
+    return _descend_grid(problem, theta, grid, rule, None, tick)
 
 
 def refine(problem: Problem, choice: Choice, rule: str, tick: Tick) -> Choice:
@@ -281,10 +284,73 @@ def refine(problem: Problem, choice: Choice, rule: str, tick: Tick) -> Choice:
     tangent = choice.tangent.scaled(problem.w.sum() / state.problem.w.sum())
     grid = _grid(problem)
     grid = grid[grid < _HALF_STEP * choice.search.bandwidth]
-    return _search(problem, state.theta, grid, rule, tangent, tick)
+    return _descend_grid(problem, state.theta, grid, rule, tangent, tick)
 
 
-def _search(
+@dataclass
+class _Path:
+    """The bandwidths that have been tried, from wide to narrow, and the best of them."""
+
+    problem: Problem
+    widths: list[float] = field(default_factory=list)
+    costs: list[float] = field(default_factory=list)
+    akaike: dict[float, float] = field(default_factory=dict)
+    best: tuple[Candidate, TangentBasis] | None = None
+
+    @property
+    def too_wide(self) -> bool:
+        """Whether the last bandwidth is wider than a free curve's may be.
+
+        It was tried only in case the dummies should lose their overlap at the next one.
+        """
+        return bool(self.widths) and self.widths[-1] > _HALF_STEP * _widest(self.problem)
+
+    def add(self, candidate: Candidate, tangent: TangentBasis) -> None:
+        if self.too_wide:
+            self.widths, self.costs, self.best = [], [], None
+        state = candidate.state
+        self.widths.append(state.bandwidth)
+        self.costs.append(candidate.cost)
+        self.akaike[state.bandwidth] = state.deviance + 2 * state.edf * state.dispersion
+        if self.best is None or candidate.cost < self.best[0].cost:
+            self.best = candidate, tangent
+
+    def degenerates(self, state: Evaluation) -> Stop | None:
+        """Stop before a curve that fits single values of a column, or runs off to infinity."""
+        if self.best is None:
+            return None
+        if interpolated_column(state) is not None:
+            return Stop.LATTICE if self.best[0].cost == self.costs[-1] else Stop.INSIDE
+        return None if state.smooth.finite else Stop.INSIDE
+
+    def loses_overlap(self, candidate: Candidate, tripped: bool) -> Stop | None:
+        """Stop before the dummies are pulled apart. That is a limit if this fit could win."""
+        if self.best is None or not tripped:
+            return None
+        could_win = candidate.cost < self.best[0].cost + TIED * candidate.state.dispersion
+        return Stop.OVERLAP if could_win or self.too_wide else Stop.INSIDE
+
+    def nothing_narrower_wins(self, candidate: Candidate) -> Stop | None:
+        """Stop once the residuals hold too little pattern to make up this fit's higher cost."""
+        assert self.best is not None
+        state, best = candidate.state, self.best[0]
+        if best is candidate or state.bandwidth * self.problem.kernel.spread >= PILOT:
+            return None
+        return Stop.INSIDE if finer_structure(state).gain <= candidate.cost - best.cost else None
+
+    def choice(self, stop: Stop) -> Choice:
+        assert self.best is not None
+        problem, bandwidth = self.problem, _lowest_point(np.log(self.widths), np.array(self.costs))
+        if stop is Stop.NARROWEST and (bandwidth > 1.01 * self.widths[-1] or problem.narrowest):
+            stop = Stop.INSIDE
+        if bandwidth >= 0.99 * _widest(problem) and stop is not Stop.OVERLAP:
+            stop = Stop.WIDEST
+        criterion = np.array(self.costs) / problem.observations
+        search = Search(rounded(bandwidth), np.array(self.widths), criterion, stop)
+        return Choice(_with_doubts(search, self.best[0].state, self.akaike), *self.best)
+
+
+def _descend_grid(
     problem: Problem,
     theta: Array,
     grid: Array,
@@ -292,48 +358,20 @@ def _search(
     tangent: TangentBasis | None,
     tick: Tick,
 ) -> Choice:
-    """Follow the path until nothing narrower can win, or the overlap is lost."""
-    widths: list[float] = []
-    costs: list[float] = []
-    akaike: dict[float, float] = {}
-    best, last, luck, stop = None, None, 0.0, Stop.NARROWEST
-    for state, tangent, tripped in _path(problem, theta, grid, tangent, tick):  # noqa: B020
-        if best is not None and interpolated_column(state) is not None:
-            stop = Stop.LATTICE if last is best[0] else Stop.INSIDE
-            break
-        if best is not None and not state.smooth.finite:  # Nor would a narrower one be.
-            stop = Stop.INSIDE
-            break
+    """Try the bandwidths from wide to narrow, until one of the three stopping rules holds."""
+    path, wider, discount = _Path(problem), None, 0.0
+    for state, axes, tripped in _refits(problem, theta, grid, tangent, tick):
+        if stop := path.degenerates(state):
+            return path.choice(stop)
         candidate = criterion_at(state, rule)
-        luck += 0.0 if last is None else _luck(candidate, last)
-        candidate = last = replace(candidate, cost=candidate.cost + luck)
-        if tripped and best is not None:
-            tied = candidate.cost < best[0].cost + TIED * state.dispersion
-            tied |= widths[-1] > _HALF_STEP * _widest(problem)
-            stop = Stop.OVERLAP if tied else Stop.INSIDE
-            break
-        if widths and widths[-1] > _HALF_STEP * _widest(problem):
-            widths, costs, best = [], [], None  # That one was only in reserve.
-        widths.append(state.bandwidth)
-        costs.append(candidate.cost)
-        akaike[state.bandwidth] = state.deviance + 2 * state.edf * state.dispersion
-        if best is None or candidate.cost < best[0].cost:
-            best = candidate, tangent
-        elif (
-            state.bandwidth * problem.kernel.spread < PILOT
-            and finer_structure(state).gain <= candidate.cost - best[0].cost
-        ):
-            stop = Stop.INSIDE
-            break
-    assert best is not None
-    bandwidth = _lowest_point(np.log(widths), np.array(costs))
-    if stop is Stop.NARROWEST and (bandwidth > 1.01 * widths[-1] or problem.narrowest):
-        stop = Stop.INSIDE
-    if bandwidth >= 0.99 * _widest(problem) and stop is not Stop.OVERLAP:
-        stop = Stop.WIDEST
-    criterion = np.array(costs) / problem.observations
-    search = Search(rounded(bandwidth), np.array(widths), criterion, stop)
-    return Choice(_with_doubts(search, best[0].state, akaike), *best)
+        discount += 0.0 if wider is None else _luck(candidate, wider)
+        candidate = wider = replace(candidate, cost=candidate.cost + discount)
+        if stop := path.loses_overlap(candidate, tripped):
+            return path.choice(stop)
+        path.add(candidate, axes)
+        if stop := path.nothing_narrower_wins(candidate):
+            return path.choice(stop)
+    return path.choice(Stop.NARROWEST)
 
 
 def _with_doubts(search: Search, state: Evaluation, akaike: dict[float, float]) -> Search:

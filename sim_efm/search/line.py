@@ -10,7 +10,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import MAX_ITERATIONS, TOLERANCE, Root, Step, solve, solve_from
-from sim_efm.equation.subsamples import subsample, without_outliers
+from sim_efm.equation.subsamples import search_sample, subsample, without_outliers
 from sim_efm.loss import newton
 from sim_efm.loss.newton import LinearModel, Minimum
 from sim_efm.smoothing.local import STRAIGHT, Curve, Curves
@@ -26,11 +26,31 @@ def linear_model(problem: Problem) -> LinearModel:
     return LinearModel(problem.loss, problem.columns, problem.basis, problem.offset)
 
 
+def with_line(problem: Problem) -> Problem:
+    """The problem with its straight fit, which every later step then reuses.
+
+    With many rows it is a sample's, if that gives every coefficient a finite value.
+    """
+    if problem.line is not None:
+        return problem
+    if (sample := search_sample(problem)) is not problem:
+        found = least_deviance(sample)
+        if found.receding is None and linear_model(sample).is_identified(found.expansion):
+            return replace(problem, line=found)
+    return replace(problem, line=least_deviance(problem))
+
+
 def least_deviance(
     problem: Problem, steps: int = newton.MOST_STEPS, tol: float = newton.TOLERANCE
 ) -> Minimum:
-    """The minimum of `linear_model`. It starts from fewer rows, which have no wild values."""
-    start, size = problem.line, round(_SAMPLE_SHARE * problem.rows)
+    """The minimum of `linear_model`, which is the problem's ``line`` if that is of these rows.
+
+    Otherwise it starts from that line, or from a fit to fewer rows, which have no wild values.
+    """
+    line, size = problem.line, round(_SAMPLE_SHARE * problem.rows)
+    if line is not None and line.expansion.loss is problem.loss:
+        return line
+    start = None if line is None else line.point
     if start is None and not problem.family.quadratic:
         fewer = without_outliers(problem)
         fewer = subsample(fewer, size) if size > max(_FEWEST_ROWS, 30 * problem.size) else fewer
@@ -75,12 +95,15 @@ def fit_glm(
         newton.MOST_STEPS if problem.family.resolution else min(maxiter, newton.MOST_STEPS),
         tol / 100,
     )
+    state, remaining = state_at(problem, found.point), found.path[-1].remaining
+    if remaining >= max(tol, problem.family.resolution) or found.receding is not None:
+        # Newton's method has stalled, so it is for the equation to say if this is a root.
+        return solve_from(state, max(maxiter + 1 - len(found.path), 0), tol, None)
     steps = [
         Step("scoring", problem.normalised(one.point[1:]), one.deviance, one.remaining)
         for one in found.path[:-1]
     ]
-    root = solve_from(state_at(problem, found.point), max(maxiter - len(steps), 0), tol, None)
-    return replace(root, history=(*steps, *root.history))
+    return Root(state, True, (*steps, Step("scoring", state.theta, state.deviance, remaining)))
 
 
 def state_at(problem: Problem, point: Array) -> Evaluation:

@@ -35,12 +35,16 @@ _ROWS_FOR_A_TERM, _MOST_TERMS = 10, 120
 
 @dataclass(frozen=True)
 class Evidence:
-    """One route's statistic. `evidence` adjusts ``pvalue`` for the other routes."""
+    """One route's statistic. `evidence` adjusts ``pvalue`` for the other routes.
+
+    If a search kept it, ``rows`` is the number of rows that the search used.
+    """
 
     route: str
     statistic: float
     df: float
     pvalue: float
+    rows: int = 0
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def modifier_start(problem: Problem) -> Start:
         working = state.scores / state.variance / contrast
         own = alone(few, 0, least_squares(working, state.variance * contrast**2))
         found = search_start(replace(own, level=None, levels=1, modifier=False))
-        theta, line = (np.append(b, state.theta[1:]) for b in (found.theta, found.line))
-        starts.append(replace(found, theta=theta, line=line, pilot=None))
+        theta, glm = (np.append(b, state.theta[1:]) for b in (found.theta, found.glm))
+        starts.append(replace(found, theta=theta, glm=glm, pilot=None))
     width = PILOT / few.kernel.spread
     return min(starts, key=lambda start: evaluate(few, start.theta, width, rough=True).deviance)

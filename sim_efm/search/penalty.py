@@ -18,8 +18,9 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.rare_levels import no_penalty
 from sim_efm.equation.subsamples import assign_folds, subsample, without_outliers
 from sim_efm.search.bandwidth import Search, Tick
+from sim_efm.search.controls import Controls
 from sim_efm.search.criteria import FOLDS, held_out_deviance, splits
-from sim_efm.search.estimate import Controls, estimate
+from sim_efm.search.estimate import estimate
 from sim_efm.search.selection import Candidates, forward_search
 
 _SCAD_A = 3.7
@@ -104,7 +105,7 @@ def _pilot(candidates: Candidates, bandwidth: str | float) -> tuple[Array, Searc
     if not theta.all():
         start = problem.normalised(problem.coordinates(theta[columns]))
     fit = estimate(problem, Controls(bandwidth=bandwidth, tol=0.01), start)
-    state, theta = fit.solution.state, np.zeros(full.size)
+    state, theta = fit.root.state, np.zeros(full.size)
     theta[columns] = problem.basis @ state.theta
     return theta, fit.parts[0].search, min(float(np.sqrt(state.dispersion / _strength(state))), 1.0)
 

@@ -8,7 +8,7 @@ from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import FOR_A_LINE, descend
-from sim_efm.equation.subsamples import subsample
+from sim_efm.equation.subsamples import search_sample, subsample
 from sim_efm.search.line import glm_start
 from sim_efm.search.overlap import OverlapCheck
 
@@ -31,8 +31,8 @@ _BINS, _HALF_RANGE = 10, 2.2
 CHANCE_ONCE, CHANCE_ALL = (10, 1.5), (20, 6)
 #: The lengths, in radians for each SD, at which wave vectors set out; and how they climb.
 _WAVE_NUMBERS, _WAVE_STEPS, _WAVE_DAMPING = (1.5, 2.25, 3.0), 10, 0.6
-#: Starts are compared on about this many rows, and the bandwidth search begins on this many.
-_START_ROWS, _SEARCH_ROWS = 2500, 40_000
+#: Starts are compared on about this many rows.
+_START_ROWS = 2500
 #: A start descends in short rounds, so that one which gains little is soon given up.
 _ROUNDS, _FOR_A_ROUND = 5, (2, 1.5)
 #: With curves by level, the directions of this many of the largest levels are tried too.
@@ -41,7 +41,7 @@ _LEVEL_STARTS = 3
 
 @dataclass(frozen=True)
 class Start:
-    """The best direction found, the GLM's, and what each refined start reached.
+    """The best direction found, the θ of the ``glm``, and what each refined start reached.
 
     ``from_glm`` says that the GLM's direction leads to the best one as the bandwidth
     narrows. ``tried`` holds a name, the deviance above the chosen start's in units of
@@ -49,7 +49,7 @@ class Start:
     """
 
     theta: Array
-    line: Array
+    glm: Array
     from_glm: bool
     tried: tuple[tuple[str, float, float], ...] = ()
     pilot: Evaluation | None = None
@@ -98,11 +98,6 @@ def start_sample(problem: Problem) -> Problem:
     return subsample(problem, max(_START_ROWS, 30 * problem.size))
 
 
-def search_sample(problem: Problem) -> Problem:
-    """The rows on which the bandwidth search begins."""
-    return subsample(problem, max(_SEARCH_ROWS, 200 * problem.size))
-
-
 def search_start(problem: Problem) -> Start:
     """The best of the starting directions, found on a sample."""
     few = start_sample(problem)
@@ -110,7 +105,7 @@ def search_start(problem: Problem) -> Start:
         return _start_by_level(few)
     start = find_start(few)
     if start.from_glm and few is not problem:  # So few rows misplace the rare levels.
-        start = replace(start, line=glm_direction(search_sample(problem)).theta)
+        start = replace(start, glm=glm_direction(search_sample(problem)).theta)
     return start
 
 

@@ -1,13 +1,14 @@
-"""The decision to fall back on a straight line, and the test against one."""
+"""The reasons to keep a curve straight, and the test against a straight line."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.dispersion import wrong_dispersion
 from sim_efm.covariance.distributions import FDistribution
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.equation.coordinates import as_one_index
-from sim_efm.equation.evaluation import Evaluation, evaluate
+from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.rare_levels import continuous_span
 from sim_efm.equation.solver import Root, solve_from
@@ -42,8 +43,16 @@ def with_trials(problem: Problem, theta: Array) -> Problem:
     return replace(problem, units=Units(problem.w, None, True))
 
 
-def fallback(bent: Leverage) -> tuple[Stop, Evaluation] | None:
-    """The reason to keep the curve straight, and that line. None if the curve stays free."""
+class Reason(NamedTuple):
+    """Why an index's curve should be straight, that line's θ, and any test of it."""
+
+    stop: Stop
+    theta: Array
+    evidence: linearity.Evidence | None = None
+
+
+def reason_for_a_line(bent: Leverage, robust: bool | None) -> Reason | None:
+    """None if the ``bent`` curve stays free. ``robust`` is for the test that the fit reports."""
     problem = bent.state.problem
     if shares_columns(problem):  # Only bends tell the index from the linear part.
         return None
@@ -53,13 +62,27 @@ def fallback(bent: Leverage) -> tuple[Stop, Evaluation] | None:
         return None
     line = fit_glm(problem, bent.state.theta, tol=0.01).state
     if dummies and problem.index_size > 1:  # Every spacing of their groups would fit as well.
-        return Stop.DUMMIES, line
+        return Reason(Stop.DUMMIES, line.theta)
     own = Leverage(line, bent.curve_only and problem.units.clusters is None)
     strong = not dummies and signal(own) > _DETERMINED[0] + _DETERMINED[1] * problem.index_size
-    if (strong and enough) or linearity.evidence(own, bent, None, BEND_LEVEL).pvalue < BEND_LEVEL:
+    if strong and enough:
         return None
-    weak = Stop.FEW_ROWS if strong or problem.index_size == 1 else Stop.WEAK
-    return Stop.DUMMIES if dummies else weak, line
+    evidence = kept_evidence(own, bent, None, BEND_LEVEL)
+    if evidence.pvalue < BEND_LEVEL:
+        return None
+    if dummies:
+        return Reason(Stop.DUMMIES, line.theta)
+    stop = Stop.FEW_ROWS if strong or problem.index_size == 1 else Stop.WEAK
+    return Reason(
+        stop, line.theta, evidence if robust is None else kept_evidence(own, bent, robust)
+    )
+
+
+def kept_evidence(
+    line: Leverage, bent: Leverage, robust: bool | None, enough: float = 0.0
+) -> linearity.Evidence:
+    """The test of linearity, with its number of rows."""
+    return replace(linearity.evidence(line, bent, robust, enough), rows=line.state.problem.rows)
 
 
 def signal(line: Leverage) -> float:

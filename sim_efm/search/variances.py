@@ -21,7 +21,8 @@ from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve_from
 from sim_efm.loss.intercepts import Components, with_intercepts
 from sim_efm.loss.newton import LinearModel
-from sim_efm.search.estimate import Controls, TunedRoot
+from sim_efm.search.controls import Controls
+from sim_efm.search.estimate import TunedRoot
 from sim_efm.search.line import least_deviance
 from sim_efm.search.linearity import bends, by_level
 from sim_efm.search.starts import TIED
@@ -108,14 +109,14 @@ def with_variances(
     """A ``fit`` to the problem with random intercepts for some ``groups``, and their variances."""
 
     def at(components: Components) -> Problem:
-        return replace(problem, loss=with_intercepts(problem.loss, groups, components))
+        return replace(problem, loss=with_intercepts(problem.loss, groups, components), line=None)
 
     eta = least_deviance(problem, tol=0.1).expansion.eta
     criterion = _Criterion(problem, groups, problem.whitened(), eta)
     ratios = criterion.minimum(None)
     found = fit(at(Components(ratios)))
     for turn in range(_MOST_TURNS):
-        state = found.solution.state
+        state = found.root.state
         criterion = _Criterion(problem, groups, _tangent(state), state.eta)
         better = criterion.minimum(ratios)
         if (gain := criterion(ratios) - criterion(better)) < _SETTLED:
@@ -125,7 +126,7 @@ def with_variances(
             found = fit(at(Components(ratios)))
         else:
             state = evaluate(at(Components(ratios)), state.theta, state.bandwidths, state.curves)
-            found = replace(found, solution=solve_from(state, controls.maxiter, controls.tol, None))
-    components, state = Components(ratios, criterion.covariance(ratios)), found.solution.state
+            found = replace(found, root=solve_from(state, controls.maxiter, controls.tol, None))
+    components, state = Components(ratios, criterion.covariance(ratios)), found.root.state
     state = evaluate(at(components), state.theta, state.bandwidths, state.curves)
-    return replace(found, solution=replace(found.solution, state=state)), components
+    return replace(found, root=replace(found.root, state=state)), components

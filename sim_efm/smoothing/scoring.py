@@ -187,19 +187,14 @@ class LocalScoring:
         """Newton's steps from η, for the curves beside the offset ``shift``."""
         loss, grids, open_height = self.loss, self.grids, self.levels.heights is not None
         fixed, caution = loss.smoothing_weights, 1.0
-        smoother = None if fixed is None else self._system(here, fixed)
         control = _StepControl(len(eta), LONGEST_STEP if fixed is None else 1e100)
         first, finite = None, True
         for turn in range(MOST_STEPS if fixed is None else MOST_STEPS // 3):
             here = loss.expansion(loss.clip(eta), here)
             eta, (_, score, weight, variance) = here.eta, here.scores
             score = score if tempered is None else here.tempered_score(tempered)
-            if smoother is None:
-                steepness = loss.steepness(eta, here.scores)
-                system = self._system(here, steepness)
-            elif caution > _NEAR or turn % _RENEWAL == 0:
-                steepness = loss.steepness(eta, here.scores, caution)
-                system = smoother.less(gram(grids, fixed - steepness))
+            if fixed is None or caution > _NEAR or turn % _RENEWAL == 0:
+                steepness, system = self._newton_system(here, fixed, caution)
             # Taking the height out saves digits too, if the response is far from 0.
             height = self._height(eta - shift, weight)
             curves = eta - shift - height
@@ -207,35 +202,50 @@ class LocalScoring:
                 score + (here.curvature(curves) if loss.coupled else steepness * curves)
             )
             values = system.applied(sums)
-            if loss.family.quadratic:
+            if loss.family.quadratic:  # One step is exact.
                 break
             first = first or (sums - grids.total(score), system, here, height)
             step = loss.clip(grids.read(values) + height + shift) - eta
             step -= self._height(step, weight) if open_height else 0.0
             size, noise = weight @ step**2, np.mean(score**2 / variance + 1e-300)
-            # A few rows in a tail weigh little, but without bins nothing else holds them still.
-            still = loss.binnable or np.max(np.abs(step) / here.unit) < 10 * tol
-            if still and size < (10 * tol) ** 2 * noise:
+            if self._has_settled(step / here.unit, size / noise, tol):
                 break
-            if loss.coupled and (np.abs(curves) > self._reach * here.unit).any():
+            if self._runs_off(curves / here.unit):
                 finite = False
                 break
             step = control.limited(step, here.unit, np.sqrt(size / weight.sum()))
             eta, caution = eta + step, min(np.sqrt(np.mean((step / here.unit) ** 2)) / _FAR, 1.0)
-        else:
+        else:  # The steps have run out, and the last one was still over a standard error.
             finite = not (loss.coupled and size > noise)
         if first is not None and not finite:
             sums, system, here, height = first
             values, steepness = system.applied(sums), weight
         slopes = system.slopes(sums, values)
         values[grids.spans[0]] += np.mean(height)
-        return _Pass(
-            values,
-            slopes,
-            system if steepness is weight else self._system(here, weight),
-            here,
-            finite,
-        )
+        system = system if steepness is weight else self._system(here, weight)
+        return _Pass(values, slopes, system, here, finite)
+
+    def _newton_system(
+        self, here: Expansion, fixed: Array | None, caution: float
+    ) -> tuple[Array, System]:
+        """The curvature for a step, and its system. The smoother's own weights may be ``fixed``."""
+        if fixed is None:
+            steepness = self.loss.steepness(here.eta, here.scores)
+            return steepness, self._system(here, steepness)
+        steepness = self.loss.steepness(here.eta, here.scores, caution)
+        return steepness, self._system(here, fixed).less(gram(self.grids, fixed - steepness))
+
+    def _has_settled(self, step: Array, squared_errors: float, tol: float) -> bool:
+        """Whether a step is short in standard errors and, row by row, in the link's units.
+
+        A few rows in a tail weigh little, but without bins nothing else holds them still.
+        """
+        still = self.loss.binnable or np.abs(step).max() < 10 * tol
+        return bool(still and squared_errors < (10 * tol) ** 2)
+
+    def _runs_off(self, curves: Array) -> bool:
+        """Whether the curves, in the link's units, are on their way to infinity."""
+        return self.loss.coupled and bool((np.abs(curves) > self._reach).any())
 
 
 class _StepControl:

@@ -29,6 +29,7 @@ from sim_efm.fitting.records import (
 from sim_efm.fitting.scaling import Scaling
 from sim_efm.loss.intercepts import Components
 from sim_efm.search.bandwidth import Search, Stop
+from sim_efm.search.linearity import Evidence
 from sim_efm.smoothing.local import Curve
 from sim_efm.storage.values import Named, Section
 
@@ -141,6 +142,9 @@ _CURVE = _Table(
     reach="reach",
 )
 _SEARCH = _Table(Search, chosen="bandwidth", tried="tried", costs="criterion")
+_EVIDENCE = _Table(
+    Evidence, route="route", statistic="statistic", df="df", p_value="pvalue", rows="rows"
+)
 _OPTIONS = _Table(
     Settings,
     kernel="kernel",
@@ -294,12 +298,20 @@ def _describe_estimate(fit: Estimates) -> Section | None:
 
 
 def _describe_index(index: Index) -> Section | None:
-    search = _SEARCH.write(index.search, outcome=index.search.stop.value)
+    search = _SEARCH.write(
+        index.search,
+        outcome=index.search.stop.value,
+        linearity=_EVIDENCE.write(index.search.linearity),
+    )
     return _INDEX.write(index, curves=list(map(_CURVE.write, index.curves)), search=search)
 
 
 def _restore_index(saved: dict[str, Any]) -> Index:
-    search = _SEARCH.read(saved["search"], stop=Stop(saved["search"]["outcome"]))
+    search = _SEARCH.read(
+        saved["search"],
+        stop=Stop(saved["search"]["outcome"]),
+        linearity=_EVIDENCE.read(saved["search"].get("linearity")),
+    )
     return _INDEX.read(saved, curves=tuple(map(_CURVE.read, saved["curves"])), search=search)
 
 

@@ -83,7 +83,8 @@ def test_adult_stops_before_the_dummies_pull_the_index_apart(adult_fit):
     assert adult_fit.deviance / adult_fit.nobs <= 0.900
     assert turning_points(adult_fit) <= 2
     assert adult_fit.qlr_test("sex").statistic == pytest.approx(1229, rel=0.05)
-    note = next(note for note in adult_fit.notes if "stopped" in note)
+    # The summary has the note on age in its place, since that is the cause.
+    note = next(note.text for note in adult_fit._fitted.notes if "stopped" in note.text)
     assert "bs(age, df=4)" in note
     assert "linear=" in note
 
@@ -139,7 +140,7 @@ def test_past_the_largest_search_the_bandwidth_is_scaled(monkeypatch):
     df = datasets.make_example(4, n=200_000, d=3)
     model = efm(df.attrs["formula"], df)
     searched = model.fit()
-    monkeypatch.setattr("sim_efm.search.estimate._MOST_SEARCH_ROWS", 60_000)
+    monkeypatch.setattr("sim_efm.search.tuning._MOST_SEARCH_ROWS", 60_000)
     scaled = model.fit()
     assert scaled.bandwidth == pytest.approx(searched.bandwidth, rel=0.4)
     assert np.abs((scaled.params - searched.params) / searched.bse).max() < 0.2

@@ -1,11 +1,10 @@
-"""What was asked of a fit, and how its root becomes a `Fitted`."""
+"""The last step of a fit: its root becomes a `Fitted`, with statistics, errors and notes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.notes import Note
 from sim_efm.common.sums import Range
 from sim_efm.covariance.dispersion import (
     SquareSums,
@@ -14,14 +13,14 @@ from sim_efm.covariance.dispersion import (
 )
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.sandwich import Sampling
-from sim_efm.design.dataset import Rows, Specification
-from sim_efm.design.rows.dependence import Dependence
+from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.exceptions import warn
 from sim_efm.fitting import findings
 from sim_efm.fitting.findings import RowFacts
 from sim_efm.fitting.fitted import Fitted, sampling_of
 from sim_efm.fitting.nuisance import with_nuisance
+from sim_efm.fitting.options import FitOptions
 from sim_efm.fitting.prepare import CheckedDesign
 from sim_efm.fitting.records import Estimates, History, Index, Selection, Settings, Statistics
 from sim_efm.fitting.scaling import Scaling, first_signs
@@ -34,35 +33,9 @@ from sim_efm.fitting.statistics import (
 )
 from sim_efm.loss.intercepts import RandomIntercepts
 from sim_efm.search import turns
-from sim_efm.search.bandwidth import Tick
-from sim_efm.search.estimate import Controls, TunedRoot
+from sim_efm.search.estimate import TunedRoot
 from sim_efm.search.several import Tuned
-from sim_efm.smoothing.kernels import Kernel, kernel_named
 from sim_efm.smoothing.local import Curve
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """A design and everything that was asked of it. ``notes`` come from reading the data."""
-
-    spec: Specification
-    rows: Rows
-    notes: tuple[Note, ...]
-    controls: Controls
-    kernel: str
-    scale: str | float | None
-    tick: Tick
-    adaptive: bool
-    dependence: Dependence = field(default_factory=Dependence)
-    variance: str = "family"
-    shapes: tuple[str, ...] = ()
-    signs: Array | None = None
-    bias_correction: bool = False
-    narrowest: float = 0.0
-
-    @property
-    def smoother(self) -> Kernel:
-        return kernel_named(self.kernel, self.adaptive, self.bias_correction)
 
 
 def _examine(
@@ -86,7 +59,7 @@ def _examine(
 
 
 @dataclass(frozen=True)
-class Solution:
+class Estimation:
     """A root, and what must be known beside it.
 
     ``level`` is about the height of the best flat curve. ``basis`` maps the path's θ to the
@@ -105,12 +78,12 @@ class Solution:
     relaxed: Estimates | None = None
 
 
-def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -> Fitted:
+def conclude(options: FitOptions, prepared: CheckedDesign, estimation: Estimation) -> Fitted:
     """The statistics, the covariance and the notes, from sums over the rows."""
-    state, rows = solution.found.solution.state, options.rows.weighted(solution.precision)
+    state, rows = estimation.found.root.state, options.rows.weighted(estimation.precision)
     leverage, asked = Leverage(state), options.dependence.cov_type
     binary, sandwich = options.rows.single_trials(options.spec.kind), options.spec.kind.sandwich
-    checked = asked in ("auto", "nonrobust") and not (binary or solution.penalised or sandwich)
+    checked = asked in ("auto", "nonrobust") and not (binary or estimation.penalised or sandwich)
     checked &= not isinstance(state.problem.loss, RandomIntercepts)  # HC3 would be no remedy.
     factors = [slice(term.start, term.stop) for term in options.spec.layout.many_levelled]
     ends = findings.column_ends(rows, prepared.problem.discrete)
@@ -118,24 +91,24 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
         _examine,
         leverage,
         rows,
-        solution.level,
+        estimation.level,
         likelihood_scale(state, options.scale),
         ends,
         state.problem.observations,
         factors if checked else None,
     )
-    statistics = describe(state, rows, sums, solution.size, options.scale)
-    fit = _estimates(options, prepared, solution, statistics, ranges)
+    statistics = describe(state, rows, sums, estimation.size, options.scale)
+    fit = _estimates(options, prepared, estimation, statistics, ranges)
     fit = with_nuisance(fit, options.spec, rows, state)
     scale = None if fit.settings.estimate_scale else statistics.scale
     wrong = None if squares is None else disagreement(state, squares, scale)
-    if solution.relaxed is not None:  # A constraint's misfit is no sign of a wrong variance.
-        asked, wrong = solution.relaxed.settings.cov_type, None
+    if estimation.relaxed is not None:  # A constraint's misfit is no sign of a wrong variance.
+        asked, wrong = estimation.relaxed.settings.cov_type, None
     if asked == "auto":
         robust = options.spec.robust_type
-        asked = robust if sandwich or wrong or solution.precision is not None else "nonrobust"
+        asked = robust if sandwich or wrong or estimation.precision is not None else "nonrobust"
     memory = {}
-    if not solution.penalised:
+    if not estimation.penalised:
         fit = replace(fit, settings=replace(fit.settings, cov_type=asked))
         memory["sampling"] = sampling_of(leverage, fit)
         fit = _with_covariance(fit, memory["sampling"], prepared, options.spec.layout.spans)
@@ -145,8 +118,8 @@ def conclude(options: FitOptions, prepared: CheckedDesign, solution: Solution) -
     # A penalised root is of other columns than the design's, so it cannot stand for the fit.
     fitted = Fitted(
         *(options.spec, fit, scaling, (), options.rows, options.dependence.units),
-        precision=solution.precision,
-        solved=None if solution.penalised else state,
+        precision=estimation.precision,
+        solved=None if estimation.penalised else state,
         memory=memory,
     )
     notes = findings.variance_notes(fitted, wrong)
@@ -200,15 +173,15 @@ def _index(state: Evaluation, k: int, tuned: Tuned, scale: float, ends: Range) -
 def _estimates(
     options: FitOptions,
     prepared: CheckedDesign,
-    solution: Solution,
+    estimation: Estimation,
     statistics: Statistics,
     ranges: list[Range],
 ) -> Estimates:
     """The parts of a fit that do not depend on a covariance."""
-    found, controls, selection = solution.found, options.controls, solution.selection
-    state, steps = found.solution.state, found.solution.history
+    found, controls, selection = estimation.found, options.controls, estimation.selection
+    state, steps = found.root.state, found.root.history
     family = state.problem.family
-    path = np.array([step.theta for step in steps]) @ solution.basis.T
+    path = np.array([step.theta for step in steps]) @ estimation.basis.T
     linear = np.arange(path.shape[1]) >= options.spec.layout.index_columns
     rules = (rule for k in range(len(found.parts)) if isinstance(rule := controls.rule(k), str))
     return Estimates(
@@ -226,7 +199,7 @@ def _estimates(
         settings=Settings(
             kernel=options.kernel,
             rule=next(rules, "fixed"),
-            method=selection.penalty if selection and solution.penalised else controls.method,
+            method=selection.penalty if selection and estimation.penalised else controls.method,
             estimate_scale=estimates_scale(family, options.scale),
             cov_type="nonrobust",
             adaptive=options.adaptive,
@@ -242,12 +215,12 @@ def _estimates(
             np.array([step.remaining for step in steps]),
             found.m,
         ),
-        converged=found.solution.converged,
-        worse_than_line=found.solution.worse_than_line,
+        converged=found.root.converged,
+        worse_than_line=found.root.worse_than_line,
         selection=selection,
-        log_variance=solution.log_variance,
+        log_variance=estimation.log_variance,
         signs=options.signs,
-        relaxed=solution.relaxed,
+        relaxed=estimation.relaxed,
         null_direction=prepared.null_direction,
     )
 
