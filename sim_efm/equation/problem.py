@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from sim_efm.common.arrays import Array
+from sim_efm.common.arrays import Array, row_blocks
 from sim_efm.common.coded import Coded, Design
 from sim_efm.equation.rare_levels import LevelPenalty
 from sim_efm.equation.units import Units
@@ -239,7 +239,8 @@ class Problem:
     def first_variances(self) -> Array:
         """The variances of the first index's columns in these rows."""
         columns, share = self.columns[:, self.parts[0].columns], self.count / self.observations
-        return share @ (columns - share @ columns) ** 2 + 1e-300
+        centre, blocks = share @ columns, row_blocks(*columns.shape)
+        return np.asarray(sum(share[r] @ (columns[r] - centre) ** 2 for r in blocks)) + 1e-300
 
     def correlate(self, values: Array, columns: slice = slice(None)) -> Array:
         """The centred columns' inner products with ``values``."""

@@ -31,6 +31,7 @@ from sim_efm.fitting.options import FitOptions
 from sim_efm.fitting.prepare import CheckedDesign, prepare
 from sim_efm.fitting.records import Selection
 from sim_efm.fitting.statistics import flat_level
+from sim_efm.loss.absorbed import check_inside_range
 from sim_efm.loss.base import Loss
 from sim_efm.search import signs
 from sim_efm.search.estimate import TunedRoot, estimate
@@ -44,6 +45,8 @@ def fit_design(options: FitOptions, start: Array | None = None) -> Fitted:
     while True:  # Each limit leaves fewer columns to estimate, so this ends.
         prepared = prepare(options.spec, options.rows)
         prepared = replace(prepared, problem=with_line(prepared.problem))
+        if options.spec.absorbed and (line := prepared.problem.line) is not None:
+            check_inside_range(prepared.problem.family, line.expansion.scores.mean, "absorb")
         limit = separation.find_limit(options.spec, options.rows, prepared)
         if limit is not None:
             options = _at_limit(options, limit)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -45,10 +45,12 @@ class RowFacts(NamedTuple):
 
     @classmethod
     def of(cls, state: Evaluation, rows: Rows, ends: Array) -> RowFacts:
-        mu, y = state.mu, rows.y
+        mu, y, family = state.mu, rows.y, state.problem.family
         overlap = Range(mu.min(where=y == 1, initial=np.inf), mu.max(where=y == 0, initial=-np.inf))
         return cls(
-            overlap, int(state.problem.family.is_capped(mu).sum()), _rows_at_ends(rows, ends)
+            overlap,
+            int((family.is_capped(mu) | family.on_boundary(mu)).sum()),
+            _rows_at_ends(rows, ends),
         )
 
 
@@ -83,7 +85,7 @@ def fit_notes(
         _held_levels(fitted, state),
         _identification(fitted),
         _too_narrow(fitted),
-        _capped(facts.capped),
+        _on_boundary(fitted, facts.capped),
         _liberal(fitted),
         *fitted.cluster_notes,
         _nested_levels(fitted),
@@ -322,10 +324,18 @@ def _nested_levels(fitted: Fitted) -> Note | None:
     )
 
 
-def _capped(count: int) -> Note | None:
-    return (
-        Note(Kind.RANGE, capped_text(f"the fitted mean of {rows_phrase(count)}")) if count else None
+def _on_boundary(fitted: Fitted, count: int) -> Note | None:
+    if not count:
+        return None
+    family: Any = fitted.family
+    if not family.on_boundary(np.array([family.low, family.high])).any():
+        return Note(Kind.RANGE, capped_text(f"the fitted mean of {rows_phrase(count)}"))
+    text = (
+        f"The best fit lies on a boundary: under the {family.link_name} link, the mean of "
+        f"{rows_phrase(count)} is at the end of its range. The standard errors do not hold there. "
+        f"Use family={family.safe_link}."
     )
+    return Note(Kind.RANGE, text, IdentificationWarning)
 
 
 def capped_text(what: str) -> str:

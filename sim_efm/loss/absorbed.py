@@ -77,6 +77,18 @@ class Absorbed(CoupledLoss):
         return informative_levels(self.factors.codes, self, kept, np.ones(len(kept)))[0]
 
 
+def check_inside_range(family: Any, mean: Array, argument: str) -> None:
+    """Refuse levels' effects that hold some means on the boundary of their range.
+
+    They cannot be profiled or integrated out there, since the loss has no curvature to go by.
+    """
+    if family.on_boundary(mean).any():
+        raise ValueError(
+            f"With {argument}= and the {family.link_name} link, some fitted means reach the end of "
+            f"their range, where the levels' effects cannot be fitted. Use {family.safe_link}."
+        )
+
+
 def is_nested(codes: Array, groupings: Sequence[Array]) -> bool:
     """Whether each level lies within one cluster of every grouping."""
     row = np.empty(codes.max() + 1, dtype=np.intp)
@@ -148,6 +160,8 @@ class _Profile(LevelEffects):
         for _ in range(0 if family.quadratic else MOST_STEPS):
             if self._improve():
                 break
+        else:
+            check_inside_range(family, self.scores.mean, "absorb")
         self.lift = float(np.average(self.total - eta, weights=self.scores.curvature))
 
     def _bisected(self) -> Array:

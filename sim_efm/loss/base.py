@@ -111,6 +111,10 @@ class Family:
         """The family of a finished fit, whose mean had these bounds."""
         return self
 
+    def for_a_line(self, straight: bool) -> Family:
+        """The family of a ``straight`` fit, or else of a curve, if the two differ."""
+        return self
+
     def link(self, mu: Array) -> Array:
         """η for a mean."""
         return mu
@@ -142,6 +146,10 @@ class Family:
     def is_capped(self, mu: Array) -> Array:
         """Where the mean is only the upper bound, standing in for one without limit."""
         return (mu >= self.high * (1 - 1e-9)) & (not self.counts_trials)
+
+    def on_boundary(self, mu: Array) -> Array:
+        """Where the mean is at an end of its range that the link reaches at a finite η."""
+        return np.zeros(np.shape(mu), dtype=bool)
 
     def misfit(self, y: Array, w: Array, eta: Array, mu: Array) -> float:
         """The deviance, less any part that `saturated` has."""
@@ -309,11 +317,14 @@ class Loss:
 
     def for_a_line(self) -> Loss:
         """The loss of a straight fit. One that is smoothed for a curve's sake no longer is."""
-        return self
+        return self._with_family(self.family.for_a_line(True))
 
     def for_a_curve(self) -> Loss:
         """The inverse of `for_a_line`."""
-        return self
+        return self._with_family(self.family.for_a_line(False))
+
+    def _with_family(self, family: Family) -> Loss:
+        return self if family is self.family else replace(self, family=family)
 
     def suited_to(self, eta: Array) -> Loss:
         """The loss for a fit near η, if its smoothing is too slight for such residuals."""

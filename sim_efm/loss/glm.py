@@ -25,6 +25,8 @@ _TINY_PROBABILITY, _SMALL_PROBABILITY = 1e-10, 1e-4
 _LOG_MARGIN, _MARGIN = 1e10, 1e2
 #: Newton's curvature is kept above this share of its expectation, so that each step goes downhill.
 _LEAST_CURVATURE = 0.1
+#: This lets a straight fit pass the end of the range by well under a thousandth of an error.
+_STIFF = 1e3
 #: A score fades beyond the cap for so many units of η, and so never underflows.
 _MOST_FADING = 200.0
 #: The families whose variance has a parameter that can be estimated: its name and its range.
@@ -38,6 +40,8 @@ class Quasi(Family):
     """Any of statsmodels' families and links, as ``glm``, with the mean held within bounds."""
 
     binnable = True
+    #: Beyond the end of the link's range, the curvature is this many times that at the end.
+    stiffness = 1.0
 
     def __init__(
         self, glm: Any, low: float = 0.0, high: float = np.inf, prior_mean: float | None = None
@@ -61,6 +65,15 @@ class Quasi(Family):
     def within(self, low: float, high: float, prior_mean: float | None = None) -> Quasi:
         return type(self)(self.glm, low, high, prior_mean)
 
+    def for_a_line(self, straight: bool) -> Quasi:
+        """A line pulls on one row at the boundary with all its rows, so it needs a stiffer wall."""
+        stiffness = _STIFF if straight else 1.0
+        if self._endless or self.quadratic or stiffness == self.stiffness:
+            return self
+        other = copy.copy(self)
+        other.stiffness = stiffness
+        return other
+
     def loss(self, y: Array, w: Array) -> Loss:
         """The bounds on the mean follow from the family and the size of the response."""
         if self.counts_trials:
@@ -78,16 +91,33 @@ class Quasi(Family):
         return np.minimum(np.maximum(eta, self._floor), self._ceiling)
 
     def _passes_cap(self, eta: Array) -> bool:
-        if not (self._endless and eta.size):
-            return False
-        return bool(eta.min() < self._floor or eta.max() > self._ceiling)
+        return bool(eta.size and (eta.min() < self._floor or eta.max() > self._ceiling))
 
     def beyond_range(self, y: Array, eta: Array) -> Array | None:
-        """For a row whose response lies the other way, the deviance goes on as a line."""
+        """What the deviance gains beyond the cap, so that its slope stays that of `score`."""
         if not self._passes_cap(eta):
             return None
         inside = self.clip(eta)
-        return 2 * np.maximum(self._inside(y, inside)[1] * (inside - eta), 0.0)
+        (_, score, information), beyond = self._inside(y, inside), eta - inside
+        if self._endless:  # A line, for a row whose response lies the other way.
+            return 2 * np.maximum(-score * beyond, 0.0)
+        return beyond * (self.stiffness * information * beyond - 2 * score)
+
+    def on_boundary(self, mu: Array) -> Array:
+        if self._endless or self.quadratic:
+            return super().on_boundary(mu)
+        if not self.counts_trials:
+            return (mu <= 2 * self.low) | (mu >= self.high / 2)
+        low, high = (gap >= _SMALL_PROBABILITY / 2 for gap in (self.low, 1 - self.high))
+        return low & (mu <= 2 * self.low) | high & (1 - mu <= 2 * (1 - self.high))
+
+    @property
+    def safe_link(self) -> str:
+        """The same family with a link whose range has no end, as a user would write it."""
+        usual = self.fixed_scale or isinstance(
+            self.glm, (families.NegativeBinomial, families.Tweedie)
+        )
+        return f"{self.title}({'' if usual else 'links.Log()'})"
 
     def link(self, mu: Array) -> Array:
         mu = np.minimum(np.maximum(mu, self.low), self.high)
@@ -117,13 +147,17 @@ class Quasi(Family):
     def score(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         """Return μ, the quasi-score ρ₁(y − μ), and the information ρ₂.
 
-        Beyond the cap, the last two fade exponentially in a row whose response lies that way.
-        Otherwise a wild value would multiply what is left of them.
+        Beyond the cap of an endless link, the last two fade exponentially in a row whose response
+        lies that way. Otherwise a wild value would multiply what is left of them. Where the link's
+        range ends, the score goes on as a steep line, which holds the optimum on that boundary.
         """
         if not self._passes_cap(eta):
-            return self._inside(y, eta if self._endless else self.clip(eta))
+            return self._inside(y, eta)
         inside = self.clip(eta)
         mu, score, information = self._inside(y, inside)
+        if not self._endless:
+            information = information * np.where(eta == inside, 1.0, self.stiffness)
+            return mu, score - information * (eta - inside), information
         beyond = np.minimum(np.abs(eta - inside), _MOST_FADING) * ((eta - inside) * score > 0)
         return mu, score * np.exp(-beyond), information * np.exp(-beyond)
 
@@ -188,6 +222,9 @@ class _Normal(Quasi):
 
     def unit_deviance(self, y: Array, mu: Array) -> Array:
         return (y - mu) ** 2
+
+    def beyond_range(self, y: Array, eta: Array) -> None:
+        return None
 
 
 class _Logistic(Quasi):

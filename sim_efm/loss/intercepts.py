@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from sim_efm.common.arrays import Array, times
-from sim_efm.loss.absorbed import LevelEffects, is_nested
+from sim_efm.loss.absorbed import LevelEffects, check_inside_range, is_nested
 from sim_efm.loss.base import LONGEST_STEP, MOST_STEPS, Loss, Scores
 from sim_efm.loss.coupled import Columns, CoupledLoss, Reader, rows_of
 from sim_efm.loss.effects import Effects, Factors
@@ -125,6 +125,7 @@ class Integrated(LevelEffects):
         else:
             self._set(start)
             self._newton = self.projection = self._find_modes()
+            check_inside_range(loss.family, self._conditional.mean, "random")
             if not np.allclose(self._newton.weight, weight := self._conditional.curvature, 1e-7):
                 self.projection = Shrinkage(loss.factors, weight, loss.ratios)
         self.deviance = self._penalised + self._volume

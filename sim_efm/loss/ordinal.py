@@ -103,6 +103,8 @@ class Ordinal(Family):
         The slopes are shaped (2, rows). The second derivatives have the mixed one as a third row.
         """
         cuts, y = np.concatenate(([-_FAR], self.thresholds, [_FAR])), y.astype(np.intp)
+        if self.link_name == "Logit":
+            return _logistic_derivatives(cuts, y, eta)
         upper, lower = cuts.take(y + 1) - eta, cuts.take(y) - eta
         turned = upper + lower > 0  # F is symmetric, and has its digits in the lower tail.
         ends = np.where(turned, [-lower, -upper], [upper, lower])
@@ -127,6 +129,21 @@ class Ordinal(Family):
 
     def unit_deviance(self, y: Array, mu: Array) -> Array:
         return -2 * self.derivatives(y, mu)[0]
+
+
+def _logistic_derivatives(cuts: Array, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """`Ordinal.derivatives`, from F(u) − F(l) = F(u) F(−l) {1 − exp(l − u)}.
+
+    The last factor is the same for all the rows of a category, and none of the three loses digits.
+    """
+    gaps = np.clip(np.diff(cuts), 1e-100, 700.0)
+    ends = np.array([cuts.take(y + 1) - eta, eta - cuts.take(y)])
+    tail = np.exp(-np.minimum(np.abs(ends), 700.0))
+    far, apart = tail / (1 + tail), (1 / np.expm1(gaps)).take(y)
+    log_p = (np.minimum(ends, 0.0) - np.log1p(tail)).sum(axis=0) + np.log(-np.expm1(-gaps)).take(y)
+    slopes = (np.where(ends > 0, far, 1 - far) + apart) * [[1.0], [-1.0]]
+    shared = apart * (1 + apart)
+    return log_p, slopes, np.vstack((far * (1 - far) + shared, -shared))
 
 
 @dataclass(frozen=True)

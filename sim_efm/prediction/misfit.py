@@ -34,8 +34,8 @@ from sim_efm.smoothing.additive import curves_at
 
 #: The misfit is reported if its test rejects at this level, and an effect moves by so many errors.
 _LEVEL, _FAR = 0.01, 3.0
-#: The test uses about so many rows, or this share of them if that is more. That bounds its time.
-_TEST_ROWS, _TEST_SHARE = 3000, 0.15
+#: Of n rows, the test uses about so many, or this times √n if that is more. That bounds its time.
+_TEST_ROWS, _TEST_GROWTH = 3000, 20
 #: The splines have at most so many columns each, and so many together unless they need more.
 _MOST_EACH, _MOST_COLUMNS = 3, 30
 #: The effects are averaged over so many rows, which are spread evenly along the linear predictor.
@@ -117,7 +117,7 @@ def find_misfit(fitted: Fitted, share: float = 1.0) -> Misfit | None:
     if not (sound and (terms := continuous_terms(fitted))):
         return None
     problem = without_outliers(fitted.problem)
-    sample = subsample(problem, max(_TEST_ROWS, round(_TEST_SHARE * problem.rows)))
+    sample = subsample(problem, max(_TEST_ROWS, round(_TEST_GROWTH * problem.rows**0.5)))
     leverage = on_sample(fitted, sample)
     step = _Step.of(fitted, leverage, terms)
     if tested(step.found, fitted.robust or None)[2] >= _LEVEL:

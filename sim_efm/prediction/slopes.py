@@ -92,8 +92,10 @@ def _slope_sums(fitted: Fitted, state: Evaluation) -> tuple[Array, Array]:
     """
     rows, weights = fitted.rows, _weights(fitted, state)
 
+    differences = [_differences(fitted, k) for k in range(len(fitted.spans))]
+
     def sums(k: int, absolute: bool = False) -> Array:
-        ends, slopes = _differences(fitted, k)
+        ends, slopes = differences[k]
         found = np.array([weights @ slopes, weights @ np.abs(slopes)])
         if fitted.fit.covariance is None:
             return found

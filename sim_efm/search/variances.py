@@ -19,6 +19,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.equation.evaluation import Evaluation, evaluate
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve_from
+from sim_efm.loss.absorbed import check_inside_range
 from sim_efm.loss.intercepts import Components, with_intercepts
 from sim_efm.loss.newton import LinearModel
 from sim_efm.search.controls import Controls
@@ -112,6 +113,7 @@ def with_variances(
         return replace(problem, loss=with_intercepts(problem.loss, groups, components), line=None)
 
     eta = least_deviance(problem, tol=0.1).expansion.eta
+    check_inside_range(problem.family, problem.family.mean(eta), "random")
     criterion = _Criterion(problem, groups, problem.whitened(), eta)
     ratios = criterion.minimum(None)
     found = fit(at(Components(ratios)))

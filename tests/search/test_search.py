@@ -93,7 +93,7 @@ def test_a_forced_bandwidth_is_honoured_with_a_note(adult_fit):
     results = adult_fit.model.fit(bandwidth=0.4)
     assert results.bandwidth == 0.4
     assert turning_points(results) > 2
-    assert any("pulling the index apart" in note for note in results.notes)
+    assert any("pulling the index apart" in note.text for note in results._fitted.notes)
 
 
 @pytest.mark.filterwarnings("ignore::sim_efm.ExtrapolationWarning")
