@@ -9,6 +9,7 @@ import pandas as pd
 
 from benchmarks import textbook
 from benchmarks.harness import Run, covered, error, markdown
+from benchmarks.populations import CHOSEN_ON, CONFIRMED_ON, Population, formula_of
 from sim_efm import SIM, Gaussian, Poisson, efm
 
 
@@ -46,7 +47,10 @@ DESIGNS = {
     "uneven": (250, 6),
     "mild": (250, 10),
     "clusters": (400, 6),
+    "few clusters": (400, 3),
+    "symmetric": (300, 20),
 }
+_CLUSTER_ROWS = {"clusters": 10, "few clusters": 25}
 
 
 def _sample(design: str, rng: Any) -> tuple[SIM, Any, Any]:
@@ -57,12 +61,13 @@ def _sample(design: str, rng: Any) -> tuple[SIM, Any, Any]:
         if design in ("heavy tails", "counts")
         else rng.normal(size=(n, d))
     )
-    groups = np.arange(n) // 10
+    groups = np.arange(n) // _CLUSTER_ROWS.get(design, 1)
+    x = x[groups] if design == "few clusters" else x
     x = 0.5 * x + x[groups] if design == "clusters" else x
     beta = np.eye(d)[3] if design == "sparse" else rng.normal(size=d)
     beta /= np.linalg.norm(beta)
     t, noise = x @ beta, rng.normal(size=n)
-    noise = noise + 2 * rng.normal(size=n)[groups] if design == "clusters" else noise
+    noise = noise + 2 * rng.normal(size=n)[groups] if design in _CLUSTER_ROWS else noise
     if design == "counts":
         return SIM(rng.poisson(np.exp(2 * np.sin(t))), x, Poisson()), np.exp(2 * np.sin(t)), beta
     if design == "multiplicative":
@@ -73,6 +78,7 @@ def _sample(design: str, rng: Any) -> tuple[SIM, Any, Any]:
         "sparse": np.cos(4 * t),
         "heavy tails": np.sqrt(np.abs(t)) * 2,
         "uneven": t + 0.3 * np.tanh(3 * t),
+        "symmetric": 0.5 * t**2,
         "mild": 0.3 * (t + np.tanh(t)),
     }.get(design, t + np.sin(2 * t))
     spread = 0.1 * np.exp(1.5 * t) if design == "uneven" else 0.4
@@ -87,7 +93,8 @@ def _without(switch: str | None) -> Any:
 
 def _simulated(design: str, switch: str | None, seed: Any) -> dict[str, float]:
     model, mean, beta = _sample(design, np.random.default_rng(seed))
-    clusters = {"groups": np.arange(len(mean)) // 10} if design == "clusters" else None
+    size = _CLUSTER_ROWS.get(design)
+    clusters = size and {"groups": np.arange(len(mean)) // size}
     with _without(switch):
         results = model.fit(progress=False, cov_kwds=clusters)
     return {
@@ -99,36 +106,60 @@ def _simulated(design: str, switch: str | None, seed: Any) -> dict[str, float]:
 
 def _held_out(item: str, switch: str | None, seed: Any) -> dict[str, float]:
     formula, data, family = textbook.load(item)
-    folds, y = (
-        np.random.default_rng(seed).permutation(len(data)) % 5,
-        efm(formula, data, family).endog,
-    )
+    folds = np.random.default_rng(seed).permutation(len(data)) % 5
+    y = efm(formula, data, family).endog
     with _without(switch):
         fits = [efm(formula, data[folds != k], family).fit(progress=False) for k in range(5)]
     means = [np.asarray(fit.predict(data[folds == k])) for k, fit in enumerate(fits)]
     return {"deviance": sum(family.deviance(y[folds == k], means[k]) for k in range(5))}
 
 
-def _measure(run: Run, switch: str | None) -> tuple[pd.DataFrame, pd.Series]:
-    designs = list(DESIGNS)[:2] if run.quick else list(DESIGNS)
-    items = list(textbook.MODELS.index)[: 1 if run.quick else None] * textbook.available()
-    simulated = {name: run.repeat(name, 100, _simulated, name, switch).mean() for name in designs}
-    real = {item: run.repeat(item, 2, _held_out, item, switch).deviance.sum() for item in items}
-    return pd.DataFrame(simulated).T, pd.Series(real, dtype=float)
+def _on_population(item: str, switch: str | None, seed: Any) -> dict[str, float]:
+    population = Population.of(item)
+    data = population.draw(600, np.random.default_rng(seed))
+    mean = data.attrs.pop("mean")
+    with _without(switch):
+        results = efm(formula_of(data), data, population.family).fit(progress=False)
+    return {"population": np.mean((results.predict(data) - mean) ** 2)}
 
 
-def _change(ratios: pd.Series) -> str:
-    """The geometric mean of some ratios, and the largest, as changes in per cent."""
-    return f"{np.exp(np.log(ratios).mean()) - 1:+.1%} ({ratios.max() - 1:+.0%})"
+def _measure(run: Run, switch: str | None) -> dict[str, list[pd.Series]]:
+    """For each measure, its draws in each design."""
+    tasks = [(name, 60, _simulated) for name in DESIGNS]
+    if textbook.available():
+        tasks += [(item, 10, _on_population) for item in CHOSEN_ON + CONFIRMED_ON]
+        tasks += [(item, 2, _held_out) for item in _small_models()]
+    found: dict[str, list[pd.Series]] = {}
+    for name, reps, task in tasks[:1] if run.quick else tasks:
+        for measure, draws in run.repeat(name, reps, task, name, switch).items():
+            found.setdefault(measure, []).append(draws)
+    return found
+
+
+def _small_models() -> list[str]:
+    return [item for item in textbook.MODELS.index if len(textbook.load(item)[1]) < 2000]
+
+
+def _change(off: list[pd.Series], on: list[pd.Series], relative: bool) -> str:
+    """The mean change over the designs, in per cent or points, with its Monte Carlo error."""
+    changes = [
+        100 * (one - two) / ((one.mean() + two.mean()) / 2 if relative else 1.0)
+        for one, two in zip(off, on, strict=True)
+    ]
+    error = np.sqrt(sum(change.var() / len(change) for change in changes)) / len(changes)
+    return f"{np.mean([change.mean() for change in changes]):+.2f} ± {error:.2f}"
 
 
 def run(run: Run) -> str:
-    (simulated, real), rows = _measure(run, None), []
+    names = {
+        "mean": "Error of the mean, %",
+        "beta": "Error in β, %",
+        "covered": "Coverage, points",
+        "population": "Real predictors, %",
+        "deviance": "Real responses, %",
+    }
+    on, rows = _measure(run, None), []
     for switch in SWITCHES:
-        off, real_off = _measure(run, switch)
-        errors = [_change(off[name] / simulated[name]) for name in ("mean", "beta")]
-        lost = 100 * (off.covered - simulated.covered)
-        coverage = f"{lost.mean():+.1f} ({lost.min():+.1f})"
-        rows.append([switch, *errors, coverage, _change(real_off / real)])
-    header = ["Without", "Error of the mean", "Error in β", "Coverage, points", "Real sets"]
-    return markdown(header, rows)
+        off = _measure(run, switch)
+        rows.append([switch, *(_change(off[name], on[name], name != "covered") for name in on)])
+    return markdown(["Without", *(names[name] for name in on)], rows)

@@ -1,7 +1,7 @@
 """Every pair of features, against truths that need no reference.
 
 A feature changes a `Case`. A truth fits the case in two ways that must agree, and raises if they do
-not. A new feature joins `FEATURES`, and a pair that it cannot serve joins the manual's table.
+not. A new feature joins `FEATURES`, and a pair that it cannot serve joins design/refusals.py.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from benchmarks.harness import Run, markdown
 ROWS = 360
 
 
+@lru_cache(maxsize=2)
 def rows(seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     df = pd.DataFrame(rng.uniform(-1.7, 1.7, (ROWS, 5)), columns=["x1", "x2", "x3", "z", "s"])
@@ -245,8 +247,9 @@ def _tables(case: Case, results: Any, new: pd.DataFrame, unit: float) -> dict[st
     }
     if case.response != "Gaussian":
         ratios = results.get_margeff(scale=None if "strata" in case.model else "ratio")
-        found["ratio"] = _of_x2(ratios)[:2]
-    return found
+        found["ratio"], tables["ratio"] = _of_x2(ratios)[:2], ratios
+    # Under an inverse link, moving x2 may take a row out of the link's range. The table says so.
+    return {k: v for k, v in found.items() if "link's range" not in " ".join(tables[k].notes)}
 
 
 class Truths:

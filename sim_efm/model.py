@@ -19,11 +19,12 @@ from sim_efm.common.messages import check_choice, check_count, check_positive
 from sim_efm.common.notes import Kind, Note
 from sim_efm.common.runtime import few_threads, progress_bar
 from sim_efm.design.call import Call, given, on_kept_rows
-from sim_efm.design.dataset import Rows, Specification, read_data
+from sim_efm.design.dataset import Rows, Specification, formula_features, read_data
 from sim_efm.design.formulas import formula as formulas
 from sim_efm.design.formulas.names import caller_environment
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.reading import integer_columns, parse_model, read_model
+from sim_efm.design.refusals import check_features, option_features
 from sim_efm.design.response import own_family
 from sim_efm.design.rows import dependence
 from sim_efm.design.rows.extras import Extras
@@ -156,15 +157,10 @@ def _model(arguments: dict[str, Any], data: Any, environment: Mapping[str, Any])
     parsed, family, extras = parse_model(
         arguments, Table(pd.DataFrame(columns=data.columns)), environment
     )
-    if parsed.groups or not as_family(family).binnable:
-        grouped = (f"{name}=" for name in ("strata", "absorb", "random") if name in arguments)
-        what = next(grouped, repr(family))
-        raise ValueError(f"A Dask frame cannot be fitted with {what}. Use data.compute().")
-    if Call(arguments).auto:
-        raise ValueError(
-            'A Dask frame cannot be fitted with indices="auto". Fit it to '
-            "data.sample(frac=...).compute(), and then give its model.formula to the whole frame."
-        )
+    used = {"A Dask frame", *(['indices="auto"'] if Call(arguments).auto else [])}
+    check_features(used | formula_features(parsed, family, extras))
+    if not as_family(family).binnable:  # A family of the user's own.
+        raise ValueError(f"A Dask frame cannot be fitted with {family!r}. Use data.compute().")
     source = scanning.read(parsed, data, environment, family, extras)
     texts = {"formula": arguments["formula"], "linear": arguments.get("linear")}
     spec = replace(source.scan.reader.spec, **texts)
@@ -412,10 +408,7 @@ class SIM(ModelData):
         check_positive("tol", tol)
         layout = self._spec.layout
         rules, shapes = read_bandwidths(self._spec, bandwidth, df), read_shapes(layout, shape)
-        if method == "fixed-point" and (len(rules) > 1 or layout.by is not None or self._auto):
-            raise ValueError(
-                'The fixed-point scheme is for one index on one curve. Use method="scoring".'
-            )
+        check_features(self._features | option_features(asked))
         controls = Controls(rules, method, "cv" if M is None else M, maxiter, tol)
         start, required = self._start(start_params), read_signs(layout, signs)
         progress, source = progress if disp is None else bool(disp), self._source
@@ -424,10 +417,6 @@ class SIM(ModelData):
             turned: Any = {name: bool(on) for name, on in switches.items() if on is not None}
             request = replace(request, **turned)
             if source is not None:
-                if estimate_family:
-                    raise ValueError(
-                        "estimate_family=True needs the rows in memory: fit to a sample."
-                    )
                 cov_type, groups = partitioned.read_groups(cov_type, cov_kwds)
                 fitted = partitioned.fit(source, request, start, cov_type, groups, progress)
                 return self._results(fitted, "fit", asked)
@@ -489,15 +478,7 @@ class SIM(ModelData):
             Dropped columns have coefficients of exactly 0.
         """
         asked = given(**{name: value for name, value in locals().items() if name != "self"})
-        if self._source is not None:
-            raise ValueError(
-                "fit_regularized() cannot take a Dask frame. Select the terms on "
-                "data.sample(frac=...).compute(), and fit() those."
-            )
-        if self._auto:
-            raise ValueError(
-                'fit_regularized() selects within one index. Leave out indices="auto".'
-            )
+        check_features({"fit_regularized()", *self._features, *option_features(asked)})
         check_choice("penalty", penalty, ("scad", "lasso"))
         check_choice("criterion", criterion, ("bic", "aic", "cv"))
         if alpha is not None and not (np.isscalar(alpha) and alpha == 0):

@@ -40,7 +40,7 @@ def latex(text: str) -> str:
 def as_csv(rows: Iterable[Sequence[str]]) -> str:
     """Rows of fields. Text that a spreadsheet would run as a formula gets an apostrophe first."""
     out = io.StringIO()
-    safe = (["'" * bool(_FORMULA.match(cell)) + cell for cell in row] for row in rows)
+    safe = ([("'" if _FORMULA.match(cell) else "") + cell for cell in row] for row in rows)
     csv.writer(out, lineterminator="\n").writerows(safe)
     return out.getvalue()
 
@@ -77,11 +77,11 @@ def estimate_cells(
     )
     rows = [
         [
-            *[format_number(shown)] * bool(ratio),
+            *([format_number(shown)] if ratio else []),
             format_number(estimate),
             format_number(error),
             f"{t:.3f}" if abs(t) < 1e5 else f"{t:.2e}",
-            *[f"{df:.1f}"] * student,
+            *([f"{df:.1f}"] if student else []),
             f"{p:.3f}",
             format_number(low),
             format_number(high),
@@ -89,7 +89,7 @@ def estimate_cells(
         for estimate, error, t, df, p, low, high, shown in values.tolist()
     ]
     first = [ratio, heading] if ratio else [heading]
-    return [*first, "std err", name, *["df"] * student, f"P>|{name}|", *limits], rows
+    return [*first, "std err", name, *(["df"] if student else []), f"P>|{name}|", *limits], rows
 
 
 def labelled_table(labels: Any, header: Sequence[str], cells: Sequence[Sequence[str]]) -> Table:
@@ -172,7 +172,7 @@ class Table(SimpleTable):
         return "\n".join(['<table class="simpletable">', *lines, "</table>"])
 
     def as_csv(self, **_: Any) -> str:
-        return as_csv([*[[self.title]] * bool(self.title), *self._cells])
+        return as_csv([*([[self.title]] if self.title else []), *self._cells])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         lines = [" & ".join(map(latex, row)) + r" \\" for row in self._cells]

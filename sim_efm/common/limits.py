@@ -76,6 +76,5 @@ def check_size(rows: int, widths: Mapping[str, int], coded: Collection[str] = ()
         f"The design would have {rows:,} rows and {columns:,} columns and need about "
         f"{needed / 1e9:.3g} GB, but {limit}. The widest term is {widest}, with "
         f"{widths[widest]:,} columns. Drop it, merge its levels, or use fewer rows."
-        + " For fixed effects, use absorb=, which has no such limit."
-        * (widest in coded)
+        + (" For fixed effects, use absorb=, which has no such limit." if widest in coded else "")
     )

@@ -23,7 +23,8 @@ from sim_efm.design.columns.layout import Layout
 from sim_efm.design.formulas import expressions, names
 from sim_efm.design.formulas.formula import Formula
 from sim_efm.design.formulas.syntax import syntax
-from sim_efm.design.response import Response, as_matched, check_nuisance, check_range, read_response
+from sim_efm.design.refusals import check_features, model_features
+from sim_efm.design.response import Response, as_matched, check_range, read_response
 from sim_efm.design.rows import uninformative
 from sim_efm.design.rows.extras import Extras, read_extra, subset_mask, total_offset
 from sim_efm.design.rows.groups import GroupTerm, check_distinct
@@ -251,6 +252,35 @@ class Rows:
         return self if kept.all() else replace(self.take(kept), before=self.whole)
 
 
+def formula_features(formula: Formula, family: Any, extras: Extras) -> set[str]:
+    """The features of a model whose rows have not been read, as `refusals.py` names them."""
+    grouping = "strata=" if formula.stratified else "random=" if formula.random else "absorb="
+    used = {
+        grouping: formula.groups,
+        "binomial counts": len(formula.response) == 2 and not as_family(family).censored,
+        "by=": formula.by,
+        "s()": formula.smooths,
+        "indices=": len(formula.further) > len(formula.smooths),
+    }
+    return model_features(family, [*extras.given(), *(name for name in used if used[name])])
+
+
+def design_features(spec: Specification, rows: Rows) -> set[str]:
+    """The same, for a model whose rows have been read."""
+    grouping = "strata=" if spec.stratified else "random=" if spec.random else "absorb="
+    layout, weights = spec.layout, ("freq_weights", "var_weights", "sampling_weights")
+    smooths = sum(map(layout.is_smooth, range(len(layout.indices))))
+    used = {
+        grouping: spec.groups,
+        "by=": layout.by,
+        "A modifier": layout.modifier,
+        "s()": smooths and len(layout.indices) > 1,
+        "indices=": len(layout.indices) > 1 + smooths,
+        **{name: getattr(rows, name) is not None for name in weights},
+    }
+    return model_features(spec.family, [*spec.offsets, *(name for name in used if used[name])])
+
+
 def read_data(
     formula: Formula,
     table: Table,
@@ -260,9 +290,7 @@ def read_data(
 ) -> tuple[Specification, Rows, list[Note]]:
     """Choose the rows first, so that transforms and levels see only those."""
     check_choice("missing", extras.missing, ("drop", "raise"))
-    check_nuisance(formula, family, extras.given())
-    if extras.exposure is not None and not as_family(family).log_link:
-        raise ValueError("exposure needs a family with a log link. With other links use offset.")
+    check_features(formula_features(formula, family, extras))
     columns, namespace = names.resolve(formula.codes, table, environment)
     chosen = subset_mask(extras.subset, table)
     given = {name: read_extra(name, value, table, chosen) for name, value in extras.given().items()}

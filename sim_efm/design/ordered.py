@@ -51,4 +51,4 @@ def read(name: str, values: Any) -> tuple[Array, tuple[Any, ...], list[Note]]:
         f"rows: {listing(empty)}."
     )
     categories = tuple(map(levels.storable, found))
-    return codes.astype(float), categories, [Note(Kind.DATA, text)] * bool(empty)
+    return codes.astype(float), categories, ([Note(Kind.DATA, text)] if empty else [])

@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,6 @@ from sim_efm.common.notes import Note
 from sim_efm.design import ordered, survival
 from sim_efm.design.columns import levels
 from sim_efm.design.formulas.expressions import unmarked
-from sim_efm.design.formulas.formula import Formula
 from sim_efm.design.tables import check_finite, is_numeric
 from sim_efm.loss.base import Family
 from sim_efm.loss.cox import Cox
@@ -213,43 +212,6 @@ def log_unit(code: str) -> float:
 def _called(node: ast.AST) -> str:
     function = getattr(node, "func", None)
     return str(getattr(function, "attr", None) or getattr(function, "id", ""))
-
-
-def check_nuisance(formula: Formula, family: Any, weights: Collection[str]) -> None:
-    """Refuse strata, absorbed terms and weights that the family cannot have."""
-    kind, name = as_family(family), f"{type(family).__name__}()"
-    matched = formula.stratified and not kind.censored
-    if matched and not (kind.counts_trials and kind.link_name == "Logit"):
-        raise ValueError(
-            "strata= is for a Cox model, or for matched sets with Binomial() and its logit link. "
-            f"For an effect of each level with {name}, use absorb=."
-        )
-    if formula.random and not (kind.quadratic or (kind.binnable and kind.fixed_scale)):
-        raise ValueError(
-            f"random= cannot go with {name} or its link. It is for Gaussian() with the identity "
-            "link, "
-            'Binomial() and Poisson(). Use clustered errors: fit(cov_kwds={"groups": ...}).'
-        )
-    if formula.random and "sampling_weights" in weights:
-        raise ValueError(
-            "random= cannot go with sampling_weights, which would need a weight at each level. Use "
-            'clustered errors in its place: fit(cov_kwds={"groups": ...}).'
-        )
-    if formula.groups and not formula.stratified and not kind.binnable:
-        remedy = "strata=" if kind.censored else "linear="
-        raise ValueError(f"absorb= cannot go with {name}. Use {remedy} for that factor.")
-    if matched and (given := [w for w in weights if w.endswith("weights")]):
-        raise ValueError(
-            f"Matched sets cannot have {given[0]}: their likelihood is of whole sets. Give each "
-            "person a row."
-        )
-    if "var_weights" in weights and (kind.known_variance or kind.sandwich):
-        raise ValueError(
-            f"{name} has no variance for var_weights to scale. Use freq_weights for repeated rows, "
-            "or sampling_weights for survey or inverse-probability weights."
-        )
-    if "exposure" in weights and (matched or kind.censored):
-        raise ValueError("exposure is for counts. With strata= or Cox(), use offset.")
 
 
 def as_matched(response: Response) -> Response:

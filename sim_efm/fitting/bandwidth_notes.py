@@ -22,7 +22,7 @@ FALLBACKS = {
 def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
     """What limited the k-th index's bandwidth, or what that bandwidth leaves unexplained."""
     names, search = fitted.spec.layout.indices, fitted.fit.indices[k].search
-    whose = f" for {names[k]!r}" * (len(names) > 1)
+    whose = f" for {names[k]!r}" if len(names) > 1 else ""
 
     def setting(width: float) -> str:
         value = f"{width:g}" if len(names) == 1 else f"{{{names[k]!r}: {width:g}}}"

@@ -76,8 +76,8 @@ def sign_notes(fitted: Fitted) -> list[Note]:
         return found
     held = [*names[fit.free & (fit.coefficients == 0)]]
     flat = [label for k, label in enumerate(labels) if is_flat(state, k)]
-    text = f"Held at 0 by signs: {listing(held, 10)}. " * bool(held)
-    text += f"The data opposes the sign of {listing(flat)}, so its curve is flat. " * bool(flat)
+    text = f"Held at 0 by signs: {listing(held, 10)}. " if held else ""
+    text += f"The data opposes the sign of {listing(flat)}, so its curve is flat. " if flat else ""
     count = np.count_nonzero(fit.signs) + sum(fit.indices[labels.index(n)].edf - 2 for n in flat)
     if evidence := _rejection(state, fitted.relaxed.state, count):
         z = fit.signs * free.coefficients / np.sqrt(np.diag(free.covariance) + 1e-300)

@@ -55,10 +55,6 @@ def read_shapes(layout: Layout, shape: Any) -> tuple[str, ...]:
     for word in shapes:
         if word is not None:
             check_choice("shape", word, SHAPES)
-    if shapes[0] and layout.modifier:
-        raise ValueError(
-            "A modifier's curves average 0, so they cannot share a shape. Leave it out."
-        )
     return tuple(word or "" for word in shapes)
 
 

@@ -113,11 +113,6 @@ def solve_design(
 def _variance_notes(options: FitOptions) -> list[Note]:
     if options.variance != "estimated":
         return []
-    if options.spec.kind.sandwich:
-        raise ValueError(
-            f'variance="estimated" cannot go with {options.spec.family!r}, whose errors allow for '
-            "uneven spread already."
-        )
     text = 'The mean of this response fixes its variance, so variance="estimated" is not used.'
     return [Note(Kind.OTHER, text)] if options.rows.single_trials(options.spec.kind) else []
 
@@ -151,8 +146,6 @@ def _with_intercepts(
 ) -> tuple[FitOptions, TunedRoot]:
     """The fit with random intercepts, and the options with their estimated variances."""
     assert options.rows.groups is not None
-    if options.variance == "estimated" or options.scale is not None:
-        raise ValueError('random= cannot go with variance="estimated" or scale=. Leave that out.')
     problem = replace(problem, loss=Loss(problem.family, problem.loss.y, problem.w), line=None)
     fit = partial(estimate, controls=options.controls, theta=theta, tick=options.tick)
     found, components = with_variances(problem, options.rows.groups, options.controls, fit)

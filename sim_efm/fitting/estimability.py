@@ -108,7 +108,7 @@ def nuisance_notes(spec: Specification, taken: Array) -> list[Note]:
     """Name the columns that the nuisance absorbs."""
     names, cause = listing(np.array(spec.layout.names, dtype=object)[taken], 10), absorber(spec)
     text = f"{cause[0].upper()}{cause[1:]}, so left out with a NaN coefficient: {names}."
-    return [Note(Kind.COLLINEAR, text, CollinearityWarning)] * bool(taken.any())
+    return [Note(Kind.COLLINEAR, text, CollinearityWarning)] if taken.any() else []
 
 
 def relations(layout: Layout, stats: Moments, usable: Array) -> Array:

@@ -62,13 +62,8 @@ def _profile(family: Any, rows: Rows, mean: Any) -> Callable[[float], float]:
 def fit_family(options: FitOptions, fit: Callable[[FitOptions], Fitted]) -> Fitted:
     """Fit the mean and the family's parameter in turn. The user's value is only the start."""
     family = copy.deepcopy(options.spec.family)
-    if type(family) not in FREE_PARAMETERS:
-        raise ValueError(
-            "estimate_family=True is for NegativeBinomial() and Tweedie(), whose variance has a "
-            f"parameter. {type(family).__name__} has none: leave it out."
-        )
-    if options.variance != "family":
-        raise ValueError('estimate_family=True and variance="estimated" cannot go together.')
+    if type(family) not in FREE_PARAMETERS:  # A family of the user's own.
+        raise ValueError(f"estimate_family=True knows no parameter of {type(family).__name__}.")
     name, low, high = FREE_PARAMETERS[type(family)]
     if has_fixed_dispersion(family) and options.scale is None:
         options = replace(options, scale=1.0)  # α is the dispersion.
@@ -114,4 +109,4 @@ def _incidental(fitted: Fitted, name: str) -> list[Note]:
         f"the variance look too small, so {name} and its interval are no guide. Use "
         "robust or clustered errors, which do not rest on it."
     )
-    return [Note(Kind.OTHER, text)] * bool(each < _FEW_ROWS)
+    return [Note(Kind.OTHER, text)] if each < _FEW_ROWS else []

@@ -146,9 +146,10 @@ def only_dummies(fitted: Fitted, k: int) -> Note | None:
         or not fitted.problem.discrete[span][free].all()
     ):
         return None
+    which = f" {names[k]!r}" if len(names) > 1 else ""
     return Note(
         Kind.IDENTIFICATION,
-        f"The index{f' {names[k]!r}' * (len(names) > 1)} has no continuous predictor, so beta is "
+        f"The index{which} has no continuous predictor, so beta is "
         "not identified: many directions fit as well, each with another curve. Add a continuous "
         'predictor, or use bandwidth="straight".',
         IdentificationWarning,

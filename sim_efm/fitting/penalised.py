@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sim_efm.common.notes import Kind, Note
+from sim_efm.design.dataset import design_features
+from sim_efm.design.refusals import refusal_of
 from sim_efm.design.rows.dependence import Dependence
 from sim_efm.equation.evaluation import evaluate
 from sim_efm.equation.solver import Root, Step
@@ -29,7 +31,8 @@ def fit_wide(options: FitOptions) -> Fitted:
         f"With {columns:,} columns and {rows:,} rows, the equation has many roots and no residual "
         "degrees of freedom, so there are no standard errors or tests."
     )
-    if _is_rich(options) or not _is_selectable(options):
+    features = {"fit_regularized()", *design_features(options.spec, options.rows)}
+    if refusal_of(features) or any(options.shapes) or options.signs is not None:
         raise ValueError(f"{text} Use fewer terms.")
     text += " The estimate is that of fit_regularized(), which assumes that few columns matter."
     note = Note(Kind.IDENTIFICATION, text, IdentificationWarning)
@@ -37,39 +40,10 @@ def fit_wide(options: FitOptions) -> Fitted:
     return fit_penalised(options, "scad", None, "bic", False)
 
 
-def _is_rich(options: FitOptions) -> bool:
-    layout = options.spec.layout
-    return (
-        len(layout.indices) > 1
-        or layout.by is not None
-        or any(options.shapes)
-        or options.signs is not None
-    )
-
-
-def _is_selectable(options: FitOptions) -> bool:
-    spec = options.spec
-    return not (spec.groups or spec.kind.ratio or spec.kind.sandwich or spec.categories)
-
-
 def fit_penalised(
     options: FitOptions, penalty: str, alpha: float | None, rule: str, refit: bool
 ) -> Fitted:
     """Fit the penalty's path and keep its chosen point, or refit that point's columns."""
-    if _is_rich(options):
-        raise ValueError(
-            "fit_regularized() selects within one index on one curve. Leave out indices= and by=, "
-            "or use fit()."
-        )
-    if not _is_selectable(options):
-        raise ValueError(
-            "fit_regularized() cannot go with absorb=, strata=, random=, Cox(), Ordinal() or "
-            "Quantile(). Use fit()."
-        )
-    if refit and options.rows.sampling_weights is not None:
-        raise ValueError(
-            "With sampling_weights, fit the chosen columns with fit(), which takes the design."
-        )
     prepared = prepare(options.spec, options.rows, by_term=True)
     problem = prepared.problem.with_kernel(options.smoother).uncorrected()
     candidates = standardise(problem, prepared.group)

@@ -87,7 +87,7 @@ def prepare(
     _check_varies(
         layout,
         usable,
-        "is constant" + " once the uninformative rows are dropped" * bool(spec.dropped),
+        "is constant" + (" once the uninformative rows are dropped" if spec.dropped else ""),
     )
     if linear and stats.correlation is not None:
         usable &= ~estimability.absorbed(layout, stats.correlation, usable, linear[0])

@@ -114,7 +114,7 @@ def _limit_note(names: list[str], dropped: int) -> Note:
     text = (
         f"{_infinite(names)}, because {what} some outcomes perfectly (separation). The other "
         "coefficients are fitted at that limit"
-        + f", without the {rows_phrase(dropped)} that it fits exactly" * bool(dropped)
+        + (f", without the {rows_phrase(dropped)} that it fits exactly" if dropped else "")
         + ". For a finite estimate, merge levels or use a coarser variable."
     )
     return Note(Kind.SEPARATION, text, PerfectSeparationWarning)

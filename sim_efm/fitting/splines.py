@@ -179,10 +179,6 @@ def _with_short_reach(fitted: Fitted) -> Fitted:
 
 def with_chosen_splines(fit: Callable[..., Fitted], options: FitOptions) -> Fitted:
     """The plain ``fit``, or the one with splines if that predicts better."""
-    if options.signs is not None:
-        raise ValueError(
-            'indices="auto" cannot go with signs=, since a spline has no one sign. Leave one out.'
-        )
     plain = fit(options)
     if plain.fit.covariance is None or not (splines := _chosen_splines(plain)):
         text = "has no continuous predictor to give a spline, or too few rows for one"

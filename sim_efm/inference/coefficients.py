@@ -204,7 +204,7 @@ def _misleading_notes(fitted: Fitted) -> list[str]:
     turns = "both rises and falls, so its average slope"
     modifies = "averages 0 over the levels, as a modifier's does, so its average slope"
     return [
-        f"The curve{f' of {name!r}' * (len(names) > 1)} "
+        f"The curve{f' of {name!r}' if len(names) > 1 else ''} "
         f"{modifies if layout.modifier and name == names[0] else turns} "
         "is no guide to any row's effect. The p-values say whether a column is in the index, and "
         "not whether its average effect is 0. Report get_margeff(at=...), get_contrast() or "
@@ -222,12 +222,11 @@ def scale_notes(fitted: Fitted) -> list[str]:
     if scaling.increasing and any(len(index.runs) > 1 for index in fit.indices):
         notes.append("The curve is not monotone: the sign only makes its overall trend increasing.")
     for name in np.array(fitted.spec.layout.indices)[opposed(fitted)]:
-        whose = f" of {str(name)!r}" * (len(fitted.spans) > 1)
+        whose = f" of {str(name)!r}" if len(fitted.spans) > 1 else ""
         notes.append(
             f"params and index{whose} have the opposite signs to coef, because the normalisation "
             "fixes their sign. Read the direction of an effect from coef."
-            + " The plots follow coef too."
-            * scaling.is_default
+            + (" The plots follow coef too." if scaling.is_default else "")
         )
     if fit.covariance is None:
         return notes

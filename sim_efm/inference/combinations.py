@@ -152,7 +152,7 @@ class TermTests(Displayed):
             for r in self.table.itertuples()
         ]
         text = "A whole index whose curve turns has no Wald test, nor have the clusters' effects."
-        notes = [f"{text} See anova()."] * bool(self.table.pvalue.isna().any())
+        notes = [f"{text} See anova()."] if self.table.pvalue.isna().any() else []
         return ["Wald tests of terms"], Table(rows, ["", "chi2", "p-value", "df"], "lrrr"), notes
 
 

@@ -105,7 +105,8 @@ def hazards_test(fitted: Fitted) -> HazardsTest:
         statistic, df = quadratic_form(variance[own, own], score[own]), len(score[own])
         rows[name] = statistic, df, FDistribution(df).tail(statistic)
     return HazardsTest(
-        "Test of proportional hazards" + f" ({fitted.fit.settings.cov_type})" * fitted.robust,
+        "Test of proportional hazards"
+        + (f" ({fitted.fit.settings.cov_type})" if fitted.robust else ""),
         "no hazard ratio changes with time",
         *rows["GLOBAL"],
         texts(fitted.caveats),

@@ -44,15 +44,21 @@ def ratio_notes(fits: Sequence[Fitted], standardised: Sequence[bool] | Array) ->
         notes.append(
             "exp(coef) is NaN for an index whose curve both rises and falls. For a ratio that "
             "holds in every row, move that variable to linear=, or use fit(bandwidth='straight')."
-            + f' For ratios of average predictions, use get_margeff(scale="{scale}").'
-            * (not fits[0].spec.categories)
+            + (
+                f' For ratios of average predictions, use get_margeff(scale="{scale}").'
+                if not fits[0].spec.categories
+                else ""
+            )
         )
     elif not all(fitted.straight for fitted in fits):
         notes.append(
             f"The link curve is estimated, so the {name} can differ between rows. exp(coef) is an "
             "average that gives most weight to the most informative rows."
-            + f' For the effect of one more unit in every row, use get_margeff(scale="{scale}").'
-            * (not fits[0].spec.categories)
+            + (
+                f' For the effect of one more unit in every row, use get_margeff(scale="{scale}").'
+                if not fits[0].spec.categories
+                else ""
+            )
         )
     return notes
 

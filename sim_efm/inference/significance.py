@@ -126,7 +126,7 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     _check_clusters(fitted, restriction)
     tested = Coefficients(fitted, restriction.on_link)
     statistic, distribution = tested.statistic(restriction), tested.distribution(restriction)
-    name = "Wald test" + f" ({fitted.fit.settings.cov_type})" * fitted.robust
+    name = "Wald test" + (f" ({fitted.fit.settings.cov_type})" if fitted.robust else "")
     notes = _fit_notes(fitted, restriction) + _without_pvalue(statistic, distribution)
     aside = "" if tested.is_exact(restriction) else ". Without the rows, its df are its columns'"
     return referred(

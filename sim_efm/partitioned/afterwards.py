@@ -24,6 +24,7 @@ from sim_efm.partitioned.reading import Reader, stacked
 from sim_efm.partitioned.scanning import Scan
 from sim_efm.partitioned.summing import DaskProblem
 from sim_efm.prediction import effects
+from sim_efm.prediction.average import Average
 from sim_efm.prediction.outcomes import Outcome
 from sim_efm.prediction.scenario import Scenario
 from sim_efm.search.null import POOR_START
@@ -78,22 +79,24 @@ class _SummedScenario(Scenario):
         self._ask, self._fixed = ask, tuple(fixed.items())
         super().__init__(fitted, at, fixed, among, rate, quiet, outcome)
 
-    def _average(self, method: str, *arguments: Any) -> Array:
+    def _average(self, method: str, *arguments: Any) -> Average:
         rough = getattr(super(), method)(*arguments)  # This also warns of extrapolation.
         found = self._ask((self._fixed, method, arguments))
-        self.capped |= found is not None and bool(np.isnan(found[0]) and not np.isnan(rough[0]))
+        self.capped |= found is not None and bool(
+            np.isnan(found.value) and not np.isnan(rough.value)
+        )
         return rough if found is None else found
 
     def degrees_of_freedom(self, gradients: Array) -> Array:
         """The run that only plans makes no pass for them."""
         return np.ones(len(gradients)) if self.quiet else super().degrees_of_freedom(gradients)
 
-    def at_value(self, name: str, value: Any, log: bool) -> Array:
+    def at_value(self, name: str, value: Any, log: bool) -> Average:
         return self._average("at_value", name, value, log)
 
     def difference(
         self, name: str, size: float, by_value: bool, log: bool, whole: bool = False
-    ) -> Array:
+    ) -> Average:
         return self._average("difference", name, size, by_value, log, whole)
 
 
@@ -162,7 +165,7 @@ class DaskRows:
         with self.partitions.working("Averaging"):
             answers = dict(zip(questions, self._answers(fitted, questions, rate), strict=True))
 
-            def ask(question: Question) -> Array:
+            def ask(question: Question) -> Average:
                 return (
                     answers[question]
                     if question in answers
@@ -171,7 +174,7 @@ class DaskRows:
 
             return run(partial(_SummedScenario, ask, False))
 
-    def _answers(self, fitted: Fitted, questions: list[Question], rate: bool) -> list[Array]:
+    def _answers(self, fitted: Fitted, questions: list[Question], rate: bool) -> list[Average]:
         assert isinstance(fitted.state, SummedEvaluation)
         fitted = replace(fitted, solved=fitted.state.detached(), partitions=None, memory={})
         sums, total = self.partitions.total(_answers, self.scan.reader, fitted, questions, rate)

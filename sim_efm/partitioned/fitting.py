@@ -37,14 +37,10 @@ def read_groups(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> tuple[str,
         (groups,) = groups
     cov_type = "CR2" if cov_type == "auto" and groups is not None else cov_type
     named = isinstance(groups, str) or (is_dask(groups) and groups.ndim == 1)
-    if (
-        options
-        or cov_type in ("HAC", "survey")
-        or not (named if cov_type in ("cluster", "CR2") else groups is None)
-    ):
+    if options or not (named if cov_type in ("cluster", "CR2") else groups is None):
         raise ValueError(
             'A Dask frame takes cov_type="auto", "nonrobust" or "HC0" to "HC3", or clusters with '
-            'cov_kwds={"groups": ...} as one column\'s name. For HAC, strata or two groupings, fit '
+            'cov_kwds={"groups": ...} as one column\'s name. For two groupings, fit '
             "to data.compute()."
         )
     return cov_type, groups
@@ -59,16 +55,6 @@ def fit(
     progress: bool,
 ) -> Fitted:
     """Search on a sample, then solve and conclude from sums over all the partitions."""
-    unsupported = {
-        'method="fixed-point"': options.controls.method != "scoring",
-        'variance="estimated"': options.variance != "family",
-        "shape=": any(options.shapes),
-        "signs=": options.signs is not None,
-    }
-    if name := next((name for name, asked in unsupported.items() if asked), None):
-        raise ValueError(
-            f"A Dask frame cannot be fitted with {name}. Leave it out, or fit to data.compute()."
-        )
     variables = source.scan.reader.request.variables
     if isinstance(groups, str) and groups in set(source.live.columns) - set(source.frame.columns):
         groups = source.live[groups]

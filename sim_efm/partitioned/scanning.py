@@ -128,11 +128,6 @@ def read(
     formula: Formula, frame: Any, environment: Mapping[str, Any], family: Any, extras: Extras
 ) -> Source:
     """Scan a Dask frame, and learn the model's layout from it."""
-    if formula.further or formula.by is not None or extras.sampling_weights is not None:
-        raise ValueError(
-            "A Dask frame cannot be fitted with s(), indices=, by= or sampling_weights=. Leave "
-            "them out, or fit to data.compute()."
-        )
     check_choice("missing", extras.missing, ("drop", "raise"))
     # A copy of a Dask collection holds no rows, and is out of reach of later assignments.
     live, frame, given = frame, frame.copy(), {**extras.given(), "subset": extras.subset}

@@ -51,5 +51,7 @@ def _stretches(
         if ordered and len(own) > 1 and np.ptp(own) == len(own) - 1:
             names.append(f"{found[own[0]]:g} to {found[own[-1]]:g}")
         else:
-            names.append(", ".join(str(found[j]) for j in own[:3]) + ", ..." * (len(own) > 3))
+            names.append(
+                ", ".join(str(found[j]) for j in own[:3]) + (", ..." if len(own) > 3 else "")
+            )
     return merged[codes], names

@@ -14,6 +14,7 @@ from sim_efm.common.display import Displayed, Table, estimate_cells, labelled_ta
 from sim_efm.common.messages import check_choice, listing
 from sim_efm.covariance.distributions import StudentT
 from sim_efm.fitting.fitted import Fitted
+from sim_efm.prediction.average import Average
 from sim_efm.prediction.effects import Grouping, averaged, effect_notes, groups_of, read_scale
 from sim_efm.prediction.outcomes import Outcome, outcomes_of
 from sim_efm.prediction.scenario import DIFFERENCES, Scenario
@@ -52,12 +53,12 @@ class _Contrasts(Displayed):
     def notes(self) -> list[str]:
         """What to know before using the numbers."""
         near = self._labels[: len(self._near_zero)][self._near_zero]
-        which = f" for {listing(near)}" * (len(self._labels) > 1)
+        which = f" for {listing(near)}" if len(self._labels) > 1 else ""
         text = (
             f"The variables' shares are left out{which}, because the joint effect is too near 0: "
             "its 95% interval includes no effect, so a share of it could have any size."
         )
-        return self._notes + [text] * bool(len(near))
+        return self._notes + ([text] if len(near) else [])
 
     def _share_table(self, errors: bool) -> pd.DataFrame:
         assert self._shares is not None
@@ -87,7 +88,12 @@ class _Contrasts(Displayed):
         if self._shares is not None and not self._near_zero.all():
             shares, errors = (self._share_table(e)[~self._near_zero] for e in (False, True))
             rows = [
-                [*[str(label)] * (len(self._labels) > 1), name, f"{share:.1%}", f"{error:.1%}"]
+                [
+                    *([str(label)] if len(self._labels) > 1 else []),
+                    name,
+                    f"{share:.1%}",
+                    f"{error:.1%}",
+                ]
                 for label, own, own_errors in zip(
                     shares.index, shares.values, errors.values, strict=True
                 )
@@ -225,7 +231,7 @@ def _compare(
     several = len({own.outcome for own in scenarios.values()}) > 1
     words = first.outcome.plural if several else first.outcome.words
     text = f"{words[0].upper()}{words[1:]}, {averaged(first.outcome)}, {text}"
-    names = [by] * (by is not None) + list(first.outcome.label) * several
+    names = ([by] if by is not None else []) + list(first.outcome.label) * several
     keys = [key[: len(names)] for key in results]
     labels = pd.MultiIndex.from_tuples(keys, names=names) if len(names) > 1 else None
     if labels is None:
@@ -333,7 +339,7 @@ def _tie_note(scenario: Scenario, name: str, value: float) -> str:
 
 def _shares(scenario: Scenario, high: Mapping[str, Any], low: Mapping[str, Any]) -> Array:
     """What each variable adds along the straight path, by Aumann and Shapley's rule; its error."""
-    parts: dict[str, Any] = dict.fromkeys(low, 0.0)
+    steps: dict[str, list[Average]] = {name: [] for name in low}
     for step in range(_STEPS):
         start, middle, end = (
             {k: low[k] + (step + part) / _STEPS * (high[k] - low[k]) for k in low}
@@ -344,12 +350,13 @@ def _shares(scenario: Scenario, high: Mapping[str, Any], low: Mapping[str, Any])
             up, down = (
                 {**others, name: scenario.set({name: at[name]})[name]} for at in (end, start)
             )
-            parts[name] += scenario.average(up) - scenario.average(down)
-    total = np.sum(list(parts.values()), axis=0)
-    size = total[0] or np.nan
-    ratios = [np.append(p[0], p[1:] - p[0] / size * total[1:]) / size for p in parts.values()]
+            steps[name].append(scenario.average(up) - scenario.average(down))
+    parts = [sum(own[1:], own[0]) for own in steps.values()]
+    total = sum(parts[1:], parts[0])
+    size = total.value or np.nan
+    ratios = [(p - total * (p.value / size)).mapped(p.value / size, 1 / size) for p in parts]
     errors = np.sqrt(np.diag(scenario.covariance(ratios)))
-    return np.array([[ratio[0] for ratio in ratios], errors])
+    return np.array([[ratio.value for ratio in ratios], errors])
 
 
 def joint_profile(outcome: Outcome, variables: Any, alpha: float) -> pd.DataFrame:

@@ -24,11 +24,14 @@ from sim_efm.covariance.distributions import StudentT
 from sim_efm.design.columns import levels
 from sim_efm.fitting.estimability import not_estimable
 from sim_efm.fitting.fitted import Fitted
+from sim_efm.prediction.average import Average
 from sim_efm.prediction.categories import levels_of
 from sim_efm.prediction.confounding import confounded
+from sim_efm.prediction.derivatives import derivative, time_slope, whole_step
 from sim_efm.prediction.misfit import misfit_notes
 from sim_efm.prediction.outcomes import Outcome, outcomes_of
-from sim_efm.prediction.scenario import FEW_VALUES, Scenario
+from sim_efm.prediction.scenario import Scenario
+from sim_efm.prediction.variables import FEW_VALUES
 
 _MOST_LEVELS = 200
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -115,7 +118,7 @@ def averaged(outcome: Outcome) -> str:
     counts = outcome.fitted.family.counts_trials and (
         rows.trials is not None or rows.var_weights is not None
     )
-    how = "geometrically " * bool(outcome.ratio)
+    how = "geometrically " if outcome.ratio else ""
     return f"{how}averaged over the {'trials' if counts else 'rows'}"
 
 
@@ -145,7 +148,9 @@ def read_scale(fitted: Fitted, scale: str | None) -> str:
     if ratio is None:
         check_choice("scale", scale or "difference", ("difference", "ratio", "odds ratio"))
     elif scale not in (None, ratio, "ratio" if fitted.family.censored else ratio):
-        remedy = ", or add time= to compare risks in get_contrast()" * fitted.family.censored
+        remedy = (
+            ", or add time= to compare risks in get_contrast()" if fitted.family.censored else ""
+        )
         raise ValueError(
             f"This model gives only the {ratio}, not a {scale!r}. Leave scale out{remedy}."
         )
@@ -268,7 +273,7 @@ def marginal_effects(
     return MarginalEffects(
         *distribution.shown(log),
         names,
-        f"{subject}{' for each unit of exposure' * rate}, {where}{grid.given}",
+        f"{subject}{' for each unit of exposure' if rate else ''}, {where}{grid.given}",
         list(dict.fromkeys(notes + scenario.notes)),
         index,
         scenario.covariance(results),
@@ -282,7 +287,7 @@ def marginal_effects(
 def _heading(outcome: Outcome, method: str, scale: str | None) -> tuple[str, str, bool]:
     """The name of the effects' column, their description, and whether they are ratios."""
     if outcome.ratio and method.startswith("dy"):
-        unit = f"for one unit{' of the log' * (method == 'dyex')}"
+        unit = f"for one unit{' of the log' if method == 'dyex' else ''}"
         return outcome.ratio, f"{outcome.ratio.capitalize()}s {unit}", True
     if scale is not None:
         change = "for a rise of 1, or against the reference level"
@@ -299,7 +304,7 @@ def _columns_of(scenario: Scenario, name: str) -> list[int]:
 
 def _changes(
     scenario: Scenario, name: str, dummy: bool, method: str, scale: str | None, notes: list[str]
-) -> Iterator[tuple[str, Array]]:
+) -> Iterator[tuple[str, Average]]:
     """Each effect's label, and its value with its gradient."""
     layout, fit, observed = scenario.layout, scenario.fitted.fit, scenario.observed[name]
     columns = _columns_of(scenario, name)
@@ -310,11 +315,11 @@ def _changes(
     if not (scenario.fitted.testable[columns].any() or elsewhere):
         selected_out = (fit.estimated & scenario.fitted.finite)[columns].any()
         notes += [] if selected_out else [not_estimable("A quantity in this table")]
-        yield name, np.array([0.0 if selected_out else np.nan])
+        yield name, Average(0.0 if selected_out else np.nan)
         return
     if text := confounded(scenario.fitted, [name]):
         notes.append(text)
-        yield name, np.array([np.nan])
+        yield name, Average(np.nan)
         return
     dummy = dummy or scale is not None  # One more unit would take a 0/1 variable beyond its data.
     continuous = scenario.is_continuous(name) and not (dummy and np.isin(observed, (0, 1)).all())
@@ -327,20 +332,20 @@ def _changes(
             scenario.contrast({name: lambda _: pd.Series(now).add(one).to_numpy()}, {}, scale),
         )
         return
-    slope = scenario.derivative(name, by_value, log) if continuous else None
+    slope = derivative(scenario, name, by_value, log) if continuous else None
     if slope is not None:
         if any(factor.levels for factor in scenario.factors_of(name)):
             notes.append(
                 f"The effect of {name} is its slope, without the jumps between its levels."
             )
-        if step := scenario.whole_step(name):
+        if step := whole_step(scenario, name):
             notes.append(
                 f"The curve has no data between the values of {name}, so its slope is taken over "
                 f"{step:g} either way."
             )
         yield name, slope
         return
-    if not by_value and (timed := scenario.time_slope(name, log)) is not None:
+    if not by_value and (timed := time_slope(scenario, name, log)) is not None:
         notes.append(f"The effect of {name} is for each {timed[1]}.")
         yield name, timed[0]
         return
@@ -349,7 +354,7 @@ def _changes(
         notes.append(
             f"{name} has no finite slope, and too many values for a row each: see plot_effect()."
         )
-        yield name, np.array([np.nan])
+        yield name, Average(np.nan)
         return
     if by_value:
         notes.append(

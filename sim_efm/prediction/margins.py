@@ -37,7 +37,7 @@ def margins(fitted: Fitted, at: Any, by: Grouping | None, time: Any, rate: bool)
         confounded = scenario.confounding(setting)
         results.append(scenario.average(scenario.variables) * (np.nan if confounded else 1.0))
         labels.append(tuple(point.values()))
-        notes += [*scenario.notes, *[confounded or ""] * bool(confounded)]
+        notes += [*scenario.notes, *([confounded or ""] if confounded else [])]
         if scenario.capped:
             notes.append(
                 "An average is NaN where a prediction leaves the link's range. Use a log link."
@@ -45,7 +45,7 @@ def margins(fitted: Fitted, at: Any, by: Grouping | None, time: Any, rate: bool)
     index = pd.MultiIndex.from_tuples(labels, names=list(point)) if point else pd.Index(["overall"])
     found, words = (
         scenario.distribution(results),
-        outcome.plural + " for each unit of exposure" * rate,
+        outcome.plural + (" for each unit of exposure" if rate else ""),
     )
     return EstimateTable(
         f"{words[0].upper()}{words[1:]}, {averaged(outcome)}{grid.given}",
@@ -79,5 +79,7 @@ def profile(
     if text := scenario.confounding([name]):
         raise ValueError(text.replace(", and is NaN", ""))
     averages = [scenario.average(scenario.set({name: value})) for value in values.values()]
-    base = scenario.average(scenario.variables) if outcome.ratio else 0.0
-    return scenario.distribution([average - base for average in averages])
+    if outcome.ratio:
+        base = scenario.average(scenario.variables)
+        averages = [average - base for average in averages]
+    return scenario.distribution(averages)

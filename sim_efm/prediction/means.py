@@ -109,6 +109,7 @@ def checked_predictor(fitted: Fitted, new: NewRows) -> Array:
             (t < low - 1e-6 * (1 + np.abs(low))) | (t > high + 1e-6 * (1 + np.abs(high)))
         )
         if outside:
+            which = f" {names[k]!r}" if len(names) > 1 else ""
             beyond = "follows its end slope for one bandwidth, and is then flat"
             if index.curves[0].reach is not None and not index.curves[0].endless:
                 beyond = "follows its end slope for a short way, and is then flat"
@@ -116,7 +117,7 @@ def checked_predictor(fitted: Fitted, new: NewRows) -> Array:
                 beyond = "is carried on as a straight line"
             warn(
                 f"In {rows_phrase(outside)} of {len(new.labels):,}, the index"
-                f"{f' {names[k]!r}' * (len(names) > 1)} lies beyond its fitted range. There the "
+                f"{which} lies beyond its fitted range. There the "
                 f"curve {beyond}.",
                 ExtrapolationWarning,
             )

@@ -54,8 +54,13 @@ class Outcome:
         """How Σ weights × values varies through a nuisance, if it depends on one."""
         return None
 
-    def added_covariance(self, gradients: Array, influence: Array) -> Array:
-        """What the nuisance's own ``influence`` adds to a robust covariance."""
+    def added_covariance(self, gradients: Array, nuisance: Array) -> Array:
+        """What a `NuisanceError` adds: by its influence if the fit is robust, or else its root."""
+        if self.fitted.robust:
+            return self._robust_addition(gradients, nuisance)
+        return self.fitted.sampling.scale * nuisance.T @ nuisance
+
+    def _robust_addition(self, gradients: Array, influence: Array) -> Array:
         own, sampling = Uncertainty.of(self.fitted).influence(gradients), self.fitted.sampling
         return sampling.of_influence(own + influence) - sampling.of_influence(own)
 
@@ -71,12 +76,12 @@ class AbsorbedMean(Outcome):
         moves = pull / state.weight - state.expansion.net(pull / state.weight)
         return NuisanceError(-state.weight * moves, moves, np.sqrt(state.weight) * moves)
 
-    def added_covariance(self, gradients: Array, influence: Array) -> Array:
+    def _robust_addition(self, gradients: Array, influence: Array) -> Array:
         """An effect that lies within a cluster is hidden from that cluster's summed scores."""
         fitted, state = self.fitted, self.fitted.state
         loss: Any = state.problem.loss
         hidden = loss.nested_part(fitted.sampling.groupings, state.weight, influence)
-        seen = super().added_covariance(gradients, state.scores[:, None] * (influence - hidden))
+        seen = super()._robust_addition(gradients, state.scores[:, None] * (influence - hidden))
         return seen + (hidden.T * fitted.leverage.row_squares(0.5)) @ hidden
 
 

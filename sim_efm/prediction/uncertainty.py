@@ -26,6 +26,8 @@ from sim_efm.fitting.fitted import Fitted, Points
 from sim_efm.smoothing.additive import curves_at
 from sim_efm.smoothing.local import Curve
 
+BIAS_TERMS = 2
+
 
 @dataclass(frozen=True)
 class Uncertainty:

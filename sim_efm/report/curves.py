@@ -114,7 +114,7 @@ def link(
         ax.plot(x, y, color=colour, lw=2, label=label, zorder=3)
         if fitted.fit.covariance is not None:
             limits = curve_band(fitted, k, grid, j, lift, scale, band, alpha)
-            words = f"{1 - alpha:.0%} {'simultaneous ' * (band != 'pointwise')}band"
+            words = f"{1 - alpha:.0%} {'simultaneous ' if band != 'pointwise' else ''}band"
             drawing.band(ax, x, y, limits, colour, words if j == len(curves) - 1 else None, ratio)
         if scale == "response":
             own &= (t >= grid[0]) & (t <= grid[-1])
@@ -123,7 +123,7 @@ def link(
                 if np.ptp(rest) or family.ratio
                 else (rows.y, fitted.problem.w)
             )
-            prefix = "adjusted " * bool(np.ptp(rest)) if len(curves) == 1 else None
+            prefix = ("adjusted " if np.ptp(rest) else "") if len(curves) == 1 else None
             _observations(
                 ax,
                 fitted,
@@ -225,7 +225,7 @@ def differences(
             critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
         )
         limits = y[:, None] + np.outer(critical * np.sqrt(np.diag(errors)), [-1, 1])
-        words = f"{1 - alpha:.0%} {'simultaneous ' * (band != 'pointwise')}band"
+        words = f"{1 - alpha:.0%} {'simultaneous ' if band != 'pointwise' else ''}band"
         drawing.band(ax, x, y, limits, colour, words if j == len(curves) - 1 else None)
     ax.axhline(0, color=GREY, lw=1, zorder=1)
     drawing.density(

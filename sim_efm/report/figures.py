@@ -58,8 +58,10 @@ def coefficient_plot(fitted: Fitted, ax: Any, alpha: float, per_sd: bool = False
         drawing.ratio_axis(ax, "x")
     else:
         ax.axvline(0, color=GREY, lw=0.8)
-    label = ratio or "coefficient" + ", on the link scale" * on_link
-    label += ", standardised" * (fitted.scaling.kind == "standardized") + ", for one SD" * per_sd
+    label = ratio or "coefficient" + (", on the link scale" if on_link else "")
+    label += (", standardised" if fitted.scaling.kind == "standardized" else "") + (
+        ", for one SD" if per_sd else ""
+    )
     label += "" if fitted.fit.covariance is None else f"\nwith {1 - alpha:.0%} interval"
     if linear.any():
         label += "\nthe linear part is below the last dotted line"
@@ -214,7 +216,8 @@ def overview(fitted: Fitted, fig: Any) -> Any:
     names, rows = fitted.spec.layout.indices, len(_shown_columns(fitted))
     fitted.rows  # noqa: B018 - fails before a figure is opened, if the rows were removed.
     panels: dict[str, Any] = {
-        f"Fitted {fitted.family.noun}" + f" along {drawing.text(name)}" * (len(names) > 1): partial(
+        f"Fitted {fitted.family.noun}"
+        + (f" along {drawing.text(name)}" if len(names) > 1 else ""): partial(
             link, scale="response", alpha=0.05, name=name
         )
         for name in names

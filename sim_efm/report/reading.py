@@ -19,13 +19,15 @@ from sim_efm.prediction.treatment import arm_differences, treatment_effects
 def model_text(fitted: Fitted) -> str:
     layout = fitted.spec.layout
     parts = [f"g({name})" for name in layout.indices]
-    parts[0] += f" for each level of {layout.by}" * (layout.by is not None)
-    parts += ["the linear part"] * (fitted.split < len(fitted.names))
+    parts[0] += f" for each level of {layout.by}" if layout.by is not None else ""
+    parts += ["the linear part"] if fitted.split < len(fitted.names) else []
     parts += [
         "log(exposure)" if name == "exposure" else "the offset" for name in fitted.spec.offsets
     ]
-    parts += [f"the effects of {names_of(fitted.spec.groups)}"] * fitted.spec.absorbed
-    parts += [f"the random intercepts of {names_of(fitted.spec.groups)}"] * fitted.spec.random
+    parts += [f"the effects of {names_of(fitted.spec.groups)}"] if fitted.spec.absorbed else []
+    parts += (
+        [f"the random intercepts of {names_of(fitted.spec.groups)}"] if fitted.spec.random else []
+    )
     link, total = fitted.family.link_name, " + ".join(parts)
     text = f"The model is for {fitted.spec.outcome}, which on the {link} scale is {total}."
     if fitted.spec.categories:
@@ -40,7 +42,7 @@ def model_text(fitted: Fitted) -> str:
         )
     if fitted.spec.random:
         how = "REML" if fitted.family.quadratic else "Laplace's approximation"
-        both = ", and under this link for the population too" * fitted.family.identity_link
+        both = ", and under this link for the population too" if fitted.family.identity_link else ""
         text += f" Their variances are by {how}. coef is the effect for a given unit{both}."
     if fitted.family.q:
         text += " The deviance is twice the smoothed check loss."
@@ -58,7 +60,7 @@ def straightness_text(fitted: Fitted) -> str:
             texts.append(f"{subject} because {FALLBACKS[index.search.stop]}.")
     if (found := linearity_of(fitted)) is not None:
         pvalue, rows = found
-        sample = f", on a sample of {rows:,} rows," * (rows != fitted.fit.statistics.nobs)
+        sample = f", on a sample of {rows:,} rows," if rows != fitted.fit.statistics.nobs else ""
         shown = display.format_p(pvalue)
         verdict = f"a {model} does not fit" if pvalue < 0.05 else f"a {model} is not rejected"
         texts.append(
@@ -77,14 +79,14 @@ def scale_text(fitted: Fitted) -> str:
     ]
     texts = []
     if not all(standardised):
-        per = ", for one SD of each column" * (fitted.scaling.kind == "standardized")
+        per = ", for one SD of each column" if fitted.scaling.kind == "standardized" else ""
         model = fitted.family.straight_name
         texts.append(
             f"coef is on the link scale, as in a {model}{per}. It is params times the average "
             "slope of g."
         )
     if turning:
-        whose = f" of {listing(turning)}" * (len(standardised) > 1)
+        whose = f" of {listing(turning)}" if len(standardised) > 1 else ""
         reason = "both rises and falls, so its average slope would mislead. Instead,"
         if layout.modifier and turning == [layout.indices[0]]:
             reason = "has an average slope of 0 over the levels, so"
@@ -116,7 +118,7 @@ def _normalisation(fitted: Fitted) -> str:
         return f"{how}, signed so that the curve rises overall"
     first = fitted.names[np.flatnonzero(fit.coefficients)[0]]
     first = first if len(fit.indices) == 1 else "each first column"
-    return how + f", positive for {first}" * (fit.signs is None)
+    return how + (f", positive for {first}" if fit.signs is None else "")
 
 
 def shape_text(fitted: Fitted) -> str:
@@ -143,7 +145,7 @@ def _shape(fitted: Fitted, k: int, name: str) -> str:
     if not runs:
         return f"{opening} neither rises nor falls clearly."
     if len(runs) == 1:
-        aside = ", apart from small turns that chance can explain" * index.wavers
+        aside = ", apart from small turns that chance can explain" if index.wavers else ""
         return f"{opening} {words[runs[0]]}{aside}."
     path = (
         ", then ".join(map(words.__getitem__, runs))

@@ -73,7 +73,7 @@ def summarise(
         )
     if len(fitted.spans) > 1 or fitted.spec.layout.is_smooth(0):
         tables.append(_curves(fitted))
-        reading += [_SMOOTH_TEST] * bool(smooth_tests(fitted))
+        reading += [_SMOOTH_TEST] if smooth_tests(fitted) else []
         for span, turns in zip(fitted.spans, Coefficients(fitted).standardised, strict=True):
             shown[span] &= not turns or span.stop - span.start > 1  # Such a column is just 1.
     splines = spline_tests(fitted)
@@ -93,11 +93,11 @@ class _Summary2(summary2.Summary):
         tables: list[Table] = []
         for frame, shown in zip(self.tables, self.settings, strict=True):
             rows = [
-                [str(label)] * shown["index"]
+                ([str(label)] if shown["index"] else [])
                 + [format_number(v) if isinstance(v, float) else str(v) for v in row]
                 for label, *row in frame.itertuples()
             ]
-            header = [""] * shown["index"] + list(map(str, frame.columns))
+            header = ([""] if shown["index"] else []) + list(map(str, frame.columns))
             align = "l" + "r" * (len(header) - 1)
             title = "" if tables else self.title or ""
             tables.append(Table(rows, header if shown["header"] else None, align, title))
@@ -107,7 +107,7 @@ class _Summary2(summary2.Summary):
         return self._escaping().as_html()
 
     def as_latex(self, label: str = "") -> str:
-        return self._escaping().as_latex() + f"\n\\label{{{label}}}" * bool(label)
+        return self._escaping().as_latex() + (f"\n\\label{{{label}}}" if label else "")
 
 
 def as_summary2(fitted: Fitted, summary: SIMSummary, alpha: float) -> Any:
@@ -188,7 +188,7 @@ def _heading(fitted: Fitted, aic: float, bic: float) -> Table:
     fit, spec = fitted.fit, fitted.spec
     statistics, settings = fit.statistics, fit.settings
     width = "straight" if fitted.straight else f"{fit.indices[0].bandwidth:.4g}"
-    rule = settings.rule + ", adaptive" * (settings.adaptive and not fitted.straight)
+    rule = settings.rule + (", adaptive" if settings.adaptive and (not fitted.straight) else "")
     width = f"{width} ({rule})" if len(fit.indices) == 1 else "one for each curve"
     left = {
         "Dep. Variable": spec.response,

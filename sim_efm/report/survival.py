@@ -78,7 +78,7 @@ def incidence_plot(table: pd.DataFrame, ax: Any) -> Any:
         row = key[1] if len(key) == 2 else key[1:]
         colour = COLOURS[causes.get_loc(key[0]) % len(COLOURS)]
         label = drawing.text(f"{key[0]}, {row}" if len(rows) > 1 else key[0])
-        style = STYLES[rows.get_loc(row) % len(STYLES)] + "o" * (len(own) < 15)
+        style = STYLES[rows.get_loc(row) % len(STYLES)] + ("o" if len(own) < 15 else "")
         ax.plot(own.index, own.estimate, style, color=colour, lw=2, ms=4, label=label)
         if len(own) > 1:
             ax.fill_between(own.index, own.conf_low, own.conf_high, color=colour, alpha=0.15, lw=0)

@@ -10,7 +10,7 @@ import numpy as np
 from sim_efm.common.arrays import Array, read_only
 from sim_efm.common.notes import Note
 from sim_efm.design.call import Call
-from sim_efm.design.dataset import Rows, Specification
+from sim_efm.design.dataset import Rows, Specification, design_features
 from sim_efm.design.rows.extras import read_groups
 from sim_efm.design.tables import Table, by_name
 from sim_efm.partitioned.scanning import Source
@@ -29,6 +29,14 @@ class ModelData:
     @property
     def _auto(self) -> bool:
         return self._call is not None and self._call.auto
+
+    @property
+    def _features(self) -> set[str]:
+        """What this model uses, as `refusals.py` names it."""
+        if self._source is not None:
+            return {"A Dask frame", *design_features(self._spec, self._source.scan.excerpt)}
+        found = design_features(self._spec, self._rows)
+        return found | {'indices="auto"'} if self._auto else found
 
     @property
     def _rows(self) -> Rows:

@@ -135,7 +135,7 @@ class PooledResults:
         both = zip(self.frac_miss_info.items(), cells, strict=True)
         rows = [[name, *row, f"{share:.3f}"] for (name, share), row in both]
         title = f"{len(self._fits)} imputations of a model for {spec.outcome}"
-        title += ", on the link scale" * (not self._standardised.any())
+        title += ", on the link scale" if not self._standardised.any() else ""
         table = Table(rows, ["", *header, "FMI"], "l" + "r" * (len(header) + 1))
         return _Summary(([title], table, notes + self.notes))
 

@@ -82,7 +82,7 @@ def test_the_note_survives_saving_and_is_found_on_a_dask_frame(default, tmp_path
     mended = eval(re.search(r"results\.update\(.*\)", results.get_margeff().notes[0])[0])
     assert not is_noted(mended)
     assert mended.get_margeff().margeff[0] == pytest.approx(0.6, abs=0.06)
-    with pytest.raises(ValueError, match='Dask frame cannot be fitted with indices="auto"'):
+    with pytest.raises(ValueError, match='Dask frame cannot go with indices="auto"'):
         results.update(indices="auto")
 
 

@@ -153,10 +153,10 @@ def test_overdispersion_within_units_is_pointed_out():
         ({"random": "row"}, {}, "Every level of row has one row"),
         ({"random": "unit + school:unit"}, {}, "group the rows in the same way"),
         ({"random": "(1 | unit)"}, {}, "grouping columns alone"),
-        ({"random": "unit", "absorb": "rater"}, {}, "absorb= and random= cannot go together"),
+        ({"random": "unit", "absorb": "rater"}, {}, "absorb= cannot go with random="),
         ({"random": "unit", "family": Gamma()}, {}, "random= cannot go with Gamma"),
         ({"random": "school"}, {"cov_kwds": {"groups": "unit"}}, "splits a level of school"),
-        ({"random": "unit"}, {"cov_type": "HC3"}, "random= cannot go with cov_type='HC3'"),
+        ({"random": "unit"}, {"cov_type": "HC3"}, "random= cannot go with HC errors"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(model, options, message):

@@ -77,7 +77,9 @@ def with_smooths(formula: Formula, table: Table, environment: Mapping[str, Any])
         raise ValueError(f"The formula's own index is named {MAIN!r}. Rename that column.")
     further = {**{name: ((name,),) for name in inner}, **formula.further}
     df = {name: df for name, df in found.values() if df is not None}
-    return replace(formula, index=index, linear=linear, further=further, df=df)
+    return replace(
+        formula, index=index, linear=linear, further=further, df=df, smooths=tuple(inner)
+    )
 
 
 def check_df(df: Any) -> float:

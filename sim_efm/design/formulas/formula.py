@@ -14,6 +14,7 @@ from sim_efm.common.limits import MAX_TERMS
 from sim_efm.design import survival
 from sim_efm.design.formulas import outline
 from sim_efm.design.formulas.syntax import syntax
+from sim_efm.design.refusals import check_features
 from sim_efm.design.tables import Table
 
 #: The name of the formula's own index.
@@ -29,7 +30,7 @@ class Formula:
     An additive model has no ``index``. ``df`` has the degrees of freedom given to smooth terms.
     ``survival`` is the call to Surv whose arguments are the ``response``. ``groups`` has the
     columns of each absorbed or ``random`` term or, if they are ``stratified``, of the one term of
-    the strata.
+    the strata. ``smooths`` names those of the ``further`` indices that were written as s().
     """
 
     response: tuple[str, ...]
@@ -42,6 +43,7 @@ class Formula:
     groups: tuple[tuple[str, ...], ...] = ()
     stratified: bool = False
     random: bool = False
+    smooths: tuple[str, ...] = ()
 
     @property
     def indices(self) -> dict[str, tuple[tuple[str, ...], ...]]:
@@ -100,10 +102,7 @@ def with_groups(formula: Formula, table: Table, **options: Any) -> Formula:
     """Add the columns of ``strata=``, ``absorb=`` or ``random=``."""
     if not (used := [name for name, given in options.items() if given is not None]):
         return formula
-    if len(used) > 1:
-        raise ValueError(
-            f"{used[0]}= and {used[1]}= cannot go together. Put one of them in linear=."
-        )
+    check_features([f"{name}=" for name in used])
     what, given = used[0], options[used[0]]
     if what == "random" and isinstance(given, str) and "|" in given and given not in table.names:
         raise ValueError(

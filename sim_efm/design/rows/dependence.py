@@ -52,35 +52,15 @@ def read(
     check_choice("cov_type", cov_type, COV_TYPES)
     options = dict(cov_kwds or {})
     weighted = rows.sampling_weights is not None
-    if weighted and cov_type in ("nonrobust", "CR2"):
-        raise ValueError(
-            f"sampling_weights need the design's robust covariance, not {cov_type!r}. Leave "
-            "cov_type at its default."
-        )
     if (weighted or options.keys() & {"strata", "fpc"}) and cov_type in ("auto", "cluster"):
         cov_type = "survey"
     given = _groupings(options.get("groups"), len(rows.y))
     nuisance = bool(spec.groups or spec.kind.ratio or len(spec.categories) > 2)
     if cov_type == "auto" and given:
         cov_type = "CR2" if len(given) == 1 and not nuisance else "cluster"
-    if cov_type == "CR2" and nuisance:
-        raise ValueError(
-            "CR2 cannot go with absorb=, strata=, random=, Cox() or Ordinal(). Use "
-            'cov_type="cluster", whose t distribution allows for leverage.'
-        )
     matched = spec.stratified and not spec.kind.censored
-    if matched and cov_type not in ("auto", "nonrobust", "cluster"):
-        raise ValueError(
-            f"Matched sets cannot have cov_type={cov_type!r}. For robust errors, cluster them: "
-            f'cov_kwds={{"groups": "{spec.groups[0].name}"}}.'
-        )
     if cov_type == "CR2" and len(given) > 1:
         raise ValueError('CR2 is for one grouping. For two, use cov_type="cluster".')
-    if spec.random and cov_type not in ("auto", "nonrobust", "cluster"):
-        raise ValueError(
-            f"random= cannot go with cov_type={cov_type!r}. For robust standard errors, use "
-            f'clusters that contain whole levels: cov_kwds={{"groups": "{spec.groups[0].name}"}}.'
-        )
     needed = {"cluster": "groups", "CR2": "groups", "HAC": "maxlags"}.get(cov_type)
     if needed and not set(options) - _KEYS[cov_type] and options.get(needed) is None:
         what = "the number of lags" if needed == "maxlags" else "the column of the clusters"
@@ -146,8 +126,6 @@ def _groupings(groups: Any, size: int) -> list[Any]:
 def _series(lags: Any, rows: Rows) -> Dependence:
     check_count("maxlags", lags, 0)
     size = len(rows.y)
-    if rows.freq_weights is not None:
-        raise ValueError('cov_type="HAC" needs one row for each time. Leave out freq_weights.')
     if 2 * (lags + 1) > size:
         raise ValueError(
             f"maxlags={lags} is too long for {size:,} rows. Use at most {size // 2 - 1}."
@@ -166,8 +144,6 @@ def _survey(
     """
     if len(groups) > 1:
         raise ValueError("A survey takes one grouping: its primary sampling units.")
-    if rows.freq_weights is not None:
-        raise ValueError("A survey's rows are its units. Leave out freq_weights.")
     kept, strata = rows.kept, options.get("strata")
     stratum = np.zeros(len(kept), int) if strata is None else values(strata, "strata", True)
     cluster = values(groups[0], "groups", True) if groups else np.arange(len(kept))

@@ -133,8 +133,9 @@ def dropped_level_notes(terms: Sequence[GroupTerm], lost: Array, rows: int) -> l
 def dropped_set_notes(term: GroupTerm, codes: Array) -> list[Note]:
     """``codes`` has the sets of the rows that were dropped for want of a case or a control."""
     sets = len(np.unique(codes))
+    noun = "set" if sets == 1 else "sets"
     text = (
-        f"Dropped {sets:,} set{'s' * (sets != 1)} of {term.name} ({rows_phrase(len(codes))}) "
+        f"Dropped {sets:,} {noun} of {term.name} ({rows_phrase(len(codes))}) "
         "without both a case and a control. Such a set says nothing about the coefficients."
     )
     return [Note(Kind.DATA, text)]
@@ -149,4 +150,4 @@ def incidental_notes(terms: Sequence[GroupTerm], codes: Array, trials: float) ->
         f"coefficients too large, by about {1 / max(each - 1, 1):.0%}. For an unweighted logit of "
         f"0 and 1, strata={name!r} fits conditional logistic regression, which has no such bias."
     )
-    return [Note(Kind.OTHER, text)] * bool(each < _FEW_TRIALS)
+    return [Note(Kind.OTHER, text)] if each < _FEW_TRIALS else []

@@ -141,7 +141,7 @@ def notes(layout: Layout, dropped: Sequence[Dropped]) -> list[Note]:
                 f"{grouping.describe(layout, cells[k])} "
                 f"({rows_phrase(int(rows[k]))}, all {limits[k]:g})"
                 for k in stuck[:5]
-            ) + f" and {len(stuck) - 5:,} more" * (len(stuck) > 5)
+            ) + (f" and {len(stuck) - 5:,} more" if len(stuck) > 5 else "")
             text = (
                 f"Dropped {rows_phrase(int(rows[stuck].sum()))}, since the response never varies "
                 f"in {name} = {named}. Such a level has no finite coefficient, so it is NaN, and "
