@@ -236,9 +236,10 @@ class SIM(ModelData):
         model._table, model._call, model._source = table, call, source
         return model
 
-    def _with_rows(self, rows: Rows | None) -> SIM:
+    def _with_rows(self, rows: Rows | None, data: Any = None) -> SIM:
         if rows is not None:
-            return SIM._of(self._spec, rows, (), self._table, self._call)
+            table = self._table if data is None else Table(data)
+            return SIM._of(self._spec, rows, (), table, self._call)
         return SIM._of(self._spec, None, (), None, None)
 
     def _update(

@@ -18,7 +18,7 @@ from sim_efm.smoothing.kernels import KERNELS
 from sim_efm.smoothing.local import Curve, smooth
 
 #: A variance that is wrong by less than this factor moves a 5% test by under a point.
-_MATERIAL = 1.08
+MATERIAL = 1.08
 #: The chances of a false alarm. Most goes to the fault that makes every test reject too often.
 _OVERALL, _BY_COLUMN, _ALONG_INDEX, _DISPERSION = 0.025, 0.005, 0.005, 0.01
 #: The variance is smoothed over this share of the ranks on each side. A noisy weight costs more
@@ -34,6 +34,7 @@ class Disagreement:
 
     ``where`` is "everywhere", "information" (in the rows that determine the coefficients),
     "index" (at its noisier end, against the other), or "column" (in the rows that determine it).
+    For "units", it is that column's clustered variance, over the one under random intercepts.
     """
 
     where: str
@@ -160,8 +161,8 @@ def wrong_dispersion(state: Evaluation, scale: float, sums: Array | None = None)
     ratio = sums[1] * state.dispersion / (left * scale)
     # A few huge residuals must not hide behind the variance that they themselves add.
     tail = _tail(ratio, max(min(_relative_variance(sums), 2 + sums[3] / sums[4]), 2.0) / left)
-    over = ratio > _MATERIAL and tail < 2 * _DISPERSION
-    return ratio if over or (ratio < 1 / _MATERIAL and 1 - tail < _DISPERSION / 2) else None
+    over = ratio > MATERIAL and tail < 2 * _DISPERSION
+    return ratio if over or (ratio < 1 / MATERIAL and 1 - tail < _DISPERSION / 2) else None
 
 
 def disagreement(state: Evaluation, found: SquareSums, scale: float | None) -> Disagreement | None:
@@ -173,14 +174,14 @@ def disagreement(state: Evaluation, found: SquareSums, scale: float | None) -> D
     if scale is not None and (overall := wrong_dispersion(state, scale, found.plain)) is not None:
         return Disagreement("everywhere", overall)
     ratio, noise = _against(found.unbiased, found.information)
-    if ratio > _MATERIAL and _tail(ratio, noise) < _OVERALL:
+    if ratio > MATERIAL and _tail(ratio, noise) < _OVERALL:
         return Disagreement("information", float(ratio))
     ratios, noise = _against(found.unbiased, found.columns)
-    tails = np.where(ratios > _MATERIAL**2, _tail(ratios, noise), 1.0)
+    tails = np.where(ratios > MATERIAL**2, _tail(ratios, noise), 1.0)
     if tails.min() < _BY_COLUMN / state.problem.size:
         return Disagreement("column", float(ratios[tails.argmin()]), int(tails.argmin()))
     ratios, noise = _against(found.unbiased, found.ends)
-    clear = _tail(ratios, noise).min() < _ALONG_INDEX / len(ratios) and ratios.max() > _MATERIAL
+    clear = _tail(ratios, noise).min() < _ALONG_INDEX / len(ratios) and ratios.max() > MATERIAL
     return Disagreement("index", float(ratios.max() / (ratios.min() + 1e-300))) if clear else None
 
 

@@ -190,6 +190,11 @@ class Sampling:
             return scores, scores
         return state.grid.matrix().T @ scores, state.bread @ state.linear.against(scores)
 
+    def through_variances(self, gradients: Array) -> Array:
+        """The same for the estimates with these gradients, shaped (q, variances)."""
+        (nodes, moves), (u, g) = self._through_variances, self.split(gradients)
+        return u @ nodes + g @ moves if moves.size else np.zeros((len(gradients), 0))
+
     def _without_negative_part(self, covariance: Array) -> Array:
         """Two groupings less their overlap need not be a variance. It is at least either one's."""
         bread = self.state.bread

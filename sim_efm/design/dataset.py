@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -53,10 +53,10 @@ class Specification:
     ``dropped`` has the levels whose rows carry no information, and ``df`` the degrees of freedom
     that the formula gives to smooth terms. ``groups`` are the absorbed terms or, if the model is
     ``stratified``, the one term of its strata. ``infinite`` names the columns whose coefficients
-    are infinite, for which ``separated`` rows were dropped. ``certain_pairs`` counts the
-    comparisons of survival times that were dropped because a hazard ratio is 0.
-    ``categories`` are those of an ordered response. With ``random``, the ``groups`` have random
-    intercepts.
+    are infinite along a ``direction``, for which ``separated`` rows were dropped.
+    ``certain_pairs`` counts the comparisons of survival times that were dropped because a hazard
+    ratio is 0. ``categories`` are those of an ordered response. With ``random``, the ``groups``
+    have random intercepts.
     """
 
     formula: str | None
@@ -77,6 +77,22 @@ class Specification:
     certain_pairs: float = 0.0
     categories: tuple[Any, ...] = ()
     random: bool = False
+    direction: uninformative.Direction | None = None
+
+    def limits(self, columns: Design, variables: Mapping[str, Any]) -> Array | None:
+        """The mean of each row that lies at the limit of a separation, and NaN for the others.
+
+        Everything that follows a fit reads its limit here. None if no row can be at one. In a Cox
+        model, the ``direction`` acts through the baseline hazard: see `fitting/tiers.py`.
+        """
+        found = None
+        if self.direction is not None and not self.kind.censored:
+            found = self.direction.limits(columns)
+        if not self.dropped:
+            return found
+        variables = {name: self.layout.as_fitted(name, v) for name, v in variables.items()}
+        inside, limits = uninformative.limits_of(self.layout, self.dropped, columns, variables)
+        return limits if found is None else np.where(inside, limits, found)
 
     @cached_property
     def kind(self) -> Family:
@@ -235,17 +251,33 @@ class Rows:
         """The rows that a mask keeps."""
         among = self.kept.copy()
         among[self.kept] = kept
+        return self._selected(lambda values: values[kept], among, self.labels[kept])
+
+    def at(self, positions: Array) -> Rows:
+        """The rows of a new table, which has the user's rows at these positions, perhaps twice."""
+        kept = self.kept[positions]
+        own = (self.kept.cumsum() - 1)[positions[kept]]
+        labels = pd.RangeIndex(len(positions))[kept]
+
+        def picked(values: Any) -> Any:
+            if isinstance(values, (pd.Series, pd.DataFrame)):
+                return values.iloc[own].set_axis(labels)
+            return values[own]
+
+        return self._selected(picked, kept, labels)
+
+    def _selected(self, pick: Callable[[Any], Any], kept: Array, labels: pd.Index) -> Rows:
         vectors: dict[str, Any] = {
-            f.name: v[kept]
+            f.name: pick(v)
             for f in fields(self)
             if isinstance(v := getattr(self, f.name), (np.ndarray, Coded)) and f.name != "kept"
         }
         variables, others = (
-            {n: v if isinstance(v, int) else select(v, kept) for n, v in columns.items()}
+            {n: v if isinstance(v, int) else pick(v) for n, v in columns.items()}
             for columns in (self.variables, self.others)
         )
-        vectors.update(variables=variables, others=others, labels=self.labels[kept])
-        return replace(self, kept=among, before=None, **vectors)
+        vectors.update(variables=variables, others=others, labels=labels)
+        return replace(self, kept=kept, before=None, **vectors)
 
     def informing(self, kept: Array) -> Rows:
         """`take`, where the other rows carry no information, but are still of the sample."""

@@ -13,8 +13,10 @@ from sim_efm.covariance.dispersion import (
 )
 from sim_efm.covariance.leverage import Leverage
 from sim_efm.covariance.sandwich import Sampling
+from sim_efm.covariance.slopes_by_unit import outermost, varying_slope
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.units import Units
 from sim_efm.exceptions import warn
 from sim_efm.fitting import findings
 from sim_efm.fitting.findings import RowFacts
@@ -102,8 +104,15 @@ def conclude(options: FitOptions, prepared: CheckedDesign, estimation: Estimatio
     fit = with_nuisance(fit, options.spec, rows, state)
     scale = None if fit.settings.estimate_scale else statistics.scale
     wrong = None if squares is None else disagreement(state, squares, scale)
+    units = options.dependence.units
     if estimation.relaxed is not None:  # A constraint's misfit is no sign of a wrong variance.
         asked, wrong = estimation.relaxed.settings.cov_type, None
+    if options.spec.random and units is None and asked in ("auto", "cluster"):
+        by_unit = _clustered_by_unit(state, fit, rows)
+        varying = varying_slope(by_unit) if by_unit and asked == "auto" else None
+        if by_unit and (varying or asked == "cluster"):
+            asked, wrong, leverage = "cluster", varying, by_unit.leverage
+            state, units = leverage.state, leverage.state.problem.units
     if asked == "auto":
         robust = options.spec.robust_type
         asked = robust if sandwich or wrong or estimation.precision is not None else "nonrobust"
@@ -117,7 +126,7 @@ def conclude(options: FitOptions, prepared: CheckedDesign, estimation: Estimatio
     scaling = Scaling("unit", np.ones(spans[-1].stop), signs, tuple(span.stop for span in spans))
     # A penalised root is of other columns than the design's, so it cannot stand for the fit.
     fitted = Fitted(
-        *(options.spec, fit, scaling, (), options.rows, options.dependence.units),
+        *(options.spec, fit, scaling, (), options.rows, units),
         precision=estimation.precision,
         solved=None if estimation.penalised else state,
         memory=memory,
@@ -125,6 +134,16 @@ def conclude(options: FitOptions, prepared: CheckedDesign, estimation: Estimatio
     notes = findings.variance_notes(fitted, wrong)
     notes += findings.fit_notes(fitted, state, facts, prepared.moments.correlation)
     return replace(fitted, notes=(*options.notes, *prepared.notes, *notes))
+
+
+def _clustered_by_unit(state: Evaluation, fit: Estimates, rows: Rows) -> Sampling | None:
+    """The covariance that is clustered by the outermost random term, if there is one."""
+    assert rows.groups is not None
+    if (term := outermost(rows.groups)) is None:
+        return None
+    units = Units(rows.frequencies, np.unique(rows.groups[:, term], return_inverse=True)[1])
+    leverage = Leverage(replace(state, problem=state.problem.with_units(units)))
+    return replace(sampling_of(leverage, fit), cov_type="cluster")
 
 
 def _with_covariance(

@@ -14,7 +14,8 @@ from sim_efm.common.coded import Coded, coded_columns
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.common.sums import Range
-from sim_efm.covariance.dispersion import Disagreement
+from sim_efm.covariance.dispersion import MATERIAL, Disagreement
+from sim_efm.covariance.slopes_by_unit import outermost
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.equation.solver import TangentBasis
@@ -26,6 +27,7 @@ from sim_efm.exceptions import (
 from sim_efm.fitting.bandwidth_notes import bandwidth_note
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.response_notes import response_notes
+from sim_efm.loss.absorbed import is_nested
 
 #: Above these shares of noise in ĝ′, the plain χ² distribution rejects too often, and then the fit
 #: is unsound.
@@ -260,7 +262,19 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
         )
         notes.append(Note(Kind.DATA, text))
     if wrong is None:
-        return notes
+        return notes + _shared_level_notes(fitted)
+    if wrong.where == "units":
+        assert rows.groups is not None
+        term, name = (
+            fitted.spec.groups[outermost(rows.groups) or 0],
+            fitted.names[wrong.column or 0],
+        )
+        text = (
+            f"Slopes may vary between the levels of {term.name}: the variance of {name} is "
+            f"{wrong.ratio:.2g} times the model's. So the standard errors are clustered by "
+            f"{term.name}."
+        )
+        return [*notes, Note(Kind.COVARIANCE, text)]
     (finding, remedy), kind = _variance_finding(fitted, wrong), fitted.spec.robust_type
     if fitted.robust:
         return [
@@ -271,6 +285,25 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
         ]
     text = f"{finding}, so these errors and tests are wrong. Leave cov_type at its default"
     return [*notes, Note(Kind.VARIANCE, f"{text}, for {kind}.{remedy}")]
+
+
+def _shared_level_notes(fitted: Fitted) -> list[Note]:
+    """An absorbed level that holds a few whole clusters takes one of their degrees of freedom."""
+    if not fitted.spec.absorbed or fitted.fit.clusters is None:
+        return []
+    clusters, groups = fitted.problem.units.clusters, fitted.rows.groups
+    assert clusters is not None
+    assert groups is not None
+    for term, codes in zip(fitted.spec.groups, groups.T, strict=True):
+        share = len(np.unique(codes)) / fitted.fit.clusters
+        if 1 - 1 / MATERIAL < share < 1 and is_nested(clusters, [codes]):
+            text = (
+                f"A level of {term.name} holds only about {1 / share:.2g} clusters, so the "
+                f"standard errors of columns that are constant within a cluster are too small. "
+                f"Cluster by {term.name}, or move it to linear=, which allows CR2 errors."
+            )
+            return [Note(Kind.CLUSTERS, text)]
+    return []
 
 
 def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:

@@ -252,12 +252,22 @@ class Fitted:
 
     def inestimable(self, points: Points) -> Array:
         """Which rows break the fitted rows' relations, once their levels' part is counted."""
-        fit, gaps = self.fit, self.fit.departures(points.columns)
+        fit = self.fit
         if fit.null_effects and points.groups is None:
-            return np.zeros(len(gaps), dtype=bool)
-        if fit.null_effects:
-            gaps += of_levels(fit.null_effects, points.groups) + fit.height_departures(points.level)
+            return np.zeros(len(points.columns), dtype=bool)
+        gaps = relation_gaps(fit, points)
+        if fit.tiers is not None:
+            gaps -= fit.tiers.gaps(*self._in_tiers(points))
         return np.abs(gaps) > BROKEN
+
+    def _in_tiers(self, points: Points) -> tuple[Array, Array]:
+        assert self.spec.direction is not None
+        return strata_of(points), self.spec.direction.heights(points.columns)
+
+    def baseline_of(self, points: Points) -> Array:
+        """Which baseline hazard each row has: its stratum's, or under separation its tier's."""
+        tiers = self.fit.tiers
+        return strata_of(points) if tiers is None else tiers.places(*self._in_tiers(points))
 
     def shift(self, points: Points) -> Array:
         """The centred linear part, the offset, and any absorbed effects."""
@@ -334,6 +344,20 @@ def of_levels(values: tuple[Array, ...], groups: Array | None, new: float = np.n
     if not values or groups is None:
         return 0.0
     return sum(np.append(own, new)[codes] for own, codes in zip(values, groups.T, strict=True))
+
+
+def strata_of(points: Points) -> Array:
+    """Each row's stratum, which is 0 in a model without any."""
+    groups = points.groups
+    return np.zeros(len(points.columns), dtype=np.intp) if groups is None else groups[:, 0]
+
+
+def relation_gaps(fit: Estimates, points: Points) -> Array:
+    """How far each row breaks the design's relations, with the part of its levels."""
+    gaps = fit.departures(points.columns)
+    if fit.null_effects:
+        gaps += of_levels(fit.null_effects, points.groups) + fit.height_departures(points.level)
+    return gaps
 
 
 def sampling_of(leverage: Leverage, fit: Estimates) -> Sampling:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.equation.evaluation import Evaluation
+from sim_efm.fitting.fitted import relation_gaps
 from sim_efm.fitting.records import Estimates
+from sim_efm.fitting.tiers import CERTAIN, Tiers
 from sim_efm.loss.effects import DummyRegression, Effects, Factors
 
 
@@ -35,7 +38,7 @@ def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evalua
         sizes = [len(term.levels) for term in spec.groups]
         effects = coupling.effects(coupling.total - state.eta)
         return replace(fit, effects=loss.factors.as_given(effects, sizes))
-    return replace(fit, baseline=_baseline(loss, state.eta, rows)) if spec.kind.censored else fit
+    return _with_baseline(fit, spec, rows, state) if spec.kind.censored else fit
 
 
 def _with_intercepts(
@@ -87,14 +90,39 @@ def _null_effects(fit: Estimates, spec: Specification, rows: Rows) -> tuple[Arra
     return factors.as_given(found, sizes) if any(values.any() for values in found) else ()
 
 
-def _baseline(loss: Any, eta: Array, fitted: Rows) -> Array:
+def _with_baseline(fit: Estimates, spec: Specification, rows: Rows, state: Evaluation) -> Estimates:
     """Rows of stratum, time and jump in the cumulative hazard. Each stratum's last has no jump."""
-    sets, ends = loss.risk_sets, np.zeros(len(loss.sizes))
-    np.maximum.at(ends, loss.strata, loss.spells[:, 1])
-    jumps = np.column_stack((sets.stratum, sets.time, loss.expansion(eta).baseline()))
-    last = np.column_stack((np.arange(len(ends)), ends, 0 * ends))[loss.sizes > 0]
-    rows = np.vstack((jumps, last))
-    stratum = np.zeros(len(ends))  # The loss's own strata may be split into tiers.
-    stratum[loss.strata] = fitted.strata
-    rows[:, 0] = stratum[rows[:, 0].astype(np.intp)]
-    return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+    loss: Any = state.problem.loss
+    sets, whole = loss.risk_sets, rows.whole
+    assert whole.spells is not None
+    ends = np.full(whole.strata.max() + 1, -np.inf)
+    np.maximum.at(ends, whole.strata, whole.spells[:, 1])
+    strata, example = np.flatnonzero(np.isfinite(ends)), np.zeros(len(loss.sizes), dtype=np.intp)
+    example[loss.strata] = np.arange(len(rows.y))  # The loss's own strata may be tiers.
+    codes, more = rows.strata, np.column_stack((strata, ends[strata], 0 * strata))
+    if spec.direction is not None:
+        heights, first = spec.direction.heights(rows.columns), example[np.unique(sets.stratum)]
+        first = first[np.lexsort((heights[first], codes[first]))]
+        tiers = Tiers(codes[first], heights[first], relation_gaps(fit, rows)[first])
+        fit, codes = replace(fit, tiers=tiers), tiers.places(codes, heights)
+        more = np.array(
+            [*_ends_of_tiers(tiers, codes[example[sets.stratum]], sets.time, strata, ends)]
+        )
+    jumps = codes[example[sets.stratum]], sets.time, loss.expansion(state.eta).baseline()
+    table = np.vstack((np.column_stack(jumps), more))
+    return replace(fit, baseline=table[np.lexsort((table[:, 1], table[:, 0]))])
+
+
+def _ends_of_tiers(
+    tiers: Tiers, places: Array, times: Array, strata: Array, ends: Array
+) -> Iterator[tuple[int, float, float]]:
+    """For each place: the first event in a lower tier, and the end of follow-up."""
+    first = np.full(2 * len(tiers.height) + len(ends), np.inf)
+    np.minimum.at(first, places, times)
+    for stratum in strata:
+        deadline = np.inf
+        for place in tiers.of_stratum(stratum):
+            if np.isfinite(deadline):
+                yield place, deadline, CERTAIN
+            yield place, ends[stratum], 0.0
+            deadline = min(deadline, first[place])

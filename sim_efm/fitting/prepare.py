@@ -104,7 +104,8 @@ def prepare(
     group = np.repeat(np.arange(len(blocks)), [part.shape[1] for part in blocks])
     if linear:
         blocks.append(linear.pop())
-        _check_linear_part(layout, columns, count, stats, usable)
+        if usable[split:].any() or not (spec.dropped or spec.infinite):  # A limit can empty it.
+            _check_linear_part(layout, columns, count, stats, usable)
     _check_parts(layout, rows, stats, usable)
     if not loss.binnable and selected is None:
         _check_left(spec, rows, loss, int(usable.sum()))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sim_efm.common.arrays import Array
+from sim_efm.fitting.tiers import Tiers
 from sim_efm.search.bandwidth import Search
 from sim_efm.smoothing.local import STRAIGHT, Curve
 
@@ -22,6 +23,7 @@ class Settings:
     the rows were in a Dask frame. ``average`` is how the link scale averages a curve's slope
     unless the user says otherwise: "information", or "rows" in the files of earlier releases.
     Those up to 0.2.0 have ``local_slopes`` in their standard errors, in place of ĝ's derivative.
+    Those up to 0.4.0 have a ``two_step_bias``: see `Uncertainty`.
     """
 
     kernel: str
@@ -36,6 +38,7 @@ class Settings:
     bias_correction: bool = False
     average: str = "information"
     local_slopes: bool = False
+    two_step_bias: bool = False
 
     @property
     def calibrated(self) -> bool:
@@ -212,6 +215,8 @@ class Estimates:
         Those of any random intercepts, whose predictions are the ``effects``.
     thresholds
         Those of an ordered response, for η as the curves here give it.
+    tiers
+        For a Cox model with infinite coefficients. The baseline hazard is then by their places.
     height_groups
         A group for each level of ``by``, if a nuisance absorbs the differences in height between
         some of their curves. Those within a group can be compared.
@@ -244,6 +249,7 @@ class Estimates:
     worse_than_line: bool = False
     thresholds: Array | None = None
     variances: Array | None = None
+    tiers: Tiers | None = None
 
     def departures(self, columns: Array) -> Array:
         """How far each row breaks the relations among the design's columns, in SDs."""

@@ -18,13 +18,12 @@ from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.rows.informative import counting_pairs, informative
+from sim_efm.design.rows.uninformative import MOVED, Direction
 from sim_efm.exceptions import PerfectSeparationWarning
 from sim_efm.fitting.prepare import CheckedDesign, prepare
 from sim_efm.loss.base import Loss
 from sim_efm.search.line import linear_model
 
-#: Newton's last step moves a separated row's η by about 1 or more, and the others by about 10⁻⁷.
-MOVED = 0.01
 #: A column is part of the direction if it has this share of the largest column's part.
 _INVOLVED = 1e-4
 
@@ -60,7 +59,8 @@ def find_limit(spec: Specification, rows: Rows, prepared: CheckedDesign) -> Limi
     line = prepared.problem.line
     if line is None or line.receding is None:
         return None
-    names = involved(spec, prepared, prepared.problem.basis @ line.receding[1:])
+    slopes = prepared.problem.basis @ line.receding[1:]
+    names = involved(spec, prepared, slopes)
     moves = linear_model(prepared.problem).change(line.receding)
     marked = replace(spec, infinite=tuple(dict.fromkeys((*spec.infinite, *names))))
     complete = Limit(marked, rows, [_complete_note(names)], complete=True)
@@ -85,7 +85,26 @@ def find_limit(spec: Specification, rows: Rows, prepared: CheckedDesign) -> Limi
         return complete
     if estimated.sum() >= prepared.estimated.sum():
         return None  # The rows that were moved only had wild values.
+    reduced = replace(reduced, direction=_direction(spec, prepared, slopes, names, limit))
     return Limit(reduced, limit, [_limit_note(names, dropped), *notes])
+
+
+def _direction(
+    spec: Specification, prepared: CheckedDesign, slopes: Array, names: list[str], left: Rows
+) -> Direction | None:
+    """None if a row's columns do not tell its limit, as where absorbed effects are infinite too."""
+    slopes = slopes * np.isin(spec.layout.names, names)
+    heights, loss = left.columns @ slopes, prepared.problem.loss
+    if spec.kind.censored:  # Hazards are relative to those of the tier with the most rows.
+        steps = np.unique((heights / MOVED).round(), return_index=True, return_counts=True)
+        level, ends = heights[steps[1][steps[2].argmax()]], (0.0, np.inf)
+    elif spec.kind.ratio or np.ptp(heights) > MOVED:
+        return None
+    else:
+        bounds, rising = loss.family.bounds, loss.family.mean_slope(loss.flat)[0] > 0
+        low, high = 0.0, float(max(bounds)) or np.nan
+        level, ends = heights.mean(), (low, high) if rising else (high, low)
+    return Direction(slopes, float(level), ends).after(spec.direction)
 
 
 def _in_tiers(spec: Specification, rows: Rows, moves: Array) -> Rows:

@@ -17,11 +17,13 @@ from sim_efm.common.limits import check_memory
 from sim_efm.common.messages import check_alpha, check_count, listing
 from sim_efm.common.notes import Kind, Note, texts
 from sim_efm.common.runtime import replicate
+from sim_efm.design.dataset import Rows
 from sim_efm.design.rows.dependence import Dependence
 from sim_efm.equation.evaluation import Bandwidth, Evaluation
 from sim_efm.equation.problem import Problem
 from sim_efm.equation.solver import solve
-from sim_efm.exceptions import ConvergenceWarning, warn
+from sim_efm.equation.units import Units
+from sim_efm.exceptions import ConvergenceWarning, DataWarning, warn
 from sim_efm.fitting.driver import solve_design
 from sim_efm.fitting.findings import thin_level_note
 from sim_efm.fitting.fitted import Fitted
@@ -36,6 +38,10 @@ from sim_efm.search.signs import OpposedSignsError, constrain
 _TOLERANCE, _MOST_STEPS = 0.005, 100
 #: A replicate's seed and result take about as much memory as so many numbers.
 _FOR_A_REPLICATE = 200.0
+#: An estimate that is so many standard deviations from the replicates is outside their interval.
+_FAR = 2.0
+#: With fewer replicates, that happens by chance.
+_ENOUGH_REPLICATES = 10
 
 
 @dataclass(frozen=True)
@@ -139,14 +145,19 @@ def null_statistics(
 
 
 def _refitted(fitted: Fitted, draw: Draw) -> Fitted | None:
-    """A whole fit to a draw, at the same bandwidths, on the same scale and the same way round."""
-    fit, settings, rows, units = fitted.fit, fitted.fit.settings, fitted.rows, fitted.units
+    rows, units = fitted.rows, fitted.units
     if draw.times is None:
         assert draw.loss is not None
         rows = replace(rows, y=draw.loss.y)
     else:
         rows = rows.resampled(draw.times)
         units = units and replace(units.take(draw.times > 0, None), copies=rows.frequencies)
+    return refit(fitted, rows, units)
+
+
+def refit(fitted: Fitted, rows: Rows, units: Units | None) -> Fitted | None:
+    """A whole fit to other rows, at the same bandwidths, scale and sign. None if it fails."""
+    fit, settings = fitted.fit, fitted.fit.settings
     options = FitOptions(
         spec=fitted.spec,
         rows=rows,
@@ -225,6 +236,20 @@ def resampling_notes(fitted: Fitted, scheme: str, failed: int, reps: int) -> lis
     if failed > 0.1 * reps:
         warn(text + " Merge rare levels, or widen the bandwidth.", ConvergenceWarning)
     return [*notes, Note(Kind.CONVERGENCE, text)]
+
+
+def far_notes(params: pd.Series, draws: pd.DataFrame, remedy: str) -> list[Note]:
+    """Warn if the replicates do not surround the estimate, as they must for an interval."""
+    gaps = (draws.median() - params).abs().to_numpy() - 1e-9 * params.abs().to_numpy()
+    far = np.flatnonzero(gaps > _FAR * draws.std().to_numpy())
+    if not len(far) or len(draws) < _ENOUGH_REPLICATES:
+        return []
+    text = (
+        f"The replicates lie around {draws.median().iloc[far[0]]:.3g}, far from the estimate of "
+        f"{params.iloc[far[0]]:.3g}, so they give no interval for it. {remedy}"
+    )
+    warn(text, DataWarning)
+    return [Note(Kind.OTHER, text)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -316,14 +341,15 @@ def resample(
             "conf_int()."
         )
         notes.append(Note(Kind.SIGNS, text))
-    return Bootstrap(
-        params,
-        pd.DataFrame(draws, columns=params.index),
-        resampler.scheme,
-        plan.reps,
-        failed,
-        texts(notes),
-    )
+    samples = pd.DataFrame(draws, columns=params.index)
+    remedy = "Try a wider bandwidth, or fewer terms."
+    if statistic not in (None, _shown):
+        remedy = (
+            "Each replicate is fitted to new data, which the statistic cannot see. If it uses "
+            "columns of the data, pass data=, and give it the arguments (fit, rows)."
+        )
+    notes += far_notes(params, samples, remedy)
+    return Bootstrap(params, samples, resampler.scheme, plan.reps, failed, texts(notes))
 
 
 def _shown(fitted: Fitted) -> pd.Series:

@@ -77,7 +77,7 @@ class Resampler:
         if fitted.spec.random and fitted.robust:
             raise ValueError(
                 "With random=, the bootstrap draws from the model, and so cannot go with a robust "
-                "covariance. Use the fit's own errors, or refit without clusters."
+                'covariance. Use the fit\'s own errors, or refit with cov_type="nonrobust".'
             )
         if isinstance(loss := problem.loss, RandomIntercepts):
             if rows.freq_weights is not None or not (
@@ -137,7 +137,7 @@ class Resampler:
         return replace(loss, y=self.mean + self.spread * signs)
 
     def _times(self, rng: np.random.Generator) -> Array:
-        units = _resampled_units(self.problem)
+        units = resampled_units(self.problem)
         if units.clusters is None:
             total = units.copies.sum()
             return rng.multinomial(max(round(total), 2), units.copies / total) / units.copies
@@ -163,7 +163,7 @@ def _picks(rng: np.random.Generator, size: int, count: int) -> Array:
     return rng.multinomial(count, np.full(size, 1 / size)).astype(float)
 
 
-def _resampled_units(problem: Problem) -> Units:
+def resampled_units(problem: Problem) -> Units:
     """The design's own. If those are single rows, rows that inform only together stay together."""
     units, blocks = problem.units, problem.loss.blocks
     if blocks is None or (units.clusters is not None and units.clusters.max() + 1 < problem.rows):

@@ -227,8 +227,14 @@ class DummyRegression:
 class Effects:
     """The effects that best explain some columns. The first term's are formed only if asked for."""
 
-    def __init__(self, projection: DummyRegression, values: Columns) -> None:
-        self._projection, (self._sums, *rest) = projection, projection.sums(values)
+    def __init__(
+        self, projection: DummyRegression, values: Columns, terms: Array | None = None
+    ) -> None:
+        """With a mask of ``terms``, the sums of the other terms are taken to be 0."""
+        sums = projection.sums(values)
+        if terms is not None:
+            sums = [own * used for own, used in zip(sums, terms, strict=True)]
+        self._projection, (self._sums, *rest) = projection, sums
         self._inverse, self.others = 1 / projection.masses[0], list[Array]()
         if sparse.issparse(self._sums):
             self._alone = self._sums.copy()

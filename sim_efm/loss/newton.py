@@ -29,12 +29,16 @@ MOST_STEPS = 100
 _FLAT, _MOVING = 1e-7, 1e-3
 #: A finite coefficient is reached within so many flat steps, beside a wild value of up to 10¹².
 _FLAT_STEPS = 15
+#: On the way to infinity, each step moves some row's η by about 1, and so by more than this.
+_STRIDE = 0.3
 #: Columns that two parts of a model share would make the system singular without a ridge.
 _RIDGE = 1e-13
 #: Information is singular if its least eigenvalue is under this share of its greatest.
 _SINGULAR = 1e-9
 #: A deviance has about this relative error.
 _ROUNDING = 1e-13
+#: In one step, no row moves more than this many times as far as the rows may on average.
+_FOR_ONE_ROW = 4.0
 
 
 class Iterate(NamedTuple):
@@ -113,11 +117,17 @@ class LinearModel:
                 if len(flat) > _FLAT_STEPS or last:
                     return flat[0]
             elif squared < tol**2 or last:
-                return Minimum(tuple(path), here)
+                # Steps to a finite value shrink first. If they just stop, scores have underflowed.
+                shrank = not flat or np.abs(self.change(point - path[-2].point)).max() < _STRIDE
+                return Minimum(tuple(path), here) if shrank else flat[0]
             if len(path) == 1 and (smoother := loss.smoother(length)) is not None:
                 point = replace(self, loss=smoother).minimise(point, steps, max(tol, 0.01)).point
                 here = self.at(point)
                 continue
+            if loss.coupled and loss.family.bounds:
+                # A few rows could otherwise go so far at once that their scores underflow, and an
+                # infinite coefficient would look settled.
+                length = max(length, np.ptp(self.change(step)) / _FOR_ONE_ROW)
             if length > reach:
                 step, gain, reach = step * reach / length, gain * reach / length, 2 * reach
             if (found := self._downhill(point, here, step, gain)) is None:

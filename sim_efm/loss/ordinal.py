@@ -122,6 +122,13 @@ class Ordinal(Family):
         )
         return np.diff(np.exp(log_cdf), prepend=0.0, append=1.0), np.exp(log_density)
 
+    def of_category(self, eta: Array, number: int) -> tuple[Array, Array]:
+        """One category's probability, and the densities at its lower and its upper threshold."""
+        cuts = np.concatenate(([-np.inf], self.thresholds, [np.inf]))[number : number + 2]
+        ends = np.clip(cuts - np.clip(eta, -_FAR, _FAR)[:, None], -_FAR, _FAR)
+        log_cdf, log_density, _ = self.distribution(ends)
+        return np.diff(np.exp(log_cdf))[:, 0], np.exp(log_density)
+
     def score(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         """Here the mean is η itself."""
         _, slopes, second = self.derivatives(y, eta)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array, interpolated
 from sim_efm.design.dataset import Rows
+from sim_efm.design.rows import uninformative
 from sim_efm.equation.partitioned import SummedEvaluation
 from sim_efm.equation.solver import MAX_ITERATIONS, solve_from
 from sim_efm.fitting.fitted import Fitted
@@ -26,6 +27,7 @@ from sim_efm.partitioned.summing import DaskProblem
 from sim_efm.prediction import effects
 from sim_efm.prediction.average import Average
 from sim_efm.prediction.outcomes import Outcome
+from sim_efm.prediction.population import Population
 from sim_efm.prediction.scenario import Scenario
 from sim_efm.search.null import POOR_START
 
@@ -45,15 +47,15 @@ def _answers(
     frame: pd.DataFrame,
 ) -> Any:
     """Sums over a partition. The exemplars stand beside it, without weight, for their levels."""
-    frame = reader.usable(frame)
+    frame, spec = reader.request.usable(frame, reader.carrier.namespace)[0], fitted.spec
     if not len(frame):
         return None
     rows = reader.rows(stacked([frame[reader.exemplars.columns], reader.exemplars]))
     own = np.arange(len(rows.y)) < len(frame)
-    fitted, total = (
-        replace(fitted, kept_rows=rows, memory={}),
-        rows.importance(fitted.spec.kind) @ own,
-    )
+    dropped = uninformative.limits_of(spec.layout, spec.dropped, rows.columns, rows.inputs())[0]
+    fitted = replace(fitted, kept_rows=rows.informing(~dropped), memory={})
+    if not (total := Population(fitted).weights(True) @ own):
+        return None
     found, last = [], None
     for fixed, method, arguments in questions:
         if fixed != last:
@@ -153,7 +155,7 @@ class DaskRows:
         questions: list[Question] = []
         run = partial(
             effects.marginal_effects,
-            replace(fitted, kept_rows=self.excerpt, call=None),
+            Population(replace(fitted, kept_rows=self.excerpt, call=None)),
             at,
             atexog,
             dummy,

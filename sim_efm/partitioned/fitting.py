@@ -12,6 +12,7 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, listing
 from sim_efm.covariance.sandwich import COV_TYPES
 from sim_efm.design.rows.dependence import Dependence
+from sim_efm.design.rows.uninformative import MOVED
 from sim_efm.design.tables import is_dask
 from sim_efm.equation.partitioned import SummedEvaluation
 from sim_efm.equation.problem import Problem
@@ -19,7 +20,7 @@ from sim_efm.equation.solver import solve_from
 from sim_efm.fitting.conclusion import Estimation, conclude
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.options import FitOptions
-from sim_efm.fitting.separation import MOVED, fitted_exactly, involved
+from sim_efm.fitting.separation import fitted_exactly, involved
 from sim_efm.partitioned import planning
 from sim_efm.partitioned.afterwards import DaskRows
 from sim_efm.partitioned.passes import Partitions

@@ -11,6 +11,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.design.survival import in_days, tolerance
 from sim_efm.fitting.fitted import Fitted
+from sim_efm.fitting.tiers import CERTAIN
 from sim_efm.loss.coupled import NuisanceError
 
 
@@ -31,7 +32,8 @@ def read_times(times: Any, name: str = "times") -> Array:
 class Baseline:
     """The jumps of Λ₀, the cumulative hazard at η = 0, in the order of stratum and then of time.
 
-    Each stratum ends with a jump of 0, at the end of its follow-up.
+    Each stratum ends with a jump of 0, at the end of its follow-up. Under separation, the strata
+    here are the places of `fitting/tiers.py`. `Fitted.baseline_of` gives each row's.
     """
 
     fitted: Fitted
@@ -70,8 +72,10 @@ class Baseline:
         strata = strata[self.knows(strata)]
         if not len(strata) or time <= (ends := self.ends(strata)).min() + self.slack:
             return
+        tiers, place = self.fitted.fit.tiers, strata[ends.argmin()]
+        stratum = place if tiers is None else tiers.stratum_of(place)
         where = "".join(
-            f" in the stratum {term.name} = {term.levels[strata[ends.argmin()]]}"
+            f" in the stratum {term.name} = {term.levels[stratum]}"
             for term in self.fitted.spec.groups
         )
         raise ValueError(
@@ -95,10 +99,10 @@ class Baseline:
         fitted = self.fitted
         loss: Any = fitted.problem.loss
         stratum = np.zeros(len(loss.sizes), dtype=np.intp)
-        stratum[loss.strata] = fitted.rows.strata
+        stratum[loss.strata] = fitted.baseline_of(fitted.rows)
         order = np.lexsort((loss.risk_sets.time, stratum[loss.risk_sets.stratum]))
         place = np.empty(len(order), dtype=np.intp)
-        place[order] = np.flatnonzero(self.jump > 0)
+        place[order] = np.flatnonzero((self.jump > 0) & (self.jump != CERTAIN))
         return loss.expansion(fitted.linear_predictor(fitted.rows)), place
 
     def error(self, weights: Array) -> NuisanceError:

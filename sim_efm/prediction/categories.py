@@ -13,7 +13,7 @@ from sim_efm.prediction.scenario import Scenario
 
 def levels_of(scenario: Scenario, name: str) -> list[tuple[str, str, Any]]:
     """The name, row label and value of each level the model tells apart, reference first."""
-    observed, factors = scenario.observed[name], scenario.factors_of(name)
+    observed, factors = scenario.fitted.rows.values()[name], scenario.factors_of(name)
     prefix, (codes, found) = name, levels.factorize(observed)
     if all(len(factor.variables) == 1 for factor in factors):
         values = [

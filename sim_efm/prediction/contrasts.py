@@ -13,10 +13,10 @@ from sim_efm.common.arrays import Array
 from sim_efm.common.display import Displayed, Table, estimate_cells, labelled_table
 from sim_efm.common.messages import check_choice, listing
 from sim_efm.covariance.distributions import StudentT
-from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.average import Average
-from sim_efm.prediction.effects import Grouping, averaged, effect_notes, groups_of, read_scale
+from sim_efm.prediction.effects import Grouping, effect_notes, groups_of, read_scale
 from sim_efm.prediction.outcomes import Outcome, outcomes_of
+from sim_efm.prediction.population import Population
 from sim_efm.prediction.scenario import DIFFERENCES, Scenario
 
 _HEADER = ["estimate", "std_error", "p_value", "conf_low", "conf_high", "df"]
@@ -183,11 +183,14 @@ class GroupContrasts(_Contrasts):
         return self._distribution.limits(alpha, self._log)
 
 
-def _read_outcomes(fitted: Fitted, scale: str | None, time: Any) -> tuple[list[Outcome], str]:
+def _read_outcomes(
+    population: Population, scale: str | None, time: Any
+) -> tuple[list[Outcome], str]:
     """What is compared, and on which scale."""
+    fitted = population.fitted
     if scale == "rmst" and time is None and fitted.family.censored:
         raise ValueError('A restricted mean needs the time at which it ends. Add time= to "rmst".')
-    outcomes = outcomes_of(fitted, time, scale == "rmst")
+    outcomes = outcomes_of(population, time, scale == "rmst")
     if time is None:
         return outcomes, read_scale(fitted, scale)
     check_choice("With time=, scale", scale or "difference", (*DIFFERENCES, "ratio", "odds ratio"))
@@ -230,7 +233,7 @@ def _compare(
         )
     several = len({own.outcome for own in scenarios.values()}) > 1
     words = first.outcome.plural if several else first.outcome.words
-    text = f"{words[0].upper()}{words[1:]}, {averaged(first.outcome)}, {text}"
+    text = f"{words[0].upper()}{words[1:]}, {first.whom}, {text}"
     names = ([by] if by is not None else []) + list(first.outcome.label) * several
     keys = [key[: len(names)] for key in results]
     labels = pd.MultiIndex.from_tuples(keys, names=names) if len(names) > 1 else None
@@ -241,12 +244,12 @@ def _compare(
 
 
 def contrast(
-    fitted: Fitted, first: Any, second: Any, scale: str | None, rate: bool, time: Any = None
+    population: Population, first: Any, second: Any, scale: str | None, rate: bool, time: Any = None
 ) -> Contrast | GroupContrasts:
     """The average prediction under the first setting against that under the second."""
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         raise TypeError('Each setting maps variables to values, such as {"age": 60}.')
-    outcomes, scale = _read_outcomes(fitted, scale, time)
+    fitted, (outcomes, scale) = population.fitted, _read_outcomes(population, scale, time)
     scenarios = {tuple(o.label.values()): Scenario(fitted, rate=rate, outcome=o) for o in outcomes}
     cancels = fitted.family.ratio or (fitted.family.identity_link and scale != "ratio")
     both = (v for v in first if np.array_equal(first[v], second.get(v, ())))
@@ -291,7 +294,7 @@ def exposures(scenario: Scenario, variables: Any) -> list[str]:
 
 
 def joint_effect(
-    fitted: Fitted,
+    population: Population,
     variables: Any,
     quantiles: Sequence[float],
     scale: str | None,
@@ -306,7 +309,8 @@ def joint_effect(
         or not np.ptp(quantiles)
     ):
         raise ValueError(f"quantiles must be two different numbers from 0 to 1, not {quantiles!r}.")
-    scenario, (outcomes, scale) = Scenario(fitted, rate=rate), _read_outcomes(fitted, scale, time)
+    fitted, (outcomes, scale) = population.fitted, _read_outcomes(population, scale, time)
+    scenario = Scenario(fitted, rate=rate, outcome=outcomes[0])
     names = exposures(scenario, variables)
     low, high = ({name: scenario.quantile(name, q) for name in names} for q in quantiles)
     text = f"with {', '.join(names)} at quantile {quantiles[1]:g} against {quantiles[0]:g}"
@@ -314,7 +318,7 @@ def joint_effect(
         (*group.values(), *outcome.label.values()): Scenario(
             fitted, among=among, rate=rate, outcome=outcome
         )
-        for group, among in groups_of(by)
+        for group, among in groups_of(by, scenario.share)
         for outcome in outcomes
     }
     ties = [_tie_note(scenario, name, low[name]) for name in names if low[name] == high[name]]

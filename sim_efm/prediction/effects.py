@@ -30,6 +30,7 @@ from sim_efm.prediction.confounding import confounded
 from sim_efm.prediction.derivatives import derivative, time_slope, whole_step
 from sim_efm.prediction.misfit import misfit_notes
 from sim_efm.prediction.outcomes import Outcome, outcomes_of
+from sim_efm.prediction.population import Population
 from sim_efm.prediction.scenario import Scenario
 from sim_efm.prediction.variables import FEW_VALUES
 
@@ -112,28 +113,9 @@ class MarginalEffects(Displayed):
         return [self.description], table, self.notes
 
 
-def averaged(outcome: Outcome) -> str:
-    """A binomial row counts once for each of its trials."""
-    rows = outcome.fitted.rows
-    counts = outcome.fitted.family.counts_trials and (
-        rows.trials is not None or rows.var_weights is not None
-    )
-    how = "geometrically " if outcome.ratio else ""
-    return f"{how}averaged over the {'trials' if counts else 'rows'}"
-
-
 def effect_notes(fitted: Fitted) -> list[str]:
     """What every table of effects repeats. An effect of 0 may be only a sign that binds."""
     notes = texts(misfit_notes(fitted, short=True) + fitted.caveats + fitted.notes_of(Kind.SIGNS))
-    if fitted.has_intercepts and fitted.family.identity_link:
-        notes.append(
-            "Under the identity link, the effect for a given unit is also the population's."
-        )
-    elif fitted.has_intercepts:
-        notes.append(
-            "These are for a given unit (conditional): each row keeps its unit's predicted "
-            "intercept. For the whole population (marginal), fit without random= and with clusters."
-        )
     if fitted.fit.covariance is None:
         notes.append(
             "A penalised fit has no standard errors: they would ignore the selection. To get "
@@ -157,21 +139,24 @@ def read_scale(fitted: Fitted, scale: str | None) -> str:
     return ratio or scale or "difference"
 
 
-#: The name of a grouping, and its value in each fitted row.
+#: The name of a grouping, and its value in each of a population's rows.
 Grouping = tuple[str, Any]
 
 
-def groups_of(by: Grouping | None) -> list[tuple[dict[str, Any], Array | None]]:
-    """Each group's label, and the mask of its rows. With no groups, all the rows are one."""
+def groups_of(
+    by: Grouping | None, counted: Array | None = None
+) -> list[tuple[dict[str, Any], Array | None]]:
+    """The label and the rows of each group that has ``counted`` rows. By default all are one."""
     if by is None:
         return [({}, None)]
     codes, found = levels.factorize(by[1])
-    if len(found) > FEW_VALUES * 5 or codes.min() < 0:
+    if len(found) > FEW_VALUES * 5:
         raise ValueError(
-            f"by={by[0]!r} has {len(found):,} values, or missing ones. Give a factor with a few "
+            f"by={by[0]!r} has {len(found):,} values. Give a factor with a few "
             "levels, or set a number to a grid with at=."
         )
-    return [({by[0]: level}, codes == k) for k, level in enumerate(found)]
+    present = codes if counted is None else codes[counted > 0]
+    return [({by[0]: level}, codes == k) for k, level in enumerate(found) if k in present]
 
 
 @dataclass(frozen=True)
@@ -185,14 +170,21 @@ class Grid:
     varied: dict[str, list[Any]]
     by: Grouping | None
     outcomes: list[Outcome]
+    pooled: bool = False
 
     @classmethod
-    def of(cls, at: Mapping[str, Any], by: Grouping | None, outcomes: list[Outcome]) -> Grid:
+    def of(
+        cls,
+        at: Mapping[str, Any],
+        by: Grouping | None,
+        outcomes: list[Outcome],
+        pooled: bool = False,
+    ) -> Grid:
         """A list of values in ``at`` is varied."""
         varied = {name: list(v) for name, v in at.items() if pd.api.types.is_list_like(v)}
         if empty := [name for name, values in varied.items() if not values]:
             raise ValueError(f"at has no value for {empty[0]!r}. Give at least one.")
-        return cls({k: v for k, v in at.items() if k not in varied}, varied, by, outcomes)
+        return cls({k: v for k, v in at.items() if k not in varied}, varied, by, outcomes, pooled)
 
     def check_size(self, each: int) -> None:
         """Refuse a grid whose covariance would not fit in memory, with so many rows for a point."""
@@ -207,12 +199,15 @@ class Grid:
     def __iter__(self) -> Iterator[tuple[dict[str, Any], dict[str, Any], Array | None, Outcome]]:
         """For each point: its labels by name, the settings, the mask of its rows, its outcome."""
         points = itertools.product(*self.varied.values())
-        for point, (group, among), outcome in itertools.product(
-            points, groups_of(self.by), self.outcomes
-        ):
-            setting = dict(zip(self.varied, point, strict=True))
-            group = {f"{k} (observed)" if k in setting else k: v for k, v in group.items()}
-            yield {**setting, **group, **outcome.label}, {**self.held, **setting}, among, outcome
+        first = self.outcomes[0]
+        groups = groups_of(self.by, first.population.weights(not (self.pooled or first.ratio)))
+        for point, (group, among), outcome in itertools.product(points, groups, self.outcomes):
+            setting, label = dict(zip(self.varied, point, strict=True)), outcome.label
+            group = {
+                f"{k} (observed)" if k in {*setting, *label} else k: v for k, v in group.items()
+            }
+            named = {f"{k} (variable)" if k in label else k: v for k, v in setting.items()}
+            yield {**named, **group, **label}, {**self.held, **setting}, among, outcome
 
     @property
     def given(self) -> str:
@@ -224,7 +219,7 @@ class Grid:
 
 
 def marginal_effects(
-    fitted: Fitted,
+    population: Population,
     at: Any,
     atexog: Any,
     dummy: bool,
@@ -238,16 +233,22 @@ def marginal_effects(
 
     With a ``scale``, each effect is a contrast on that scale, for one unit or against a level.
     """
+    fitted = population.fitted
     if atexog is not None and not isinstance(atexog, Mapping):
         raise TypeError('atexog must map variables to values, such as {"age": 40}.')
     if isinstance(at, Mapping):
         at, atexog = "overall", {**at, **(atexog or {})}
     check_choice("at", at, ("overall", "mean", "median"))
     check_choice("method", method, list(_METHODS))
+    if population.unconditional and at != "overall":
+        raise ValueError(
+            f'unconditional=True is for an average over the rows, and at="{at}" is one row. Leave '
+            "one of them out."
+        )
     if scale is not None and method != "dydx":
         raise ValueError(f"scale={scale!r} cannot go with method={method!r}. Leave one out.")
     scale = None if scale is None else read_scale(fitted, scale)
-    grid = Grid.of(atexog or {}, by, outcomes_of(fitted))
+    grid = Grid.of(atexog or {}, by, outcomes_of(population), at != "overall")
     grid.check_size(len(fitted.names))
     notes, labels, results = effect_notes(fitted), [], []
     for point, setting, among, outcome in grid:
@@ -266,10 +267,14 @@ def marginal_effects(
         notes.append(
             f"{matrices[0]} has several columns, and so no one effect. Put each in the data."
         )
-    where = averaged(outcome) if at == "overall" else f"at the {at}s, with factors at their shares"
+    where = scenario.whom if at == "overall" else f"at the {at}s, with factors at their shares"
     distribution, names = scenario.distribution(results), [label[-1] for label in labels]
     index = pd.MultiIndex.from_tuples(labels, names=[*point, None]) if point else pd.Index(names)
     heading, subject, log = _heading(outcome, method, scale)
+    if scale == "ratio" and scenario.log_unit():
+        subject = subject.replace(
+            outcome.plural, f"the geometric mean behind {fitted.spec.response}"
+        )
     return MarginalEffects(
         *distribution.shown(log),
         names,

@@ -13,6 +13,7 @@ from sim_efm.common.display import Displayed, Table, format_number, labelled_tab
 from sim_efm.covariance.distributions import StudentT, critical_value
 from sim_efm.loss.base import Family
 from sim_efm.loss.glm import as_family
+from sim_efm.prediction.bands import Likelihood
 
 #: A longer table is printed as its first and last rows.
 _MOST_PRINTED = 60
@@ -36,15 +37,22 @@ class LogLog(Family):
         return np.exp(eta - np.exp(eta))
 
 
-def limits_through(link: Family, found: StudentT, alpha: float) -> Array:
-    """Confidence limits that are symmetric on the scale of a link, in two columns."""
+def limits_through(
+    link: Family, found: StudentT, alpha: float, likelihood: Likelihood | None = None
+) -> Array:
+    """Confidence limits in two columns, symmetric on a link's scale unless they are very wide."""
     # An estimate at a bound, such as a survival of 1, has an infinite link and no error.
     with np.errstate(all="ignore"):
         eta = link.link(found.estimate)
-        half = critical_value(alpha, found.df) * found.error / link.mean_slope(eta)
-        low, high = link.mean(eta - half), link.mean(eta + half)
+        critical, slope = critical_value(alpha, found.df) + 0 * eta, link.mean_slope(eta)
+        half = np.outer(critical * found.error / np.abs(slope), [1.0, 1.0])
+        if likelihood is not None and not link.identity_link:
+            half = likelihood.narrowed(half, critical)
+        low, high = (
+            link.mean(eta + side * np.sign(slope) * half[:, (side + 1) // 2]) for side in (-1, 1)
+        )
     limits = np.column_stack((np.minimum(low, high), np.maximum(low, high)))
-    exact = (found.error == 0) | np.isinf(eta)
+    exact = (found.error == 0) | (np.isinf(eta) & ~np.isnan(found.error))
     limits[exact] = found.estimate[exact, None]
     return limits
 
@@ -66,6 +74,7 @@ class EstimateTable(Displayed):
     _labels: pd.Index
     _distribution: StudentT
     _scale: Family
+    _likelihood: Likelihood | None = None
 
     @property
     def estimate(self) -> pd.Series:
@@ -79,7 +88,7 @@ class EstimateTable(Displayed):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 − ``alpha``, in two columns."""
-        return limits_through(self._scale, self._distribution, alpha)
+        return limits_through(self._scale, self._distribution, alpha, self._likelihood)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``estimate``, ``std_error``, ``conf_low`` and ``conf_high``, at level 1 − ``alpha``."""
@@ -106,8 +115,10 @@ class EstimateTable(Displayed):
             f"These are the first and last 10 of {len(self._labels):,} rows: see summary_frame()."
         )
         some = StudentT(found.estimate[rows], found.error[rows], found.df[rows])
+        own = self._likelihood
+        own = own and Likelihood(own.fitted, [own.gradients[k] for k in rows])
         return EstimateTable(
-            self.description, [text, *self.notes], self._labels[rows], some, self._scale
+            self.description, [text, *self.notes], self._labels[rows], some, self._scale, own
         )
 
     def _display(self) -> tuple[list[str], Table, list[str]]:

@@ -10,21 +10,25 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.covariance.distributions import StudentT
-from sim_efm.fitting.fitted import Fitted
+from sim_efm.prediction.bands import Likelihood
 from sim_efm.prediction.categories import levels_of
-from sim_efm.prediction.effects import Grid, Grouping, averaged, effect_notes
+from sim_efm.prediction.effects import Grid, Grouping, effect_notes
 from sim_efm.prediction.estimates import EstimateTable
 from sim_efm.prediction.outcomes import Outcome, outcomes_of
+from sim_efm.prediction.population import Population
 from sim_efm.prediction.scenario import Scenario
 
 _PROFILE_POINTS = 30
 
 
-def margins(fitted: Fitted, at: Any, by: Grouping | None, time: Any, rate: bool) -> EstimateTable:
+def margins(
+    population: Population, at: Any, by: Grouping | None, time: Any, rate: bool
+) -> EstimateTable:
     """The average prediction for each setting, group and outcome."""
+    fitted = population.fitted
     if not isinstance(at, (Mapping, type(None))):
         raise TypeError('at must map variables to values, such as {"age": [40, 60]}.')
-    grid = Grid.of(at or {}, by, outcomes_of(fitted, time))
+    grid = Grid.of(at or {}, by, outcomes_of(population, time))
     if ratio := grid.outcomes[0].ratio:
         remedy = "Add time= for the average risk by that time."
         remedy = remedy if fitted.family.censored else "Use get_contrast() or get_margeff()."
@@ -48,17 +52,18 @@ def margins(fitted: Fitted, at: Any, by: Grouping | None, time: Any, rate: bool)
         outcome.plural + (" for each unit of exposure" if rate else ""),
     )
     return EstimateTable(
-        f"{words[0].upper()}{words[1:]}, {averaged(outcome)}{grid.given}",
+        f"{words[0].upper()}{words[1:]}, {scenario.whom}{grid.given}",
         list(dict.fromkeys(notes + scenario.notes)),
         index.get_level_values(0) if len(point) == 1 else index,
         found,
         outcome.scale,
+        scenario.likelihood(results),
     )
 
 
-def profile_values(fitted: Fitted, name: str, among: Array | None) -> dict[Any, Any]:
+def profile_values(outcome: Outcome, name: str, among: Array | None) -> dict[Any, Any]:
     """The values at which a plot shows a variable for some rows, by their labels."""
-    scenario = Scenario(fitted, among=among)
+    scenario = Scenario(outcome.fitted, among=among, outcome=outcome)
     scenario.check_name(name)
     if not scenario.is_continuous(name):
         return {label: value for label, _, value in levels_of(scenario, name)}
@@ -72,7 +77,7 @@ def profile_values(fitted: Fitted, name: str, among: Array | None) -> dict[Any, 
 
 def profile(
     outcome: Outcome, name: str, values: dict[Any, Any], among: Array | None = None
-) -> StudentT:
+) -> tuple[StudentT, Likelihood]:
     """The average at each value of a variable. A log ratio is against the data as it is."""
     scenario = Scenario(outcome.fitted, among=among, quiet=True, outcome=outcome)
     scenario.check_movable([name])
@@ -82,4 +87,4 @@ def profile(
     if outcome.ratio:
         base = scenario.average(scenario.variables)
         averages = [average - base for average in averages]
-    return scenario.distribution(averages)
+    return scenario.distribution(averages), scenario.likelihood(averages)

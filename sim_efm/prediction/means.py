@@ -100,8 +100,11 @@ def link_curve(fitted: Fitted, index: Any, deriv: int, level: Any = None, k: int
     return pd.Series(values, index.index) if isinstance(index, pd.Series) else values[()]
 
 
-def checked_predictor(fitted: Fitted, new: NewRows) -> Array:
-    """η for new rows, with a warning for each way in which it may fail."""
+def checked_predictor(fitted: Fitted, new: NewRows, in_tiers: bool = False) -> Array:
+    """η for new rows, with a warning for each way in which it may fail.
+
+    ``in_tiers`` makes a Cox model's η relative to the row's own baseline hazard, and so finite.
+    """
     names = fitted.spec.layout.indices
     for k, index in enumerate(fitted.fit.indices):
         t, (low, high) = fitted.position(new.columns, k), index.limits(new.level)
@@ -129,6 +132,9 @@ def checked_predictor(fitted: Fitted, new: NewRows) -> Array:
         eta[bound] = family.at_bound(new.limits[bound])
     if new.limits is not None and family.censored:  # A level without events has a hazard of 0.
         eta[new.limits == 0] = -np.inf
+    if fitted.spec.direction is not None and family.censored and not in_tiers:
+        limits = fitted.spec.direction.limits(new.columns)
+        eta = np.where(limits == 0, -np.inf, np.where((limits > 0) & (eta != -np.inf), np.inf, eta))
     if count := np.count_nonzero(np.isnan(eta) & ~unseen):
         what = f"The prediction for {rows_phrase(count)} of {len(new.labels):,}"
         warn(estimability.not_estimable(what), IdentificationWarning)
@@ -275,6 +281,7 @@ def get_prediction(fitted: Fitted, data: NewData, var_weights: Any, which: str) 
     error, df = uncertainty.row_errors((new, np.ones(len(new.columns))))
     if fitted.has_intercepts and new.groups is not None:
         error = intercepts.with_known_levels(fitted, new)
+        df = np.where((new.groups >= 0).all(axis=1), fitted.residual_df, df)
     error[fitted.inestimable(new)] = np.nan
     error, df = new.spread(error), new.spread(df)
     support, shift = (

@@ -27,6 +27,7 @@ from sim_efm.fitting.records import Misfit
 from sim_efm.fitting.splines import continuous_terms, on_sample, room_for_splines
 from sim_efm.prediction.categories import levels_of
 from sim_efm.prediction.outcomes import Outcome
+from sim_efm.prediction.population import Population
 from sim_efm.prediction.scenario import Scenario
 from sim_efm.prediction.uncertainty import Uncertainty
 from sim_efm.search.linearity import Bends, tested
@@ -156,7 +157,8 @@ def _scenario(fitted: Fitted, leverage: Leverage) -> Scenario:
     few = replace(few, var_weights=None, trials=None, sampling_weights=None)
     memory = {"uncertainty": Uncertainty.of(fitted)} if leverage.state is state else {}
     local = replace(fitted, kept_rows=few, solved=leverage.state, memory=memory)
-    return Scenario(local, quiet=True, outcome=(_OnLink if _on_link(fitted) else Outcome)(local))
+    outcome = _OnLink if _on_link(fitted) else Outcome
+    return Scenario(local, quiet=True, outcome=outcome(Population(local)))
 
 
 def _contrasts(scenario: Scenario) -> Iterator[tuple[str, list[NewRows]]]:

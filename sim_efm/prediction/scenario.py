@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from scipy import special
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing
 from sim_efm.covariance.distributions import StudentT
-from sim_efm.covariance.sandwich import variance_of_totals
 from sim_efm.design.formulas.expressions import as_plain
 from sim_efm.design.response import log_unit
 from sim_efm.design.rows.new_rows import NewRows
 from sim_efm.fitting.estimability import BROKEN, not_estimable
 from sim_efm.prediction.average import Average
+from sim_efm.prediction.bands import Likelihood
+from sim_efm.prediction.outcomes import Terms
 from sim_efm.prediction.uncertainty import Uncertainty
 from sim_efm.prediction.variables import Variables
 
@@ -26,6 +28,10 @@ DIFFERENCES = ("difference", "rmst")
 _MANY_OUTSIDE = 0.1
 #: A derivative is a central difference over this share of the variable's spread.
 STEP = 1e-5
+_AT_LIMIT = (
+    "An average has no standard error where all its rows are at a limit, since their response "
+    "never varies. Merge that group with another, or use an exact interval for its rows."
+)
 _CERTAIN = (
     "A ratio is NaN, because an average probability is 0 or 1 to rounding error. If a rise of 1 is "
     "far beyond the range of a variable, change its units."
@@ -48,21 +54,31 @@ class Scenario(Variables):
         if self._pooled:
             points, share, times = self._pool(points, times)
         family, eta = self.fitted.family, self.fitted.linear_predictor(points)
-        self._check_range(points, share, variables)
+        limited = np.zeros(len(eta), bool) if points.limits is None else ~np.isnan(points.limits)
+        free = share * ~limited
+        self._check_range(points, free, variables)
         mean, slope = self.outcome.values(points, eta)
-        capped = bool(family.is_capped(family.mean(eta[share > 0])).any())
+        if points.limits is not None:
+            mean = np.where(limited, self.outcome.at_limit(points.limits), mean)
+        capped = bool(family.is_capped(family.mean(eta[free > 0])).any())
         self.capped |= capped
-        unknown = capped or not self._is_estimable(points, share, derivative)
-        weights = share * times
+        unknown = capped or not self._is_estimable(points, free, derivative)
+        weights = free * times
         if log and not self.outcome.ratio:
             mean, weights = self._logs(mean, weights)
         value = np.nan if unknown else float(share @ (times * mean))
         if self.fitted.fit.covariance is None:
             return Average(value)
-        uncertainty = Uncertainty.of(self.fitted)
+        if not free.any():
+            self.notes += [_AT_LIMIT] if _AT_LIMIT not in self.notes else []
+            return Average(value)
+        uncertainty, pulls = Uncertainty.of(self.fitted), weights * slope
         parts = share * (times * mean - value) if self._sampled else np.zeros(0)
-        gradient = uncertainty.linearise(points, weights * slope)
-        if (error := self.outcome.nuisance_error(points, eta, weights)) is None:
+        gradient = uncertainty.linearise(points, pulls)
+        if self._pooled:  # A row of averages has the average of the levels' effects.
+            pulls = pulls.sum() * self.share
+        terms = Terms(points, eta, weights, pulls[self.population.was_fitted])
+        if (error := self.outcome.nuisance_error(terms)) is None:
             return Average(value, gradient, parts)
         gradient += uncertainty.linearise(self.fitted.rows, error.pull)
         return Average(
@@ -81,7 +97,13 @@ class Scenario(Variables):
 
     @property
     def _sampled(self) -> bool:
-        return self.fitted.rows.sampling_weights is not None and not self._pooled
+        return self.population.sampled and not self._pooled
+
+    @property
+    def whom(self) -> str:
+        """Whom the averages are for, in words."""
+        how = "geometrically " if self.outcome.ratio else ""
+        return f"{how}averaged over {self.population.words(self.with_limits)}"
 
     def log_unit(self) -> float:
         """The natural log of the base, if the response is a logarithm, and otherwise 0.
@@ -93,15 +115,19 @@ class Scenario(Variables):
     def _is_estimable(self, points: NewRows, share: Array, derivative: bool) -> bool:
         """Whether the points keep the relations that the fitted rows' columns obey."""
         heights = self.fitted.fit.height_departures
-        releveled = np.any(heights(self._level) != heights(self.fitted.rows.level))
+        releveled = np.any(heights(self._level) != heights(self.rows.level))
         if self.fitted.fit.null_direction is None and not releveled:
             return True
-        before = self.fitted.fit.departures(self.fitted.rows.columns)
+        before = self.fitted.fit.departures(self.rows.columns)
         moved = self.fitted.fit.departures(points.columns) - (
             self.share @ before if self._pooled else before
         )
-        kept = np.abs(moved[share > 0]) < BROKEN * (STEP if derivative else 1.0)
-        if kept.all() and not releveled:
+        kept = np.abs(moved) < BROKEN * (STEP if derivative else 1.0)
+        if not (self._pooled or self.population.was_fitted.all()):  # One may have left its limit.
+            if points.groups is None:
+                points = replace(points, groups=self.rows.groups)
+            kept = np.where(self.population.was_fitted, kept, ~self.fitted.inestimable(points))
+        if kept[share > 0].all() and not releveled:
             return True
         if (text := not_estimable("A quantity in this table")) not in self.notes:
             self.notes.append(text)
@@ -132,7 +158,7 @@ class Scenario(Variables):
                     )
 
     def covariance(self, results: list[Average]) -> Array:
-        """A survey's averages are for the population, so they also vary with the rows drawn."""
+        """Averages for a whole population also vary with the rows that were drawn from it."""
         known = [k for k, result in enumerate(results) if result.has_error]
         covariance = np.full((len(results),) * 2, np.nan)
         if not known:
@@ -142,14 +168,15 @@ class Scenario(Variables):
         if (nuisance := np.array([results[k].nuisance for k in known])).size:
             own += self.outcome.added_covariance(gradients, nuisance.T)
         if (parts := np.array([results[k].parts for k in known])).size:
-            own += variance_of_totals(self.fitted.problem.units, parts.T)
+            own += self.population.covariance(parts.T)
         np.fill_diagonal(own, np.abs(np.diag(own)))  # Rounding can go below 0.
         covariance[np.ix_(known, known)] = own
         return covariance
 
     def degrees_of_freedom(self, gradients: Array) -> Array:
         """ν for the estimates with these gradients."""
-        return Uncertainty.of(self.fitted).degrees_of_freedom(gradients)
+        df = self.outcome.most_df(Uncertainty.of(self.fitted).degrees_of_freedom(gradients))
+        return np.minimum(df, self.population.df) if self.population.unconditional else df
 
     def distribution(self, results: list[Average]) -> StudentT:
         """The values of some averages, or of their sums and multiples, with errors and ν."""
@@ -165,6 +192,10 @@ class Scenario(Variables):
             )
         values = np.array([result.value for result in results])
         return StudentT(values, np.sqrt(np.diag(self.covariance(results))), df)
+
+    def likelihood(self, results: list[Average]) -> Likelihood:
+        """What limits the intervals of some averages near a bound."""
+        return Likelihood(self.fitted, [result.gradient for result in results])
 
     def contrast(self, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> Average:
         """One setting's average against another's, on the scale where that is a difference."""
@@ -199,10 +230,10 @@ class Scenario(Variables):
         observed, x = self.observed[name], as_plain(self.variables[name], name).astype(float)
         step = size * (np.ptp(np.quantile(observed, [0.1, 0.9])) or np.ptp(observed) or 1.0)
         logged = name not in self.layout.factors or self.fitted.spec.offsets.get("exposure") == name
-        if (
-            observed.min() > 0 and logged
-        ):  # A logarithm needs a step that is small beside each value.
-            step = np.minimum(100 * size * np.abs(x) + 1e-300, step)
+        if logged:  # A logarithm needs a step that is small beside the distance to its pole.
+            values = np.unique(observed)
+            pole = 0.0 if values[0] > 0 else values[0] - np.diff(values).min(initial=1.0)
+            step = np.minimum(100 * size * np.abs(x - pole) + 1e-300, step)
         step = size * (1 - 1e-9) if whole else np.maximum(step, 1e-13 * np.abs(x))
         low = np.where(x - step < observed.min(), x, x - step)
         high = np.where((x + step > observed.max()) & (low < x), x, x + step)

@@ -19,7 +19,7 @@ from sim_efm.exceptions import ExtrapolationWarning, IdentificationWarning, warn
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.baseline import Baseline, read_times, rows_by_code
 from sim_efm.prediction.estimates import EstimateTable, LogLog, by_row_and
-from sim_efm.prediction.hazard_errors import HazardErrors, strata_of
+from sim_efm.prediction.hazard_errors import HazardErrors
 from sim_efm.prediction.means import NewData, checked_predictor
 
 
@@ -31,11 +31,11 @@ def read_rows(baseline: Baseline, data: NewData) -> tuple[NewRows, Array]:
         raise ValueError(
             f"Each stratum has its own curve, so the new data needs {names_of(fitted.spec.groups)}."
         )
-    known = baseline.knows(strata_of(new))
+    known = baseline.knows(fitted.baseline_of(new))
     if unknown := np.count_nonzero(~known):
         text = f"{rows_phrase(unknown)} with a stratum that was not fitted: survival there is NaN."
         warn(f"There is no baseline hazard for {text}", IdentificationWarning)
-    return new, np.where(known, np.exp(checked_predictor(fitted, new)), np.nan)
+    return new, np.where(known, np.exp(checked_predictor(fitted, new, in_tiers=True)), np.nan)
 
 
 def check_table(new: NewRows, at: Array, copies: int) -> None:
@@ -50,7 +50,7 @@ def survival(fitted: Fitted, data: NewData, times: Any, quiet: bool = False) -> 
     """exp{−Λ₀(t) exp η}, with a row for each row and a column for each time."""
     baseline = Baseline.of(fitted, "predict_survival()")
     new, risk = read_rows(baseline, data)
-    strata = strata_of(new)
+    strata = fitted.baseline_of(new)
     every = baseline.time[np.isin(baseline.stratum, strata)]
     given = np.unique(every) if times is None else np.atleast_1d(in_days(times))
     at = read_times(times) if times is not None and len(given) else given.astype(float)
@@ -72,7 +72,7 @@ def get_survival(fitted: Fitted, data: NewData, times: Any) -> EstimateTable:
     fitted.require_rows()
     new, risk = read_rows(baseline, data)
     check_table(new, at, 12)
-    baseline.check_follow_up(strata_of(new), at.max())
+    baseline.check_follow_up(fitted.baseline_of(new), at.max())
     values, errors = np.full((2, len(new.complete), len(at)), np.nan)
     values[new.complete], errors[new.complete] = survival_with_errors(baseline, new, risk, at)
     df = np.full(values.size, fitted.residual_df, dtype=float)
@@ -87,7 +87,7 @@ def get_survival(fitted: Fitted, data: NewData, times: Any) -> EstimateTable:
 
 def survival_with_errors(baseline: Baseline, new: NewRows, risk: Array, at: Array) -> Array:
     """The complete rows' survival and its standard error, shaped (2, rows, times)."""
-    (ends, place), strata = np.unique(at, return_inverse=True), strata_of(new)
+    (ends, place), strata = np.unique(at, return_inverse=True), baseline.fitted.baseline_of(new)
     cumulative, errors = baseline.cumulative(strata, ends), HazardErrors([baseline], ends)
     variance, known = np.full(cumulative.shape, np.nan), np.flatnonzero(~np.isnan(risk))
     for _, rows in rows_by_code(strata[known]):

@@ -7,6 +7,7 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.outcomes import outcomes_of
+from sim_efm.prediction.population import Population
 from sim_efm.prediction.scenario import Scenario
 
 #: The arms' curves are compared at these values of the index, in standard deviations.
@@ -25,8 +26,8 @@ def treatment_effects(fitted: Fitted) -> Array | None:
     names = layout.factors[layout.by].variables
     if fitted.fit.height_groups is not None or set(names) & set(fitted.spec.grouping):
         return None
-    scenario = Scenario(fitted, quiet=True, outcome=outcomes_of(fitted)[-1])
-    examples = np.unique(np.asarray(fitted.rows.level), return_index=True)[1]
+    scenario = Scenario(fitted, quiet=True, outcome=outcomes_of(Population(fitted))[-1])
+    examples = np.unique(np.asarray(scenario.rows.level), return_index=True)[1]
     control, *arms = (
         scenario.average(scenario.set({name: scenario.observed[name][row] for name in names}))
         for row in examples

@@ -26,7 +26,9 @@ from sim_efm.fitting.fitted import Fitted, Points
 from sim_efm.smoothing.additive import curves_at
 from sim_efm.smoothing.local import Curve
 
-BIAS_TERMS = 2
+#: A wave in g of which the smoother keeps the share s has the bias 1 − s. Smoothing ĝ again shows
+#: s (1 − s) of it. That is largest for s = ½, and is then half of the bias.
+BIAS_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,9 @@ class Uncertainty:
     def _bias(self) -> Array:
         """The bias of each entry, and then of each coefficient.
 
-        Smoothing ĝ again estimates its own. ĝ is flatter than g, so it is first corrected by that.
-        Where a sign binds, β̂'s is one step from the free fit.
+        Smoothing ĝ again shows a part of its bias, since ĝ has already lost the sharpest bends.
+        The files of earlier releases correct ĝ by that part, and smooth it once more. Where a sign
+        binds, β̂'s is one step from the free fit.
         """
         fitted, state, ends = self.fitted, self.fitted.state, len(self._ends)
 
@@ -78,7 +81,9 @@ class Uncertainty:
         entries, step = np.concatenate((*values, slopes[self._ends])), np.zeros(len(fitted.names))
         if fitted.fit.relaxed is not None:
             step = -state.bread @ state.estimating_function
-        return np.append(bias_of(entries - bias_of(entries)), step)
+        if fitted.fit.settings.two_step_bias:
+            return np.append(bias_of(entries - bias_of(entries)), step)
+        return np.append(BIAS_FACTOR * bias_of(entries), step)
 
     def in_scores(self, gradients: Array) -> Array:
         """Gradients in the entries and β̂, as `Sampling` takes them: in R and β̂."""
@@ -199,7 +204,8 @@ class Uncertainty:
             here: Any = fitted.state.expansion
             each = here.satterthwaite(self.changes(gradients), fitted.residual_df)
             sizes = np.ones(len(each), dtype=int).tolist() if sizes is None else list(sizes)
-            return sizes / np.add.reduceat(1 / each, np.cumsum(sizes) - sizes)
+            inverse = np.add.reduceat(1 / each, np.cumsum(sizes) - sizes)
+            return np.divide(sizes, inverse, out=np.full(len(sizes), np.inf), where=inverse > 0)
         return degrees_of_freedom(
             fitted.sampling, self.in_scores(gradients), fitted.residual_df, sizes
         )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,16 +17,18 @@ from sim_efm.design.formulas.expressions import as_plain, take
 from sim_efm.design.rows.new_rows import NewRows
 from sim_efm.design.tables import align, is_numeric, plain
 from sim_efm.exceptions import ExtrapolationWarning, warn
-from sim_efm.fitting.fitted import Fitted, of_levels
+from sim_efm.fitting.estimability import BROKEN
+from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.confounding import confounded
 from sim_efm.prediction.outcomes import Outcome, outcomes_of
+from sim_efm.prediction.population import Population
 
 #: A numeric variable or term with up to this many values can be treated as levels.
 FEW_VALUES = 20
 
 
 class Variables:
-    """The fitted rows, or a group of them, and the design that other values would give them.
+    """A population's rows, or a group of them, and the design that other values would give them.
 
     ``at`` is "overall", or "mean" or "median" for one row of such values. ``fixed`` has values for
     some variables. ``notes`` collects what the table must say.
@@ -40,15 +44,23 @@ class Variables:
         quiet: bool = False,
         outcome: Outcome | None = None,
     ) -> None:
-        self.outcome = outcome or outcomes_of(fitted)[0]
-        self.fitted, self.layout, rows = fitted, fitted.spec.layout, fitted.rows
+        self.outcome = outcome or outcomes_of(Population(fitted))[0]
+        self.fitted, self.layout, self.population = (
+            fitted,
+            fitted.spec.layout,
+            self.outcome.population,
+        )
+        self.rows = rows = self.population.rows
         self._inputs, self.observed = rows.inputs(), rows.values()
-        self.share = rows.shares(fitted.spec.kind) * (1.0 if among is None else among)
+        # One row of averages has no limit, and so it is of the rows that were fitted.
+        self.with_limits = at == "overall" and not self.outcome.ratio
+        self._weights = self.population.weights(self.with_limits)
+        self.share = self._weights * (1.0 if among is None else among)
         self.share /= self.share.sum()
         self._pooled, self.capped, self.notes = at != "overall", False, list[str]()
         self._offsets, self.quiet, self._warned = self._read_offsets(rate), quiet, set[str]()
         self._columns, self._level = rows.columns.copy(order="F"), rows.level
-        self._effects = of_levels(fitted.fit.effects, rows.groups)
+        self._effects = self.outcome.effects()
         self._built, self.variables = dict(self._inputs), dict(self._inputs)
         settings = {}
         if self._pooled:
@@ -65,7 +77,7 @@ class Variables:
 
     def _read_offsets(self, rate: bool) -> dict[str, Array]:
         """The offset and the log of the exposure, apart. A rate leaves the exposure out."""
-        rows, named = self.fitted.rows, self.fitted.spec.offsets
+        rows, named = self.rows, self.fitted.spec.offsets
         if rate and "exposure" not in named:
             raise ValueError("rate=True needs a model with exposure=.")
         found = {} if rows.offset is None else {next(iter(named)): rows.offset}
@@ -92,7 +104,7 @@ class Variables:
 
         That is the mean of the sorted values over one unit of weight, which fractions have too.
         """
-        values, weights = self.observed[name], self.fitted.rows.importance(self.fitted.spec.kind)
+        values, weights = self.observed[name], self._weights
         order = np.flatnonzero(self.share > 0)[values[self.share > 0].argsort()]
         ends = np.append(0.0, weights[order].cumsum())
         start = level * (ends[-1] - 1)
@@ -156,7 +168,9 @@ class Variables:
         if name not in self.observed and name in self.fitted.spec.offsets.values():
             if callable(value):
                 raise ValueError(f"{name!r} is only an offset or exposure. Give it one value.")
-            return np.full(size, float(value))
+            return np.full(size, self._as_offset(name, value))
+        if value is None:
+            raise ValueError(f"{name} cannot be set to None. Give a value, or leave it out.")
         if name not in self.observed and name in self.fitted.spec.grouping:
             return np.full(size, value, dtype=object)
         self.check_name(name)
@@ -165,8 +179,10 @@ class Variables:
             return self._of_observed(name, value)
         if not np.isscalar(value) and hasattr(value, "__len__"):
             raise ValueError(f"Give one value for {name!r}, not {len(value)}.")
+        if name in self.fitted.spec.offsets.values():
+            self._as_offset(name, value)
         if is_numeric(observed) and not isinstance(value, str):
-            if not np.isfinite(value):
+            if not (isinstance(value, (Real, np.bool_)) and math.isfinite(value)):
                 raise ValueError(f"{name} cannot be set to {value}. Give a finite number.")
             low, high = observed.min(), observed.max()
             if not low - 1e-9 * (high - low) <= value <= high + 1e-9 * (high - low):
@@ -183,9 +199,16 @@ class Variables:
             )
         return self.like(name, take({name: self._inputs[name]}, np.full(size, found[0]))[name])
 
+    def _as_offset(self, name: str, value: Any) -> float:
+        exposure = self.fitted.spec.offsets.get("exposure") == name
+        if not (isinstance(value, Real) and math.isfinite(value)) or (exposure and value <= 0):
+            what = "a positive number, as it is the exposure" if exposure else "a finite number"
+            raise ValueError(f"{name} cannot be set to {value!r}. Give {what}.")
+        return float(value)
+
     def _of_observed(self, name: str, function: Callable[[pd.Series], Any]) -> Any:
         """A variable's values after a function, which is given a copy of them as a Series."""
-        observed, labels = self.observed[name], self.fitted.rows.labels
+        observed, labels = self.observed[name], self.rows.labels
         found = function(pd.Series(observed, labels, name=name, copy=True))
         if np.ndim(found) == 0:
             return self._constant(name, found)
@@ -246,17 +269,29 @@ class Variables:
                 offset += fitted_values
         offset += self._effects
         groups = self._strata(variables) if self.outcome.by_stratum else None
-        used = self.share > 0
-        return NewRows(self._columns, offset, pd.RangeIndex(0), used, self._level, None, groups)
+        used, limits = self.share > 0, self._limits(self.variables if smooth else variables)
+        return NewRows(self._columns, offset, pd.RangeIndex(0), used, self._level, limits, groups)
+
+    def _limits(self, variables: Mapping[str, Any]) -> Array | None:
+        """The dropped rows that stay at their limit, as in `NewRows`."""
+        population = self.population
+        if not self.with_limits or population.was_fitted.all():
+            return None
+        found = self.fitted.spec.limits(self._columns, variables)
+        stay = population.in_lost_level | (found == population.limits)
+        if found is None or self.fitted.spec.absorbed:  # Its limit is not known from its columns.
+            moves = self.fitted.fit.departures(self._columns)
+            stay |= np.abs(moves - self.fitted.fit.departures(self.rows.columns)) < BROKEN
+        return np.where(stay, population.limits, np.nan)
 
     def _strata(self, variables: Mapping[str, Any]) -> Array | None:
         """The rows' strata, if some of the variables that define them were set."""
         spec = self.fitted.spec
         moved = [v for v in spec.grouping if variables.get(v) is not self._inputs.get(v)]
         if not moved:
-            return None
+            return self.rows.groups
         term = spec.groups[0]
-        observed = term.levels[self.fitted.rows.strata]
+        observed = term.levels[self.rows.strata]
         values = {v: np.asarray(observed.get_level_values(v)) for v in term.variables}
         codes = term.codes({**values, **{v: variables[v] for v in moved}})
         if (codes < 0).any():

@@ -40,20 +40,24 @@ def _gradients(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) 
     return gradients
 
 
-def _errors(fitted: Fitted, k: int, t: Array, level: int, on_response: bool) -> tuple[Array, Array]:
-    """The mean squared error matrix of a curve at some points, and its ν at each."""
-    uncertainty, gradients = Uncertainty.of(fitted), _gradients(fitted, k, t, level, on_response)
-    errors = uncertainty.covariance(gradients)
+def _errors(fitted: Fitted, gradients: Array) -> tuple[Array, Array]:
+    """The root mean squared error of a curve at some points, and its ν at each."""
+    uncertainty = Uncertainty.of(fitted)
     loadings = fitted.sampling.loadings(uncertainty.in_scores(gradients))
-    errors += np.diag(fitted.sampling.unseen_variances(loadings))
+    squares = np.diag(uncertainty.covariance(gradients))
     df = uncertainty.degrees_of_freedom(gradients)
     df[df == 0] = fitted.residual_df
-    return errors, df
+    return np.sqrt(squares + fitted.sampling.unseen_variances(loadings)), df
 
 
-def _simultaneous(errors: Array, alpha: float, df: Array) -> Array:
-    """The multiple of the pointwise errors that holds the whole curve, by simulation."""
-    scale = np.sqrt(np.diag(errors)) + 1e-300
+def _simultaneous(fitted: Fitted, gradients: Array, alpha: float, df: Array) -> Array:
+    """The multiple of the pointwise errors that holds the whole curve, by simulation.
+
+    The bias is left out here. As one more source of noise, it would make the points seem to move
+    together, and the multiple too small.
+    """
+    errors = fitted.sampling.variance(Uncertainty.of(fitted).in_scores(gradients))
+    scale = np.sqrt(np.abs(np.diag(errors))) + 1e-300
     values, vectors = np.linalg.eigh(errors / scale / scale[:, None])
     draws = np.random.default_rng(0).standard_normal((_DRAWS, len(values))) * np.sqrt(
         np.maximum(values, 0)
@@ -66,15 +70,16 @@ def curve_band(
     fitted: Fitted, k: int, t: Array, level: int, lift: float, scale: str, band: str, alpha: float
 ) -> Array:
     """Lower and upper limits for a curve plus ``lift``, at standardised index values."""
-    errors, df = _errors(fitted, k, t, level, scale == "response")
-    critical = (
-        critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
-    )
+    gradients = _gradients(fitted, k, t, level, scale == "response")
+    errors, df = _errors(fitted, gradients)
+    critical = critical_value(alpha, df)
+    if band == "simultaneous":
+        critical = _simultaneous(fitted, gradients, alpha, df)
     eta, support = (
         fitted.fit.indices[k].curves[level].at(t) + lift,
         Uncertainty.of(fitted).support(t),
     )
-    around = Band(fitted.family, eta, np.sqrt(np.diag(errors)), support, lift - mean_shift(fitted))
+    around = Band(fitted.family, eta, errors, support, lift - mean_shift(fitted))
     return around.on_mean(critical) if scale == "response" else around.on_link(critical)
 
 
@@ -221,9 +226,9 @@ def differences(
         pair, signs = np.array([j, 0]), np.array([1.0, -1.0])
         gradients = np.array([uncertainty.along(0, np.full(2, u), pair, signs) for u in grid])
         errors, df = uncertainty.covariance(gradients), uncertainty.degrees_of_freedom(gradients)
-        critical = (
-            critical_value(alpha, df) if band == "pointwise" else _simultaneous(errors, alpha, df)
-        )
+        critical = critical_value(alpha, df)
+        if band == "simultaneous":
+            critical = _simultaneous(fitted, gradients, alpha, df)
         limits = y[:, None] + np.outer(critical * np.sqrt(np.diag(errors)), [-1, 1])
         words = f"{1 - alpha:.0%} {'simultaneous ' if band != 'pointwise' else ''}band"
         drawing.band(ax, x, y, limits, colour, words if j == len(curves) - 1 else None)

@@ -12,9 +12,10 @@ from sim_efm.common.arrays import Array
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.imputations import combined
 from sim_efm.prediction import contrasts, margins
-from sim_efm.prediction.effects import Grouping, averaged, groups_of
+from sim_efm.prediction.effects import Grouping, groups_of
 from sim_efm.prediction.estimates import limits_through
 from sim_efm.prediction.outcomes import outcomes_of
+from sim_efm.prediction.population import Population
 from sim_efm.report import drawing
 from sim_efm.report.drawing import COLOURS, GREY
 
@@ -24,17 +25,22 @@ def _profiles(
 ) -> list[tuple[str, pd.Index, Array, Array]]:
     """For each group and outcome: a name, the variable's values, the averages and their limits."""
     found = []
-    for groups in zip(*map(groups_of, bys), strict=True):
-        values = margins.profile_values(fits[0], variable, groups[0][1])
+    every = [outcomes_of(Population(f, by=by and by[1])) for f, by in zip(fits, bys, strict=True)]
+    counted = [own[0].population.weights(not own[0].ratio) for own in every]
+    for groups in zip(*map(groups_of, bys, counted), strict=True):
+        values = margins.profile_values(every[0][0], variable, groups[0][1])
         labels = pd.Index(list(values))
-        for outcomes in zip(*map(outcomes_of, fits), strict=True):
+        for outcomes in zip(*every, strict=True):
             pairs = zip(outcomes, groups, strict=True)
             each = [margins.profile(one, variable, values, among) for one, (_, among) in pairs]
-            averages, log = each[0] if len(each) == 1 else combined(each)[0], outcomes[0].ratio
+            averages, likelihood = (
+                each[0] if len(each) == 1 else (combined([e[0] for e in each])[0], None)
+            )
+            log = outcomes[0].ratio
             limits = (
                 averages.limits(alpha, log=True)
                 if log
-                else limits_through(outcomes[0].scale, averages, alpha)
+                else limits_through(outcomes[0].scale, averages, alpha, likelihood)
             )
             name = ", ".join(map(drawing.text, {**groups[0][0], **outcomes[0].label}.values()))
             found.append((name, labels, averages.shown(bool(log))[0], limits))
@@ -45,8 +51,10 @@ def effect(
     fits: Sequence[Fitted], variable: str, ax: Any, alpha: float, bys: Sequence[Grouping | None]
 ) -> Any:
     """Draw the average prediction along one variable, pooled if there are several imputations."""
-    curves, outcome = _profiles(fits, variable, alpha, bys), outcomes_of(fits[0])[0]
-    label = f"{drawing.text(outcome.plural.removeprefix('the '))}, {averaged(outcome)}"
+    population = Population(fits[0], by=bys[0] and bys[0][1])
+    curves, outcome = _profiles(fits, variable, alpha, bys), outcomes_of(population)[0]
+    subject = drawing.text(outcome.plural.removeprefix("the "))
+    label = f"{subject}, averaged over {population.words(True)}"
     if outcome.ratio:
         label = f"{outcome.ratio}, against the data as it is"
     discrete = curves[0][1].dtype.kind not in "fiu" or len(curves[0][1]) < 3
@@ -73,7 +81,7 @@ def effect(
 
 def joint_effect(fitted: Fitted, variables: Any, ax: Any, alpha: float) -> Any:
     """Draw the change in the average prediction as the variables run through their quantiles."""
-    outcomes = outcomes_of(fitted)
+    outcomes = outcomes_of(Population(fitted))
     tables = [contrasts.joint_profile(outcome, variables, alpha) for outcome in outcomes]
     ax, ratio = drawing.axes(ax), outcomes[0].ratio
     for k, (outcome, table) in enumerate(zip(outcomes, tables, strict=True)):

@@ -11,7 +11,6 @@ from sim_efm.covariance.distributions import StudentT
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.prediction.baseline import Baseline
 from sim_efm.prediction.estimates import LogLog, limits_through
-from sim_efm.prediction.hazard_errors import strata_of
 from sim_efm.prediction.means import NewData
 from sim_efm.prediction.survival import read_rows, survival_with_errors
 from sim_efm.report import drawing
@@ -36,7 +35,7 @@ def survival_plot(fitted: Fitted, data: NewData, ax: Any, alpha: float) -> Any:
     baseline = Baseline.of(fitted, "plot_survival()")
     new, risk = read_rows(baseline, data)
     _check_curves(len(new.labels), "plot_survival()")
-    strata, ax = strata_of(new), drawing.axes(ax)
+    strata, ax = fitted.baseline_of(new), drawing.axes(ax)
     times = np.unique(np.append(0.0, baseline.time[np.isin(baseline.stratum, strata)]))
     even = times.searchsorted(np.linspace(0, times[-1], _BAND_TIMES), "right") - 1
     some = times[np.union1d(even, np.linspace(0, len(times) - 1, _BAND_TIMES).round().astype(int))]

@@ -9,12 +9,14 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import Kind, texts
 from sim_efm.common.runtime import few_threads
+from sim_efm.design.formulas.expressions import as_plain
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
 from sim_efm.inference import coefficients, intervals
 from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction import means, ordered
 from sim_efm.prediction.misfit import misfit_notes
+from sim_efm.prediction.population import Population
 from sim_efm.results.indices import IndexResults
 
 
@@ -24,16 +26,32 @@ class Attributes:
     _fitted: Fitted
     model: Any
 
-    def _grouping(self, by: Any) -> tuple[str, Any] | None:
-        """A name for ``by``, and its value in each fitted row."""
+    def _grouping(self, by: Any, what: str = "by") -> tuple[str, Any] | None:
+        """A name for ``by``, and its value in each row of the sample, with any dropped rows."""
         if by is None:
             return None
         if isinstance(by, (list, tuple)) and len(by) < 8:
-            raise ValueError("by takes one column. Combine several into one, or use a grid in at=.")
-        if not isinstance(by, str):
-            return str(getattr(by, "name", None) or "group"), self.model._fitted_values(by, "by")
-        variables = self._fitted.rows.values()
-        return by, variables[by] if by in variables else self.model._fitted_values(by, "by")
+            raise ValueError(
+                f"{what} takes one column. Combine several into one, or use a grid in at=."
+            )
+        name = by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
+        rows = self._fitted.rows
+        kept = {**rows.whole.others, **rows.whole.values()}
+        if isinstance(by, str) and by in kept:
+            return name, as_plain(kept[by], by)
+        values = self.model._fitted_values(by, what)
+        if rows.before is None:
+            return name, values
+        every = self.model._fitted_values(by, what, whole=True)[rows.before.kept]
+        if isinstance(values, pd.Categorical):
+            return name, pd.Categorical(every, dtype=values.dtype)
+        return name, pd.Series(every).infer_objects().to_numpy()
+
+    def _population(
+        self, unconditional: bool, conditional: bool, people: Any, by: tuple[str, Any] | None = None
+    ) -> Population:
+        ids = self._grouping(people, "id")
+        return Population(self._fitted, unconditional, conditional, ids and ids[1], by and by[1])
 
     def _threads(self) -> Any:
         return few_threads(self.nobs * len(self._fitted.names))

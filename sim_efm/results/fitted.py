@@ -22,6 +22,7 @@ from sim_efm.inference import (
 )
 from sim_efm.inference.bootstrap import Bootstrap, Plan, as_values, resample
 from sim_efm.inference.outcome import HypothesisTest
+from sim_efm.inference.row_bootstrap import resample_rows
 from sim_efm.inference.wald import Coefficients
 from sim_efm.report.diagnostics import Diagnosis, diagnose
 from sim_efm.report.summary import SIMSummary, as_summary2, summarise
@@ -198,7 +199,8 @@ class SIMResults(Predictions, Tests, Survival, Validating, StatsmodelsMembers, P
         seed: Any = 0,
         n_jobs: int | None = None,
         progress: bool = True,
-        statistic: Callable[[SIMResults], Any] | None = None,
+        statistic: Callable[..., Any] | None = None,
+        data: Any = None,
     ) -> Bootstrap:
         """Resample, in the way that suits the family and any clusters, and refit.
 
@@ -214,14 +216,20 @@ class SIMResults(Predictions, Tests, Survival, Validating, StatsmodelsMembers, P
         statistic : callable, optional
             Resample ``statistic(results)`` in place of ``params``. It may return numbers, a
             Series, a DataFrame, effects, margins or a contrast, and keeps their labels.
+        data : DataFrame, optional
+            The data of the fit. Its rows are then resampled, in whole clusters if the fit has
+            them, and the statistic is called as ``statistic(results, rows)``.
 
         Returns
         -------
         Bootstrap
             With ``bse``, ``conf_int()``, ``samples`` and ``n_failed``.
         """
-        task = None if statistic is None else partial(_apply, statistic, self.model)
-        return resample(self._fitted, Plan(reps, seed, n_jobs, progress), task)
+        plan = Plan(reps, seed, n_jobs, progress)
+        if data is not None:
+            task = partial(_apply, statistic or _params, self.model)
+            return resample_rows(self._fitted, data, plan, task)
+        return resample(self._fitted, plan, statistic and partial(_apply, statistic, self.model))
 
     def diagnose(self) -> Diagnosis:
         """Check the fit, and say what to try next.
@@ -256,11 +264,14 @@ class SIMResults(Predictions, Tests, Survival, Validating, StatsmodelsMembers, P
             return terms.without_rows(self._fitted)
 
 
-def _apply(statistic: Callable[[SIMResults], Any], model: Any, fitted: Fitted) -> pd.Series:
-    same = fitted.kept_rows is model._kept_rows
-    return as_values(
-        statistic(SIMResults(model if same else model._with_rows(fitted.kept_rows), fitted))
-    )
+def _apply(statistic: Callable[..., Any], model: Any, fitted: Fitted, *data: Any) -> pd.Series:
+    if fitted.kept_rows is not model._kept_rows:
+        model = model._with_rows(fitted.kept_rows, *data)
+    return as_values(statistic(SIMResults(model, fitted), *data))
+
+
+def _params(results: SIMResults, _: Any) -> pd.Series:
+    return results.params
 
 
 def anova(small: Any, large: SIMResults, test: str = "qlr") -> HypothesisTest:

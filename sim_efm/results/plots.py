@@ -153,7 +153,9 @@ class Plots(Attributes):
         -------
         matplotlib.figure.Figure
         """
-        return plotting().residual_plot(self._fitted, ax, self._grouping(against))
+        found, rows = self._grouping(against, "against"), self._fitted.rows
+        found = found and (found[0], found[1][rows.kept[rows.whole.kept]])
+        return plotting().residual_plot(self._fitted, ax, found)
 
     def plot_path(self, ax: Any = None) -> Any:
         """The standardised coefficients along the path of ``fit_regularized``.

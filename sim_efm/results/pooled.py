@@ -228,9 +228,8 @@ class PooledResults:
     def _table(self, each: Sequence[Any]) -> EstimateTable:
         _check_rows([one._labels for one in each])
         pooled = combined([one._distribution for one in each])[0]
-        return replace(
-            each[0], notes=self._joined([one.notes for one in each]), _distribution=pooled
-        )
+        notes = self._joined([one.notes for one in each])
+        return replace(each[0], notes=notes, _distribution=pooled, _likelihood=None)
 
     def _contrast(self, each: Sequence[Any]) -> Any:
         _check_rows([one._labels for one in each])

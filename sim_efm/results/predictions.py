@@ -130,6 +130,9 @@ class Predictions(Attributes):
         by: Any = None,
         rate: bool = False,
         scale: str | None = None,
+        unconditional: bool = False,
+        conditional: bool = False,
+        id: Any = None,
     ) -> effects.MarginalEffects:
         """The effect of each original variable on the mean response.
 
@@ -153,6 +156,8 @@ class Predictions(Attributes):
         scale : {"ratio", "odds ratio", "difference"}, optional
             In place of a derivative, give `get_contrast` on this scale: for one more unit of a
             numeric variable, or for a level against the reference level. A 0/1 variable is a level.
+        unconditional, conditional, id
+            As in `get_margins`.
 
         Returns
         -------
@@ -160,12 +165,16 @@ class Predictions(Attributes):
             Print it, or call its ``summary_frame(alpha)``.
         """
         if self._fitted.partitions is not None and scale is None:
+            if unconditional or conditional or id is not None:
+                self._fitted.require_rows()
             return self._fitted.partitions.marginal_effects(
                 self._fitted, at, atexog, dummy, method, by, rate
             )
+        groups = self._grouping(by)
+        population = self._population(unconditional, conditional, id, groups)
         with self._threads():
             return effects.marginal_effects(
-                self._fitted, at, atexog, dummy, method, self._grouping(by), rate, scale=scale
+                population, at, atexog, dummy, method, groups, rate, scale=scale
             )
 
     def get_margins(
@@ -175,6 +184,9 @@ class Predictions(Attributes):
         *,
         time: Any = None,
         rate: bool = False,
+        unconditional: bool = False,
+        conditional: bool = False,
+        id: Any = None,
     ) -> EstimateTable:
         """Average predictions, as Stata's ``margins`` gives them. `get_contrast` compares them.
 
@@ -189,14 +201,25 @@ class Predictions(Attributes):
             For a Cox model: give the average risk of the event by this time.
         rate : bool
             Give predictions for each unit of exposure.
+        unconditional : bool
+            Let the standard error count the sampling of the predictors too, as Stata's
+            ``vce(unconditional)`` does. The interval is then for the population's average.
+        conditional : bool
+            With ``random=``: keep each unit's predicted intercept. By default, the mean is averaged
+            over the intercepts' distribution, except within groups ``by`` a random term.
+        id : str, Series or array, optional
+            For ``Surv(start, stop, event)``: the person in each row. Each then counts once, with
+            their first row. The default is the fit's clusters.
 
         Returns
         -------
         EstimateTable
             Print it, or call its ``summary_frame(alpha)``.
         """
+        groups = self._grouping(by)
+        population = self._population(unconditional, conditional, id, groups)
         with self._threads():
-            return margins.margins(self._fitted, at, self._grouping(by), time, rate)
+            return margins.margins(population, at, groups, time, rate)
 
     def get_contrast(
         self,
@@ -206,6 +229,9 @@ class Predictions(Attributes):
         *,
         rate: bool = False,
         time: Any = None,
+        unconditional: bool = False,
+        conditional: bool = False,
+        id: Any = None,
     ) -> Any:
         """The average prediction under one setting, against that under another.
 
@@ -222,13 +248,16 @@ class Predictions(Attributes):
         time : float or array, optional
             For a Cox model: compare the average risks of the event by this time. With "rmst", give
             the difference in the restricted mean survival time, up to this time.
+        unconditional, conditional, id
+            As in `get_margins`.
 
         Returns
         -------
         Contrast, or GroupContrasts for several times or for an ordered response
         """
+        population = self._population(unconditional, conditional, id)
         with self._threads():
-            return contrasts.contrast(self._fitted, first, second, scale, rate, time)
+            return contrasts.contrast(population, first, second, scale, rate, time)
 
     def get_joint_effect(
         self,
@@ -239,6 +268,9 @@ class Predictions(Attributes):
         rate: bool = False,
         by: Any = None,
         time: Any = None,
+        unconditional: bool = False,
+        conditional: bool = False,
+        id: Any = None,
     ) -> contrasts.Contrast | contrasts.GroupContrasts:
         """The effect of moving several variables together from one quantile to another.
 
@@ -252,13 +284,17 @@ class Predictions(Attributes):
         by : str, Series or array, optional
             Give the effect within each group, and then each one's difference from the first. The
             quantiles are those of all the rows.
+        unconditional, conditional, id
+            As in `get_margins`.
 
         Returns
         -------
         Contrast, or GroupContrasts
             Its ``shares`` give each variable's part, and ``shares_se`` their errors.
         """
+        groups = self._grouping(by)
+        population = self._population(unconditional, conditional, id, groups)
         with self._threads():
             return contrasts.joint_effect(
-                self._fitted, variables, quantiles, scale, rate, self._grouping(by), time
+                population, variables, quantiles, scale, rate, groups, time
             )

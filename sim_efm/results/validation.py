@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,8 @@ from sim_efm.inference.validation import STATISTICS, NewSample
 from sim_efm.loss.base import Family
 from sim_efm.prediction.baseline import Baseline, read_times
 from sim_efm.prediction.estimates import EstimateTable
-from sim_efm.prediction.hazard_errors import strata_of
 from sim_efm.prediction.means import NewData, checked_predictor
-from sim_efm.prediction.outcomes import outcomes_of
+from sim_efm.prediction.outcomes import check_time
 from sim_efm.prediction.survival import read_rows
 from sim_efm.results.attributes import Attributes
 from sim_efm.results.plots import plotting
@@ -46,8 +45,8 @@ class Validation(EstimateTable):
         The number of new rows that were used.
     """
 
-    nobs: int
-    _groups: EstimateTable
+    nobs: int = field(kw_only=True)
+    _groups: EstimateTable = field(kw_only=True)
 
     @property
     def deviance(self) -> float:
@@ -126,7 +125,7 @@ class Validating(Attributes):
             Print it, or call its ``summary_frame(alpha)`` or ``plot()``.
         """
         fitted, environment = self._fitted, caller_environment(0)
-        outcomes_of(fitted, time)
+        check_time(fitted, time)
         if data is None or set(cov_kwds or {}) - {"groups"}:
             raise ValueError('validate() takes new rows, and cov_kwds may have only "groups".')
         table = new_table(fitted.spec, data, exog_linear)
@@ -145,7 +144,7 @@ class Validating(Attributes):
         words = fitted.spec.outcome
         if rows.spells is not None:
             time = _read_time(fitted, time, rows.spells[:, 1], strata[kept])
-            words = outcomes_of(fitted, time)[0].words
+            words = f"the risk of the event by time {time:g}"
             notes.append(
                 f"The intercept is the log of observed over expected events by time {time:g}. The "
                 "other statistics use the whole follow-up."
@@ -166,8 +165,8 @@ class Validating(Attributes):
             pd.Index(STATISTICS),
             statistics,
             Family(),
-            len(rows.y),
-            EstimateTable(**{**vars(groups), "description": axis}),
+            nobs=len(rows.y),
+            _groups=EstimateTable(**{**vars(groups), "description": axis}),
         )
 
 
@@ -183,11 +182,13 @@ def _predictions(fitted: Fitted, data: NewData) -> tuple[Array, Array, Array]:
     if fitted.family.censored:
         new, risk = read_rows(Baseline.of(fitted, "time="), data)
         eta = np.log(np.where(risk > 0, risk, np.nan))
+        if fitted.spec.direction is not None:  # Such a row's hazard is 0 or infinite.
+            eta[~np.isnan(fitted.spec.direction.limits(new.columns))] = np.nan
     else:
         new = data.read(fitted)
         eta = checked_predictor(fitted, new)
     strata = np.zeros(len(new.complete), dtype=np.intp)
-    strata[new.complete] = strata_of(new)
+    strata[new.complete] = fitted.baseline_of(new)
     offset = np.zeros(len(eta)) if new.offset is None else new.offset
     return new.spread(np.where(np.isfinite(eta), eta, np.nan)), new.spread(offset), strata
 

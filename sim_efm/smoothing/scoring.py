@@ -131,7 +131,9 @@ class LocalScoring:
         if self.loss.family.prior_mean is None:
             return None
         held = [axis.grid.read(axis.observations) for axis in self.axes]
-        return self.loss.prior_share(np.minimum.reduce(held))
+        fewest = np.minimum.reduce(held)
+        own = Loss.prior_share(self.loss, fewest)  # This one is above 0 in every window.
+        return np.where(self._stuck, own, self.loss.prior_share(fewest))
 
     def _start(self, shift: Any, warm: Curves | None) -> Array:
         """η under the warm curves, or under flat ones."""
@@ -176,6 +178,15 @@ class LocalScoring:
     def _reach(self) -> Array:
         """How far the curves may lie from their mean at each row, in the link's units."""
         return _RUN_OFF * (1 + np.abs(self.positions).sum(axis=0))
+
+    @cached_property
+    def _stuck(self) -> Array | bool:
+        """The rows of any level whose response is always at a bound, so its curve is infinite."""
+        level, loss = self.levels.of_row, self.loss
+        if level is None:
+            return False
+        varying = [np.bincount(level, loss.y != bound) > 0 for bound in loss.family.bounds]
+        return ~np.all(varying, axis=0)[level] if varying else False
 
     def _height(self, values: Array, weight: Array) -> Any:
         """The weighted mean of the rows that share a height with each row."""
@@ -245,7 +256,9 @@ class LocalScoring:
 
     def _runs_off(self, curves: Array) -> bool:
         """Whether the curves, in the link's units, are on their way to infinity."""
-        return self.loss.coupled and bool((np.abs(curves) > self._reach).any())
+        return self.loss.coupled and bool(
+            (np.abs(curves) > np.where(self._stuck, np.inf, self._reach)).any()
+        )
 
 
 class _StepControl:

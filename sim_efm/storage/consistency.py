@@ -62,6 +62,8 @@ def _check_estimates(fitted: Fitted, fit: Estimates) -> None:
     _require(fit.covariance is not None or fit.selection is not None)
     _require((fit.baseline is None) != spec.kind.censored)
     _require(fit.baseline is None or fit.baseline.shape[1:] == (3,))
+    _require(fit.tiers is None or spec.direction is not None)
+    _shaped((columns,), spec.direction and spec.direction.slopes)
     _require((fit.thresholds is None) != bool(spec.categories))
     _shaped((len(spec.categories) - 1,), fit.thresholds)
     levels = [len(term.levels) for term in spec.groups]

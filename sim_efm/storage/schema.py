@@ -13,7 +13,7 @@ from sim_efm.design.call import Call
 from sim_efm.design.columns.layout import Block, Factor, Layout, Term
 from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.rows.groups import GroupTerm
-from sim_efm.design.rows.uninformative import Dropped, Grouping
+from sim_efm.design.rows.uninformative import Direction, Dropped, Grouping
 from sim_efm.equation.units import Units
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.records import (
@@ -27,6 +27,7 @@ from sim_efm.fitting.records import (
     Statistics,
 )
 from sim_efm.fitting.scaling import Scaling
+from sim_efm.fitting.tiers import Tiers
 from sim_efm.loss.intercepts import Components
 from sim_efm.search.bandwidth import Search, Stop
 from sim_efm.search.linearity import Evidence
@@ -159,6 +160,7 @@ _OPTIONS = _Table(
     bias_correction="bias_correction",
     slope_average="average",
     local_slopes="local_slopes",
+    two_step_bias="two_step_bias",
 )
 _STATISTICS = _Table(
     Statistics,
@@ -231,6 +233,8 @@ _CALL = _Table(
     forgotten="forgotten",
 )
 _DROPPED = _Table(Dropped, cells="cells", limits="limits", rows="rows")
+_DIRECTION = _Table(Direction, slopes="slopes", level="level", ends="ends")
+_TIERS = _Table(Tiers, strata="stratum", heights="height", gaps="gap")
 _COMPONENTS = _Table(Components, ratios="ratios", covariance="covariance")
 _GROUP_TERM = _Table(GroupTerm, variables="variables", levels="levels")
 _GROUPS = {
@@ -252,6 +256,7 @@ def describe(fitted: Fitted) -> Section:
                 for d in fitted.spec.dropped
             ],
             groups=list(map(_GROUP_TERM.write, fitted.spec.groups)),
+            infinite_direction=_DIRECTION.write(fitted.spec.direction),
         ),
         design=_describe_design(fitted.spec.layout),
         estimate=_describe_estimate(fitted.fit),
@@ -294,6 +299,7 @@ def _describe_estimate(fit: Estimates) -> Section | None:
         history=_HISTORY.write(fit.history),
         path=_PATH.write(fit.selection),
         log_variance=_CURVE.write(fit.log_variance),
+        tiers=_TIERS.write(fit.tiers),
     )
 
 
@@ -332,6 +338,7 @@ def restore(saved: dict[str, Any]) -> Fitted:
             saved["model"],
             layout=layout,
             dropped=dropped,
+            direction=_DIRECTION.read(saved["model"].get("infinite_direction")),
             groups=tuple(map(_GROUP_TERM.read, terms)),
         ),
         fit=_restore_estimate(saved["estimate"]),
@@ -371,4 +378,5 @@ def _restore_estimate(saved: dict[str, Any]) -> Estimates:
         history=_HISTORY.read(saved["history"]),
         selection=_PATH.read(saved["path"]),
         log_variance=_CURVE.read(saved.get("log_variance")),
+        tiers=_TIERS.read(saved.get("tiers")),
     )

@@ -1,7 +1,8 @@
 """Turn the contents of a version 4 file into those of version 5.
 
 Version 5 only adds entries, and an entry that is absent takes its default. So such a fit has no
-record of its arguments, and cannot be updated.
+record of its arguments, and cannot be updated. It keeps its estimate of the smoothing bias, and so
+its standard errors.
 """
 
 from typing import Any
@@ -9,4 +10,12 @@ from typing import Any
 
 def migrate(old: dict[str, Any]) -> dict[str, Any]:
     """The sections of version 5."""
-    return {**old, "call": None}
+    return {**old, "call": None, "estimate": _estimate(old["estimate"])}
+
+
+def _estimate(old: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **old,
+        "options": {**old["options"], "two_step_bias": True},
+        "unconstrained": old.get("unconstrained") and _estimate(old["unconstrained"]),
+    }

@@ -191,7 +191,22 @@ def test_cr2_is_clubsandwichs(model, formula, linear, family, rtol):
     table = fit.rescale("link").tidy().set_index("term").loc[expected.term]
     assert fit.cov_type == "CR2"
     assert_allclose(table.std_error, expected.se, rtol=rtol)
-    assert (table.df.to_numpy() < 1.25 * expected.df).all()
+    assert_allclose(table.df, expected.df, rtol=max(10 * rtol, 1e-3))
+
+
+@pytest.mark.parametrize(
+    ("model", "sites", "formula", "linear"),
+    [("paired", 10, "y ~ arm + x1", "C(pair)"), ("few", 8, "y ~ arm + u + v + x1", None)],
+)
+def test_cr2s_df_count_the_leverage_of_the_other_columns(model, sites, formula, linear):
+    expected = pd.read_csv(FIXTURES / "club_sandwich.csv").query("model == @model")
+    rows = pd.read_csv(FIXTURES / "clusters.csv").query("site < @sites")
+    site = rows.site
+    rows = rows.assign(pair=rows.site // 2, arm=site % 2, u=np.sin(site), v=np.cos(3 * site))
+    fit = efm(formula, rows, linear=linear).fit(bandwidth=1e6, cov_kwds=GROUPS)
+    table = fit.rescale("link").tidy().set_index("term").loc[expected.term]
+    assert_allclose(table.std_error, expected.se, rtol=1e-3)
+    assert_allclose(table.df, expected.df, rtol=1e-3)
 
 
 def test_a_row_under_signs_describes_one_fit(df):

@@ -22,6 +22,9 @@ ROWS = DATA.assign(
 )
 
 
+EACH = np.arange(len(ROWS))  # Some rows enter when others leave, but each is one person.
+
+
 def causes(rows=ROWS, ties="efron", model=None, **options):
     return {
         name: efm(f"Surv(stop, {name}) ~ x1 + x2 + z", rows, Cox(ties), **(model or {})).fit(
@@ -48,7 +51,7 @@ def test_bands_and_restricted_means_are_those_of_survfit(name):
         area = results.get_contrast(first, second, "rmst", time=7).estimate
         assert_allclose(area, R[name][0]["rmst"] - R[name][1]["rmst"], atol=1e-3)
     # A margin with every variable set is that one row's risk.
-    margin = results.get_margins(first, time=TIMES).summary_frame().to_numpy()
+    margin = results.get_margins(first, time=TIMES, id=EACH).summary_frame().to_numpy()
     assert_allclose(margin, np.abs([1, 0, 1, 1] - theirs[:3, [0, 1, 3, 2]]), atol=1e-4)
 
 
@@ -98,22 +101,25 @@ def test_a_bent_fit_gives_one_answer_however_it_is_asked(tmp_path):
     results = efm(LATE, ROWS, strata="centre").fit(bandwidth=1.2, cov_kwds={"groups": "family"})
     results.save(tmp_path / "fit")
     for one in (results, sim_efm.load(tmp_path / "fit")):
-        margins = one.get_margins({"z": [1, 0]}, time=5).estimate
+        margins = one.get_margins({"z": [1, 0]}, time=5, id=EACH).estimate
         risks = [1 - one.predict_survival(ROWS.assign(z=z), 5).mean().item() for z in (1, 0)]
         assert_allclose(margins, risks)
-        assert_allclose(one.get_contrast({"z": 1}, {"z": 0}, time=5).estimate, -np.diff(risks))
-        ratio = one.get_contrast({"z": 1}, {"z": 0}, "ratio", time=5)
+        difference = one.get_contrast({"z": 1}, {"z": 0}, time=5, id=EACH)
+        assert_allclose(difference.estimate, -np.diff(risks))
+        ratio = one.get_contrast({"z": 1}, {"z": 0}, "ratio", time=5, id=EACH)
         assert_allclose(ratio.estimate, risks[0] / risks[1])
         assert_allclose(
-            ratio.se, results.get_contrast({"z": 1}, {"z": 0}, "ratio", time=5).se, 1e-3
+            ratio.se, results.get_contrast({"z": 1}, {"z": 0}, "ratio", time=5, id=EACH).se, 1e-3
         )
         assert_allclose(
             one.get_survival(NEW, TIMES).estimate, np.ravel(one.predict_survival(NEW, TIMES))
         )
     high, low = ({name: ROWS[name].quantile(q) for name in ("x1", "x2")} for q in (0.75, 0.25))
-    joint = results.get_joint_effect(["x1", "x2"], time=5)
-    assert_allclose(joint.summary_frame(), results.get_contrast(high, low, time=5).summary_frame())
-    several = results.get_contrast(high, low, time=[3, 5]).summary_frame()
+    joint = results.get_joint_effect(["x1", "x2"], time=5, id=EACH)
+    assert_allclose(
+        joint.summary_frame(), results.get_contrast(high, low, time=5, id=EACH).summary_frame()
+    )
+    several = results.get_contrast(high, low, time=[3, 5], id=EACH).summary_frame()
     assert_allclose(several.loc[[5]], joint.summary_frame())
 
 
@@ -154,8 +160,8 @@ def test_bad_times_and_causes_are_refused(fit):
     results, fits = straight("strata"), causes()
     for ask in (
         lambda: results.get_survival(NEW, 99),
-        lambda: results.get_margins(time=99),
-        lambda: results.get_contrast({"z": 1}, {"z": 0}, "rmst", time=99),
+        lambda: results.get_margins(time=99, id=EACH),
+        lambda: results.get_contrast({"z": 1}, {"z": 0}, "rmst", time=99, id=EACH),
         lambda: cumulative_incidence(fits, NEW, [1, 99]),
     ):
         with pytest.raises(ValueError, match="beyond the follow-up"):
@@ -167,7 +173,7 @@ def test_bad_times_and_causes_are_refused(fit):
     with pytest.raises(ValueError, match="Add time="):
         results.get_contrast({"z": 1}, {"z": 0}, "rmst")
     with pytest.raises(ValueError, match="no baseline hazard"):
-        results.get_margins({"centre": 9}, time=3)
+        results.get_margins({"centre": 9}, time=3, id=EACH)
     with pytest.raises(ValueError, match="different rows"):
         cumulative_incidence({**fits, "second": causes(ROWS[5:])["second"]}, NEW, 4)
     with pytest.raises(ValueError, match="events overlap"):

@@ -57,7 +57,7 @@ def informative(
     if rows.groups is not None and unmatched.any():
         told += dropped_set_notes(spec.groups[0], rows.groups[unmatched, 0])
     if not told:
-        return spec, rows, notes + _check_levels(spec, rows, bounds)
+        return spec, rows, notes + _check_levels(spec, rows)
     left = rows.informing(kept)
     spec, rows = counting_pairs(spec, rows, left), left
     check_enough(rows, spec.kind, told[0].text)
@@ -68,7 +68,7 @@ def informative(
                 f"The level {layout.levels[sizes.argmin()]!r} of {layout.by} has too few rows left "
                 f"for a curve. {told[0].text}"
             )
-    return spec, rows, notes + told + _check_levels(spec, rows, bounds)
+    return spec, rows, notes + told + _check_levels(spec, rows)
 
 
 def counting_pairs(spec: Specification, before: Rows, after: Rows) -> Specification:
@@ -80,13 +80,16 @@ def counting_pairs(spec: Specification, before: Rows, after: Rows) -> Specificat
     return replace(spec, certain_pairs=spec.certain_pairs + lost)
 
 
-def _check_levels(spec: Specification, rows: Rows, bounds: list[int]) -> list[Note]:
+def _check_levels(spec: Specification, rows: Rows) -> list[Note]:
     """A level of ``by`` whose response is always at a bound has a curve of infinite height."""
     layout = spec.layout
-    for bound in bounds if rows.level is not None else ():
-        if (varying := np.bincount(rows.level, rows.y != bound)).all():  # type: ignore[arg-type]
+    if rows.level is None:
+        return []
+    for bound in spec.kind.loss(rows.y, np.ones(len(rows.y))).family.bounds:
+        if (varying := np.bincount(rows.level, rows.y != bound)).all():
             continue
-        what = "no events" if spec.kind.censored else f"a response that is always {bound}"
+        value = spec.categories[bound] if spec.categories else bound
+        what = "no events" if spec.kind.censored else f"a response that is always {value}"
         text = (
             f"The level {layout.levels[varying.argmin()]!r} of {layout.by} has {what}, so its "
             "curve cannot be estimated. Merge it with another level, or leave it out with subset=."

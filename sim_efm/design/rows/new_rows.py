@@ -12,7 +12,6 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing
 from sim_efm.design.dataset import Rows, Specification, gaps_in, kept_variables
-from sim_efm.design.rows import uninformative
 from sim_efm.design.rows.extras import read_extra, total_offset
 from sim_efm.design.tables import Table
 
@@ -21,7 +20,7 @@ from sim_efm.design.tables import Table
 class NewRows:
     """Complete rows to predict for. ``complete`` marks them among ``labels``.
 
-    ``limits`` has the mean of a row in a level without events, and NaN for the others.
+    ``limits`` has the mean of a row at the limit of a separation, and NaN for the others.
     ``groups`` is as in `Rows`, with −1 for a level that is new.
     """
 
@@ -103,9 +102,7 @@ def read_new(
                 groups[:, k] = term.codes(variables) if any(term is one for one in present) else -1
         known = None if fitted is None else fitted.inputs()
         matrix, level = spec.layout.matrix(variables, size, known)
-        if spec.dropped:
-            variables = {name: spec.layout.as_fitted(name, v) for name, v in variables.items()}
-            limits = uninformative.limits_of(spec.layout, spec.dropped, matrix, variables)[1]
+        limits = spec.limits(matrix, variables)
     vectors = {name: values[whole] for name, values in given.items()}
     offset = total_offset(vectors.get("offset"), vectors.get("exposure"))
     return NewRows(matrix, offset, table.index, whole, level, limits, groups)

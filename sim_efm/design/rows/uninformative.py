@@ -21,6 +21,40 @@ from sim_efm.common.notes import Kind, Note
 from sim_efm.design.columns.layout import Layout
 from sim_efm.exceptions import PerfectSeparationWarning
 
+#: Newton's last step moves a separated row's η by about 1 or more, and the others by about 10⁻⁷.
+MOVED = 0.01
+#: A direction that is found later is infinitely shorter. This factor stands for that.
+_LONGER = 1000.0
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The coefficients are infinite along these ``slopes``, which `fitting/separation.py` finds.
+
+    The rows that were fitted have the height ``level`` on it. The mean of a row below or above that
+    is at one of the ``ends``, which is NaN if the mean has no bound on that side.
+    """
+
+    slopes: Array
+    level: float
+    ends: tuple[float, float]
+
+    def heights(self, columns: Design) -> Array:
+        """How far above the fitted rows each row lies."""
+        return columns @ self.slopes - self.level
+
+    def limits(self, columns: Design) -> Array:
+        """Each row's mean in the limit. NaN for a row at the fitted rows' height."""
+        heights = self.heights(columns)
+        return np.where(np.abs(heights) > MOVED, np.where(heights > 0, *self.ends[::-1]), np.nan)
+
+    def after(self, earlier: Direction | None) -> Direction:
+        """One direction that orders rows as an earlier one does, and their ties as this does."""
+        if earlier is None:
+            return self
+        slopes = _LONGER * earlier.slopes + self.slopes
+        return Direction(slopes, _LONGER * earlier.level + self.level, self.ends)
+
 
 @dataclass(frozen=True)
 class Grouping:
