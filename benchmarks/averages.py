@@ -34,7 +34,9 @@ def _population(noise: float, clustered: bool, seed: Any) -> dict[str, Any]:
     unit, x = _in_units(rng, 60, 10, 0.5 * clustered, 3)
     t = 0.8 * x[:, 0] + 0.6 * x[:, 1]
     data = frame(x[:, :2], t + 0.4 * t**2 + noise * x[:, 2])
-    results = efm(formula(2), data).fit(cov_kwds={"groups": unit} if clustered else None, progress=False)
+    results = efm(formula(2), data).fit(
+        cov_kwds={"groups": unit} if clustered else None, progress=False
+    )
     return {"found": _holds(results.get_margeff(unconditional=True).conf_int()[0], 0.8)}
 
 
@@ -57,14 +59,21 @@ def _mixed_margin(count: int, size: int, level: float, seed: Any) -> dict[str, A
     data = frame(x, rng.binomial(1, expit(eta))).assign(unit=unit)
     margin = efm(formula(2), data, Binomial(), random="unit").fit(progress=False).get_margins()
     true = _normal_mean(lambda z: expit(level + z), np.hypot(1.5, 0.5))
-    return {"found": _holds(margin.conf_int(), true), "est": margin.estimate.item(), "se": margin.se.item(), "obs": data.y.mean()}
+    return {
+        "found": _holds(margin.conf_int(), true),
+        "est": margin.estimate.item(),
+        "se": margin.se.item(),
+        "obs": data.y.mean(),
+    }
 
 
 def _sites(seed: Any) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     unit, x = _in_units(rng, 30, 10, 0.0, 3)
     mean = x[:, 0] + x[:, 1] + rng.normal(size=30)[unit]
-    results = efm(formula(2), frame(x[:, :2], mean + x[:, 2]).assign(unit=unit), random="unit").fit(progress=False)
+    results = efm(formula(2), frame(x[:, :2], mean + x[:, 2]).assign(unit=unit), random="unit").fit(
+        progress=False
+    )
     (low, high), true = results.get_margins(by="unit").conf_int().T, mean.reshape(30, 10).mean(1)
     return {"found": np.mean((low <= true) & (true <= high))}
 
@@ -74,7 +83,12 @@ def _counts(seed: Any) -> dict[str, Any]:
     unit, x = _in_units(rng, 50, 12, 0.8, 4)
     data = frame(x[:, :3], rng.poisson(np.exp(4 + 0.4 * x[:, 0] + 0.3 * x[:, 1] + 0.4 * x[:, 3])))
     results = efm(formula(3), data, Poisson()).fit(cov_kwds={"groups": unit}, progress=False)
-    return {"found": results.wald("x3").pvalue < 0.05, "qlr": results.qlr_test("x3").pvalue < 0.05, "edf": results.edf, "glm": results.update(bandwidth=1e6).wald("x3").pvalue<0.05}
+    return {
+        "found": results.wald("x3").pvalue < 0.05,
+        "qlr": results.qlr_test("x3").pvalue < 0.05,
+        "edf": results.edf,
+        "glm": results.update(bandwidth=1e6).wald("x3").pvalue < 0.05,
+    }
 
 
 _COVERS = "95% interval covers"

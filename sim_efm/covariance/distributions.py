@@ -13,7 +13,6 @@ from sim_efm.common.messages import check_alpha
 #: Beyond this many degrees of freedom, t is the normal distribution to ten digits.
 _NORMAL = 1e12
 #: The exponential of a larger number would overflow.
-_LARGEST_LOG = 700.0
 
 
 def critical_value(alpha: float, df: Array | float = np.inf) -> Array:
@@ -46,8 +45,10 @@ class StudentT:
 
     def shown(self, log: bool) -> tuple[Array, Array]:
         """The estimates and errors or, if they are of a ``log``, those of the ratio itself."""
-        estimate = np.exp(np.minimum(self.estimate, _LARGEST_LOG)) if log else self.estimate.copy()
-        return estimate, self.error * (estimate if log else 1.0)
+        if not log:
+            return self.estimate.copy(), self.error.copy()
+        with np.errstate(over="ignore", invalid="ignore"):  # A ratio may be too large for a float.
+            return np.exp(self.estimate), self.error * np.exp(self.estimate)
 
     def limits(self, alpha: float, log: bool = False) -> Array:
         """estimate ∓ critical value × error, in two columns; for a ``log``, its exponential."""

@@ -27,7 +27,7 @@ from sim_efm.design.refusals import check_features, model_features
 from sim_efm.design.response import Response, as_matched, check_range, read_response
 from sim_efm.design.rows import uninformative
 from sim_efm.design.rows.extras import Extras, read_extra, subset_mask, total_offset
-from sim_efm.design.rows.groups import GroupTerm, check_distinct
+from sim_efm.design.rows.groups import GroupTerm, check_distinct, check_not_fixed
 from sim_efm.design.tables import Table, complete, plain, select
 from sim_efm.loss.absorbed import Absorbed
 from sim_efm.loss.base import Family, Loss
@@ -56,7 +56,7 @@ class Specification:
     are infinite along a ``direction``, for which ``separated`` rows were dropped.
     ``certain_pairs`` counts the comparisons of survival times that were dropped because a hazard
     ratio is 0. ``categories`` are those of an ordered response. With ``random``, the ``groups``
-    have random intercepts.
+    have random intercepts. A censored time has the ``censored_code``, and an event one more.
     """
 
     formula: str | None
@@ -78,6 +78,7 @@ class Specification:
     categories: tuple[Any, ...] = ()
     random: bool = False
     direction: uninformative.Direction | None = None
+    censored_code: int = 0
 
     def limits(self, columns: Design, variables: Mapping[str, Any]) -> Array | None:
         """The mean of each row that lies at the limit of a separation, and NaN for the others.
@@ -379,8 +380,11 @@ def read_data(
     spec = Specification(None, None, family, design, response.name, response.outcome, offsets)
     spec = replace(spec, groups=tuple(term for term, _ in groups), stratified=formula.stratified)
     spec = replace(spec, categories=response.categories, random=formula.random)
+    spec = replace(spec, censored_code=response.censored_code)
     for term, codes in groups if formula.random else ():
-        term.check_random(codes, rows.frequencies, rows.y)
+        counts = not (spec.kind.quadratic or rows.single_trials(spec.kind))
+        term.check_random(codes, rows.frequencies, rows.y, counts)
+        check_not_fixed(term, codes, design, rows)
     notes += [note for term, codes in groups for note in term.slips(codes)]
     if formula.random:
         check_distinct(groups)
@@ -468,8 +472,12 @@ def response_of(
     namespace: Mapping[str, Any],
     keep: Array,
     family: Any,
+    censored_code: int | None = None,
 ) -> tuple[Response, dict[str, Any]]:
-    """The response in the rows to ``keep``, and every variable of the formula in them."""
+    """The response in the rows to ``keep``, and every variable of the formula in them.
+
+    New rows are read with the ``censored_code`` that the fit found.
+    """
     if not keep.any():
         raise ValueError("No row has any trials. Check the counts of successes and failures.")
     variables = kept_variables(formula.codes, columns, keep)
@@ -486,7 +494,15 @@ def response_of(
             whole[code] = expressions.unmarked(
                 expressions.evaluate(code, every, namespace, None)[0]
             )
-    return read_response(parts, family, whole), variables
+    if censored_code is not None:
+        whole[code] = [censored_code, censored_code + 1]
+    response = read_response(parts, family, whole)
+    if censored_code not in (None, response.censored_code):
+        raise ValueError(
+            f"The fit read {code} with {censored_code} for a censored time, but the new rows have "
+            f"{response.censored_code} and {response.censored_code + 1}. Code them as in the fit."
+        )
+    return response, variables
 
 
 def stored_variables(design: Layout, variables: Mapping[str, Any]) -> dict[str, Any]:

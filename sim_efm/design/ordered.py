@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,25 @@ from sim_efm.design.tables import check_finite, is_numeric
 _MOST_NUMBERS, _MOST_CATEGORIES = 30, 200
 
 
-def read(name: str, values: Any) -> tuple[Array, tuple[Any, ...], list[Note]]:
+def _in_order(name: str, values: Any, given: Any) -> Any:
+    """An ordered Categorical, if the levels were ``given`` or are text that starts with numbers."""
+    found = levels.factorize(values)[1]
+    if given is not None:
+        if missing := [level for level in found if level not in list(given)]:
+            raise ValueError(f"The levels of {name} lack {listing(missing)}. Add it to them.")
+        return pd.Categorical(np.asarray(values), list(given), ordered=True)
+    if getattr(values, "ordered", False) or not all(isinstance(level, str) for level in found):
+        return values
+    starts = [re.match(r"\s*(-?\d+(?:\.\d+)?)", level) for level in found]
+    numbers = {float(m[1]): level for m, level in zip(starts, found, strict=True) if m}
+    if not len(found) == len(numbers) <= _MOST_NUMBERS:
+        return values
+    return pd.Categorical(np.asarray(values), [numbers[k] for k in sorted(numbers)], ordered=True)
+
+
+def read(name: str, values: Any, given: Any = None) -> tuple[Array, tuple[Any, ...], list[Note]]:
     """Each row's place among the categories that occur, those categories, and what to say."""
+    values = _in_order(name, values, given)
     codes, found = levels.factorize(values)
     if declared := isinstance(values, pd.Categorical) and values.ordered:
         possible = values.categories.tolist()

@@ -51,6 +51,7 @@ class Response:
     spells: Array | None = None
     notes: tuple[Note, ...] = ()
     categories: tuple[Any, ...] = ()
+    censored_code: int = 0
 
 
 def own_family(family: Any, censored: str | None = None) -> Any:
@@ -87,9 +88,11 @@ def read_response(parts: dict[str, Any], family: Any, whole: Mapping[str, Any]) 
         (name, values), *rest = columns.items()
     binomial, kind = isinstance(family, families.Binomial), as_family(family)
     if kind.censored:
-        events, spells, notes = survival.read(columns, whole)
+        events, spells, code, notes = survival.read(columns, whole)
         name = f"Surv({', '.join(columns)})"
-        return Response(events, name, kind.outcome(name) or name, None, spells, tuple(notes))
+        return Response(
+            events, name, kind.outcome(name) or name, None, spells, tuple(notes), (), code
+        )
     if rest:
         if not binomial or len(rest) > 1:
             raise ValueError(
@@ -98,7 +101,9 @@ def read_response(parts: dict[str, Any], family: Any, whole: Mapping[str, Any]) 
             )
         return _counts(columns)
     if isinstance(kind, Ordinal):
-        codes, categories, notes = ordered.read(name, values)
+        codes, categories, notes = ordered.read(
+            name, values, getattr(parts.get(name), "levels", None)
+        )
         return Response(codes, name, kind.outcome(name), None, None, tuple(notes), categories)
     if not is_numeric(values) and kind.sandwich:
         raise ValueError(f"The response {name!r} must be a number, for {family!r}.")

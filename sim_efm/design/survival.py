@@ -60,8 +60,10 @@ def arguments(code: str) -> tuple[str, ...] | None:
     return found
 
 
-def read(columns: Mapping[str, Any], whole: Mapping[str, Any]) -> tuple[Array, Array, list[Note]]:
-    """The events as 0 and 1, each row's start and stop, and what to say of the coding.
+def read(
+    columns: Mapping[str, Any], whole: Mapping[str, Any]
+) -> tuple[Array, Array, int, list[Note]]:
+    """The events as 0 and 1, each row's start and stop, the code of a censored time, and notes.
 
     ``whole`` has the event in every row of the data, since a subset can hide a coding.
     """
@@ -82,10 +84,12 @@ def read(columns: Mapping[str, Any], whole: Mapping[str, Any]) -> tuple[Array, A
         )
     if len(np.unique(times[:, 1])) <= 2 < len(pd.unique(np.asarray(values))):
         raise ValueError(f"{clocks[-1][0]!r} looks like the event, and {name!r} the time. {_USAGE}")
-    events, notes = _events(name, values, whole.get(name, values))
+    events, censored = _events(name, values, whole.get(name, values))
+    text = f"{name} holds 1 and 2. As in R, 2 is read as the event, and 1 as censored."
+    notes = [Note(Kind.DATA, text)] if censored else []
     if durations := [clock for clock, given in clocks if given.dtype.kind == "m"]:
         notes.append(Note(Kind.DATA, f"{durations[-1]} is a duration, and is counted in days."))
-    return events, times, notes
+    return events, times, censored, notes
 
 
 def tolerance(times: Array) -> float:
@@ -121,13 +125,16 @@ def _times(name: str, values: Any) -> Array:
     return values
 
 
-def _events(name: str, values: Any, whole: Any) -> tuple[Array, list[Note]]:
+def _events(name: str, values: Any, whole: Any) -> tuple[Array, int]:
     values = np.asarray(values) if isinstance(values, pd.Categorical) else values
     found = sorted(pd.unique(np.asarray(values)).tolist(), key=str)
-    numeric, notes = is_numeric(values) or values.dtype == bool, []
-    if numeric and {1, 2} in (set(found), set(pd.Series(whole).dropna().unique())):
-        text = f"{name} holds 1 and 2. As in R, 2 is read as the event, and 1 as censored."
-        values, notes = values - 1, [Note(Kind.DATA, text)]
+    numeric, censored = is_numeric(values) or values.dtype == bool, 0
+    if (
+        numeric
+        and 0 not in found
+        and {1, 2} in (set(found), {*found, *pd.Series(whole).dropna().unique()})
+    ):
+        values, censored = values - 1, 1
     elif not (numeric and set(found) <= {0, 1}):
         raise ValueError(
             f"The event {name!r} must be true or false, or 1 or 0, but has {listing(found)}. If "
@@ -137,4 +144,4 @@ def _events(name: str, values: Any, whole: Any) -> tuple[Array, list[Note]]:
         raise ValueError(
             f"There are no events: {name!r} says censored in every fitted row. Check it."
         )
-    return np.asarray(values, dtype=float), notes
+    return np.asarray(values, dtype=float), censored

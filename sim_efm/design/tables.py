@@ -59,7 +59,7 @@ def _from_polars(values: Any) -> pd.Series:
     kind = type(values.dtype).__name__
     if kind in ("Enum", "Categorical"):
         levels = values.dtype.categories.to_list() if kind == "Enum" else None
-        return pd.Series(pd.Categorical(values.to_list(), categories=levels))
+        return pd.Series(pd.Categorical(values.to_list(), levels, ordered=kind == "Enum"))
     if values.dtype.is_integer() and values.null_count():
         return pd.Series(values.to_list(), dtype="Int64")
     return pd.Series(values.to_numpy())

@@ -15,6 +15,7 @@ from sim_efm.fitting.fitted import relation_gaps
 from sim_efm.fitting.records import Estimates
 from sim_efm.fitting.tiers import CERTAIN, Tiers
 from sim_efm.loss.effects import DummyRegression, Effects, Factors
+from sim_efm.search.variances import likelihood_gain
 
 
 def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evaluation) -> Estimates:
@@ -23,7 +24,7 @@ def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evalua
     if spec.categories:
         fit = _with_thresholds(fit, state)
     if rows.components is not None:
-        fit = _with_intercepts(fit, spec, rows.components.ratios, state)
+        fit = _with_intercepts(fit, spec, rows, state)
     if problem.heights is None:
         return fit
     if problem.heights.any():
@@ -42,16 +43,24 @@ def with_nuisance(fit: Estimates, spec: Specification, rows: Rows, state: Evalua
 
 
 def _with_intercepts(
-    fit: Estimates, spec: Specification, ratios: Array, state: Evaluation
+    fit: Estimates, spec: Specification, rows: Rows, state: Evaluation
 ) -> Estimates:
-    """With the predicted intercepts and their variances, which count as parameters."""
+    """With the predicted intercepts and their variances, which count as parameters.
+
+    REML's variances are not those of the greatest likelihood, which is what an AIC needs.
+    """
+    assert rows.components is not None
+    assert rows.groups is not None
+    ratios, llf = rows.components.ratios, fit.statistics.llf
+    if state.problem.family.quadratic:
+        llf += likelihood_gain(state, rows.groups, rows.components)
     effects, varying = [np.zeros(len(term.levels)) for term in spec.groups], np.flatnonzero(ratios)
     here: Any = state.expansion
     if len(varying):
         found = here.loss.factors.as_given(here.intercepts, [len(effects[k]) for k in varying])
         for k, values in zip(varying, found, strict=True):
             effects[k] = np.nan_to_num(values)
-    statistics = replace(fit.statistics, family_parameters=len(varying))
+    statistics = replace(fit.statistics, family_parameters=len(ratios), llf=llf)
     variances = ratios * statistics.scale
     return replace(fit, effects=tuple(effects), variances=variances, statistics=statistics)
 

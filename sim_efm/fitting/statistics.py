@@ -13,6 +13,7 @@ from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.records import LEAST_DF, Statistics
 from sim_efm.loss.base import Family, Loss
 from sim_efm.loss.newton import best_shift
+from sim_efm.search.variances import likelihood_gain
 
 
 def estimates_scale(family: Family, scale: str | float | None) -> bool:
@@ -126,6 +127,8 @@ def null_log_likelihood(fitted: Fitted) -> float:
     statistics = fitted.fit.statistics
     if statistics.llnull is not None:
         return statistics.llnull
+    if fitted.spec.random:
+        return _null_with_intercepts(fitted)
     if statistics.binary:
         return -statistics.null_deviance / 2
     if fitted.partitions is not None:
@@ -133,6 +136,17 @@ def null_log_likelihood(fitted: Fitted) -> float:
     else:
         rows, level = fitted.rows.weighted(fitted.precision), flat_level(fitted.problem)
     return fitted.total(_log_likelihood, fitted.state, rows, statistics.scale, level)
+
+
+def _null_with_intercepts(fitted: Fitted) -> float:
+    """As in lme4, the flat model has variances of its own, and its own scale."""
+    rows, problem = fitted.rows, fitted.problem
+    assert rows.components is not None
+    assert rows.groups is not None
+    flat = problem.loss.expansion(eta := _flat_curve(problem, flat_level(problem)))
+    scale = flat.deviance / problem.observations if problem.family.quadratic else 1.0
+    own = -flat.deviance / 2 if fitted.fit.statistics.binary else flat.log_likelihood(rows, scale)
+    return own + likelihood_gain(fitted.state, rows.groups, rows.components, eta)
 
 
 def residuals(fitted: Fitted, kind: str) -> Array:

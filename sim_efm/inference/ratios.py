@@ -37,9 +37,10 @@ def ratio_notes(fits: Sequence[Fitted], standardised: Sequence[bool] | Array) ->
     """How to read exp(coef)."""
     name = ratio_name(fits[0])
     scale = "odds ratio" if name == "odds ratio" else "ratio"
-    notes = [
-        f"exp(coef) is the {name} for one more unit of a column. The interval is for exp(coef)."
-    ]
+    step = "unit of a column"
+    if fits[0].scaling.kind == "standardized":
+        step = "standard deviation of a column in an index, or one more unit in the linear part"
+    notes = [f"exp(coef) is the {name} for one more {step}. The interval is for exp(coef)."]
     if any(standardised):
         notes.append(
             "exp(coef) is NaN for an index whose curve both rises and falls. For a ratio that "

@@ -27,7 +27,7 @@ _CLEARLY_NEGATIVE = -2.0
 _LEAST_SHARE = 1e-3
 
 
-def _fit_notes(fitted: Fitted, restriction: Restriction, asymptotic: bool = True) -> list[Note]:
+def fit_notes(fitted: Fitted, restriction: Restriction, asymptotic: bool = True) -> list[Note]:
     fit, notes = fitted.fit, [*restriction.notes, *fitted.caveats]
     if (aliased := ~fit.estimated & (fit.sd > 0)).any():
         names = listing(np.array(fitted.names)[aliased], 3)
@@ -127,7 +127,7 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     tested = Coefficients(fitted, restriction.on_link)
     statistic, distribution = tested.statistic(restriction), tested.distribution(restriction)
     name = "Wald test" + (f" ({fitted.fit.settings.cov_type})" if fitted.robust else "")
-    notes = _fit_notes(fitted, restriction) + _without_pvalue(statistic, distribution)
+    notes = fit_notes(fitted, restriction) + _without_pvalue(statistic, distribution)
     aside = "" if tested.is_exact(restriction) else ". Without the rows, its df are its columns'"
     return referred(
         name, restriction.text, statistic, restriction.df, distribution, notes, aside=aside
@@ -147,7 +147,7 @@ def score(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     null = NullFit.of(fitted, restriction)
     found = null.score()
     statistic, distribution = found.robust() if found.df else (0.0, FDistribution(restriction.df))
-    notes = _fit_notes(fitted, restriction, False) + _null_doubts(null, 0.0)
+    notes = fit_notes(fitted, restriction, False) + _null_doubts(null, 0.0)
     notes += _without_signs(fitted)
     return referred(
         "Robust score test",
@@ -173,7 +173,7 @@ def qlr(
     null = NullFit.of(fitted, restriction)
     state, under_null, scale = fitted.state, null.root.state, fitted.fit.statistics.scale
     statistic = (null.deviance - state.deviance) / scale
-    notes = _fit_notes(fitted, restriction, plan is None) + _null_doubts(null, statistic)
+    notes = fit_notes(fitted, restriction, plan is None) + _null_doubts(null, statistic)
     notes += _without_signs(fitted)
     details = {"deviance": state.deviance, "under H0": null.deviance}
     df: float = restriction.df

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from sim_efm.common.arrays import Array, times
 from sim_efm.loss.absorbed import LevelEffects, check_inside_range, is_nested
@@ -29,14 +30,20 @@ _SETTLED = 1e-8
 _ENOUGH_UNITS = 20
 #: With more degrees of freedom, t is the normal distribution to six digits.
 _NORMAL_DF = 1e7
+#: The points of the quadrature, in standard deviations of Laplace's approximation.
+_POINTS = np.arange(-6.0, 6.1, 0.5)
 
 
 @dataclass(frozen=True)
 class Components:
-    """Each term's variance over σ², and the covariance of the logs of those that are above 0."""
+    """Each term's variance over σ², and the covariance of the logs of those that are above 0.
+
+    One term may be integrated out by ``quadrature``.
+    """
 
     ratios: Array
     covariance: Array | None = None
+    quadrature: bool = False
 
 
 def with_intercepts(loss: Loss, groups: Array, components: Components) -> Loss:
@@ -89,7 +96,7 @@ class RandomIntercepts(CoupledLoss):
 
     def expansion(self, eta: Array, near: Any = None) -> Integrated:
         start = [np.zeros(size) for size in self.factors.sizes] if near is None else near.intercepts
-        return Integrated(self, eta, start)
+        return (ByQuadrature if self.components.quadrature else Integrated)(self, eta, start)
 
     def take(self, rows: Array, w: Array) -> Loss:
         return replace(self, y=self.y[rows], w=w, factors=Factors(self.factors.given[rows]))
@@ -186,8 +193,8 @@ class Integrated(LevelEffects):
 
     def log_likelihood(self, rows: Any, scale: float) -> float:
         scale = scale if self.loss.family.quadratic else 1.0
-        integral = self.penalties.sum() / scale + self.projection.log_determinant
-        return super().log_likelihood(rows, scale) - integral / 2
+        volume = self.projection.log_determinant if self.loss.family.quadratic else self._volume
+        return super().log_likelihood(rows, scale) - (self.penalties.sum() / scale + volume) / 2
 
     def height_weights(self, steepness: Array) -> Array:
         return self.curvature(np.ones(len(steepness)))
@@ -218,7 +225,8 @@ class Integrated(LevelEffects):
             return super().variance_scores
         slopes = []
         for k in np.flatnonzero(known.ratios):
-            moved = Components(known.ratios * (1 + 1e-3 * (np.arange(len(known.ratios)) == k)))
+            ratios = known.ratios * (1 + 1e-3 * (np.arange(len(known.ratios)) == k))
+            moved = replace(known, ratios=ratios)
             there = replace(loss, components=moved).expansion(self.eta, self)
             slopes.append((there.scores.score - self.scores.score) / 1e-3)
         return np.column_stack(slopes) @ np.linalg.cholesky(known.covariance)
@@ -235,3 +243,34 @@ class Integrated(LevelEffects):
         spread = np.einsum("ij,ij->j", slopes, covariance[np.ix_(order, order)] @ slopes)
         df = np.maximum(2 / (2 / residual_df + spread + 1e-12), 1.0)
         return np.where(df > _NORMAL_DF, np.inf, df)
+
+
+class ByQuadrature(Integrated):
+    """For one term: the integral itself, by the trapezoid rule around each level's mode.
+
+    A row's score is its mean over the posterior of the intercept. A level's weights are scaled to
+    give that posterior's variance, which makes the information about its mean exact.
+    """
+
+    def __init__(self, loss: RandomIntercepts, eta: Array, start: list[Array]) -> None:
+        super().__init__(loss, eta, start)
+        (codes,), (ratio,), (modes,) = loss.factors.codes, loss.ratios, self.intercepts
+        sd = self.projection.masses[0] ** -0.5
+        points = modes + np.outer(_POINTS, sd)
+        totals = eta + points[:, codes]
+        deviances = [np.bincount(codes, loss.separable.deviances(total)) for total in totals]
+        logs = -(deviances + points**2 / ratio) / 2
+        integrals, posterior = special.logsumexp(logs, axis=0), special.softmax(logs, axis=0)
+        widths = (_POINTS[1] - _POINTS[0]) * sd / np.sqrt(2 * np.pi * ratio)
+        self.deviance = float(-2 * (integrals + np.log(widths)).sum())
+        each = np.array([loss.separable.scores(total)[1:3] for total in totals])
+        score, weight = np.einsum("kji,ki->ji", each, posterior[:, codes])
+        spread = (posterior * (points - (posterior * points).sum(axis=0)) ** 2).sum(axis=0)
+        shares = (1 / spread - 1 / ratio) / np.bincount(codes, weight)
+        weight = weight * np.clip(shares, 0.1, 1.0)[codes]  # Beyond these, it is rounding error.
+        self.scores = Scores(self._conditional.mean, score, weight, weight)
+        self.projection = Shrinkage(loss.factors, weight, loss.ratios)
+
+    @property
+    def _volume(self) -> float:
+        return vars(self).get("deviance", self._penalised) - self._penalised

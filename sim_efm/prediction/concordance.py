@@ -57,7 +57,9 @@ class Pairs:
 
     @property
     def _rank(self) -> Array:
-        return np.unique(self.eta.round(9), return_inverse=True)[1]
+        """Values that differ only by rounding error are tied, whatever their unit."""
+        spread = np.ptp(self.eta) + 1e-5 * np.abs(self.eta).max() + 1e-300
+        return np.unique(((self.eta - self.eta.min()) / spread).round(9), return_inverse=True)[1]
 
     def as_event(self) -> Array:
         """The weight of the concordant pairs, and of all, in which each row has the event."""

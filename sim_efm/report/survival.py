@@ -69,6 +69,11 @@ def survival_plot(fitted: Fitted, data: NewData, ax: Any, alpha: float) -> Any:
 def incidence_plot(table: pd.DataFrame, ax: Any) -> Any:
     """Draw each cause in a colour, and each row in a style of line."""
     causes = table.index.get_level_values(0).unique()
+    repeat = table.groupby(
+        level=list(range(table.index.nlevels)), sort=False, dropna=False
+    ).cumcount()
+    if repeat.any():  # Rows that share a label are numbered.
+        table = table.set_index(pd.Index(repeat + 1), append=True).swaplevel()
     keys = table.index.droplevel(-1)
     _check_curves(len(keys.unique()), "plot()")
     ax, rows = drawing.axes(ax), keys.droplevel(0).unique()

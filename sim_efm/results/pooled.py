@@ -27,7 +27,7 @@ from sim_efm.inference.imputations import (
     within_and_between,
 )
 from sim_efm.inference.outcome import HypothesisTest, referred
-from sim_efm.inference.significance import has_no_wald_test, qlr, wald
+from sim_efm.inference.significance import fit_notes, has_no_wald_test, qlr, wald
 from sim_efm.loss.glm import are_alike
 from sim_efm.prediction.effects import MarginalEffects, groups_of
 from sim_efm.prediction.estimates import EstimateTable
@@ -64,6 +64,21 @@ class PooledResults:
     def bse(self) -> pd.Series:
         """Their errors, within and between the imputations."""
         return pd.Series(self._distribution.error, self._names, copy=True)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their errors."""
+        return pd.Series(self._distribution.statistic, self._names)
+
+    @property
+    def model(self) -> Any:
+        """The first imputation's model, which table packages ask for its names."""
+        return self._fits[0].model
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the first imputation."""
+        return self._fits[0].nobs
 
     @property
     def pvalues(self) -> pd.Series:
@@ -162,9 +177,8 @@ class PooledResults:
         statistic, distribution = d1_test(
             gaps, np.array(covariances), [o.tested.distribution(found) for o in each]
         )
-        return referred(
-            "Pooled Wald test", found.text, statistic, found.df, distribution, list(found.notes)
-        )
+        notes = list(dict.fromkeys(note for one in fits for note in fit_notes(one, found)))
+        return referred("Pooled Wald test", found.text, statistic, found.df, distribution, notes)
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> MarginalEffects:
         """`SIMResults.get_margeff`, pooled."""
@@ -275,6 +289,7 @@ def pool(results: Iterable[SIMResults]) -> PooledResults:
                 f"Fits 1 and {k + 1} differ in {listing(differences)}, so they are not of one "
                 "model. Fit the same formula, with the same options, to each imputation."
             )
+        _check_bases(first, other)
     if len(sizes := sorted({one.nobs for one in fits})) > 1:
         warn(
             f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows, but imputations of one data "
@@ -283,6 +298,19 @@ def pool(results: Iterable[SIMResults]) -> PooledResults:
             DataWarning,
         )
     return PooledResults(fits)
+
+
+def _check_bases(first: Fitted, other: Fitted) -> None:
+    """Refuse splines whose columns mean something else in each imputation."""
+    for code, factor in first.spec.layout.factors.items():
+        for one, two in zip(factor.learned, other.spec.layout.factors[code].learned, strict=True):
+            knots = [name for name in one if "knots" in name and one[name] is not None]
+            if not all(np.array_equal(one[name], two[name]) for name in knots):
+                raise ValueError(
+                    f"The knots of {code} differ between the imputations, so its coefficients "
+                    "cannot be pooled. Give them the same knots, as in "
+                    "bs(x, knots=[40, 60], lower_bound=18, upper_bound=90)."
+                )
 
 
 def _as_fitted(fitted: Fitted) -> Fitted:

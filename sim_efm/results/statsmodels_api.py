@@ -108,6 +108,11 @@ class StatsmodelsMembers(Attributes):
     def __maketables_depvar__(self) -> str:
         return self._fitted.spec.response
 
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        spec = self._fitted.spec
+        return "+".join(term.name for term in spec.groups) if spec.absorbed else None
+
     def __maketables_stat__(self, key: str) -> Any:
         if key == "pseudo_r2":
             return self.pseudo_rsquared("mcf")

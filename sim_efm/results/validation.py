@@ -11,9 +11,9 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.notes import texts
-from sim_efm.design.columns.levels import factorize
 from sim_efm.design.formulas.names import caller_environment
 from sim_efm.design.matrices import new_table
+from sim_efm.design.rows.dependence import clustered
 from sim_efm.design.rows.extras import read_groups
 from sim_efm.design.rows.observed import read_observed
 from sim_efm.equation.units import Units
@@ -130,13 +130,21 @@ class Validating(Attributes):
             raise ValueError('validate() takes new rows, and cov_kwds may have only "groups".')
         table = new_table(fitted.spec, data, exog_linear)
         eta, shift, strata = _predictions(fitted, NewData(data, exog_linear, offset, exposure))
+        if np.isnan(eta).all():
+            raise ValueError(
+                "No new row has a prediction. Each has a missing value, or is in a stratum or a "
+                "level that was not fitted. See predict() and its warning."
+            )
         given = zip(_WEIGHTS, (freq_weights, var_weights, sampling_weights), strict=True)
         weights = {name: value for name, value in given if value is not None}
         rows, found = read_observed(fitted.spec, table, endog, environment, weights, eta)
         kept, notes = rows.kept, [_READING, *texts(found)]
         clusters = rows.strata if fitted.family.ratio and not fitted.family.censored else None
+        units = Units(rows.frequencies, clusters)
         if (groups := (cov_kwds or {}).get("groups")) is not None:
-            clusters = factorize(read_groups(groups, table, rows.labels, kept, (), "groups"))[0]
+            units = clustered(
+                groups, rows, lambda v, what, _: read_groups(v, table, rows.labels, kept, (), what)
+            )
         elif fitted.fit.clusters is not None and clusters is None:
             notes.append("The new rows count as independent. For clusters, pass cov_kwds.")
         if not weights and _was_weighted(fitted):
@@ -155,7 +163,6 @@ class Validating(Attributes):
         axis = (
             f"mean category of {fitted.spec.response}, from 0" if fitted.spec.categories else words
         )
-        units = Units(rows.frequencies, clusters)
         sample = NewSample(fitted, rows, units, eta[kept], shift[kept], strata[kept], time)
         with self._threads():
             statistics, groups = sample.statistics(), sample.calibration()

@@ -70,6 +70,7 @@ _MODEL = _Table(
     separated_rows="separated",
     certain_pairs="certain_pairs",
     categories="categories",
+    censored_code="censored_code",
     random="random",
 )
 _FACTOR = _Table(
@@ -235,7 +236,7 @@ _CALL = _Table(
 _DROPPED = _Table(Dropped, cells="cells", limits="limits", rows="rows")
 _DIRECTION = _Table(Direction, slopes="slopes", level="level", ends="ends")
 _TIERS = _Table(Tiers, strata="stratum", heights="height", gaps="gap")
-_COMPONENTS = _Table(Components, ratios="ratios", covariance="covariance")
+_COMPONENTS = _Table(Components, ratios="ratios", covariance="covariance", quadrature="quadrature")
 _GROUP_TERM = _Table(GroupTerm, variables="variables", levels="levels")
 _GROUPS = {
     "clusters": "clusters",

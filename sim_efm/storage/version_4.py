@@ -2,7 +2,7 @@
 
 Version 5 only adds entries, and an entry that is absent takes its default. So such a fit has no
 record of its arguments, and cannot be updated. It keeps its estimate of the smoothing bias, and so
-its standard errors.
+its standard errors. Only a note said that events were coded as 1 and 2.
 """
 
 from typing import Any
@@ -10,7 +10,9 @@ from typing import Any
 
 def migrate(old: dict[str, Any]) -> dict[str, Any]:
     """The sections of version 5."""
-    return {**old, "call": None, "estimate": _estimate(old["estimate"])}
+    coded = any(" holds 1 and 2. As in R" in note["text"] for note in old["notes"])
+    model = {**old["model"], "censored_code": int(coded)}
+    return {**old, "model": model, "call": None, "estimate": _estimate(old["estimate"])}
 
 
 def _estimate(old: dict[str, Any]) -> dict[str, Any]:

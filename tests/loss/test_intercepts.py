@@ -137,7 +137,7 @@ def test_a_bent_fit_finds_the_curve_and_says_whose_effects_they_are():
     assert_allclose([results.variance_components.unit, results.scale], [1, 0.09], 0.2)
     assert results.diagnose().table.ok.all()
     assert_allclose(results.bootstrap(40, progress=False).bse, results.bse, 0.35)
-    assert "for a given unit (conditional)" in " ".join(straight("binary").get_margeff().notes)
+    assert "own random intercept" in straight("binary").get_margeff(conditional=True).description
 
 
 def test_overdispersion_within_units_is_pointed_out():

@@ -106,9 +106,9 @@ def bar(left: Any, right: Any) -> Any:
     """``|`` outside any call, where R users mean a random effect or a fixed one."""
     if not (_is_logical(left) and _is_logical(right)):
         raise RefusalError(
-            "In Python | is a bitwise or, and there are no random effects. For fixed effects "
-            'pass absorb="site", or linear="C(site)". For dependence within groups, fit with '
-            'cov_type="cluster", cov_kwds={"groups": "site"}. For a bitwise or, write I(a | b).'
+            'In Python | is a bitwise or. For a random intercept, pass random="site" in place of '
+            '(1 | site). For fixed effects, pass absorb="site". For clustered errors, fit with '
+            'cov_kwds={"groups": "site"}. For a bitwise or, write I(a | b).'
         )
     return left | right
 

@@ -4,7 +4,7 @@ import itertools
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -117,9 +117,7 @@ def with_groups(formula: Formula, table: Table, **options: Any) -> Formula:
     terms = [
         tuple(_group_column(code, what, table) for code in term)
         for part in parts
-        for term in (
-            [(column_code(part),)] if part in table.names else _right_side(part, what, table)
-        )
+        for term in _group_terms(part, what, table)
     ]
     if what == "strata":  # As in R, several columns make a stratum of each combination.
         terms = [tuple(dict.fromkeys(itertools.chain(*terms)))]
@@ -129,6 +127,16 @@ def with_groups(formula: Formula, table: Table, **options: Any) -> Formula:
         stratified=what == "strata",
         random=what == "random",
     )
+
+
+def _group_terms(text: str, what: str, table: Table) -> Sequence[tuple[str, ...]]:
+    """Plain names need no quoting here, even if they are Python's keywords, as ``class`` is."""
+    if text in table.names:
+        return [(column_code(text),)]
+    terms = [[name.strip() for name in term.split(":")] for term in text.split("+")]
+    if all(name in table.names for term in terms for name in term):
+        return [tuple(map(column_code, term)) for term in terms]
+    return _right_side(text, what, table)
 
 
 def _group_column(code: str, what: str, table: Table) -> str:

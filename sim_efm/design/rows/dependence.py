@@ -75,9 +75,8 @@ def read(
         return _series(options["maxlags"], rows)
     if cov_type not in _KEYS:
         return Dependence(cov_type)
-    groups = [factorize(values(one, "groups", False))[0] for one in given]
-    if any(group.max() == 0 for group in groups):
-        raise ValueError("groups has a single cluster. Clustered errors need many.")
+    units = clustered(given, rows, values) if given else Units(rows.frequencies)
+    groups = units.groupings
     if matched and rows.groups is not None and not is_nested(rows.groups[:, 0], groups):
         raise ValueError(f"groups splits a set of {spec.groups[0].name}. Keep each in one cluster.")
     for k, term in enumerate(spec.groups if spec.random else ()):
@@ -88,8 +87,16 @@ def read(
             )
     if cov_type == "survey":
         return _survey(given, options, rows, values)
+    return Dependence(cov_type, units)
+
+
+def clustered(given: Any, rows: Rows, values: Values) -> Units:
+    """The units of one grouping, or of two."""
+    groups = [factorize(values(one, "groups", False))[0] for one in _groupings(given, len(rows.y))]
+    if any(group.max() == 0 for group in groups):
+        raise ValueError("groups has a single cluster. Clustered errors need many.")
     first, *second = sorted(groups, key=np.max)  # The coarser grouping limits what can be learnt.
-    return Dependence(cov_type, Units(rows.frequencies, first, second=next(iter(second), None)))
+    return Units(rows.frequencies, first, second=next(iter(second), None))
 
 
 def as_codes(cov_kwds: Mapping[str, Any], size: int, values: Values) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,16 @@ import pandas as pd
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import rows_phrase
 from sim_efm.common.notes import Kind, Note
+from sim_efm.design.columns.layout import Layout
 from sim_efm.design.columns.levels import lookalikes
 from sim_efm.design.columns.slips import rare_levels
 from sim_efm.design.formulas import expressions
+from sim_efm.design.rows.uninformative import Grouping
 from sim_efm.exceptions import DataWarning
 from sim_efm.loss.absorbed import is_nested
+
+if TYPE_CHECKING:
+    from sim_efm.design.dataset import Rows
 
 #: With fewer trials than this for each level, a binary model's bias of about 1 / trials is noted.
 _FEW_TRIALS = 30
@@ -54,14 +59,17 @@ class GroupTerm:
                 notes += rare_levels(name, found.tolist(), own[codes])
         return notes
 
-    def check_random(self, codes: Array, frequencies: Array, y: Array) -> None:
-        """Refuse a term whose variance could not be told from the constant, or from the noise."""
+    def check_random(self, codes: Array, frequencies: Array, y: Array, counts: bool) -> None:
+        """Refuse a term whose variance could not be told from the constant, or from the noise.
+
+        The family fixes the noise of ``counts``, so there one row for each level is enough.
+        """
         if len(self.levels) < 2:
             raise ValueError(
                 f"{self.name} has one level, so it has no variance for random= to estimate. Leave "
                 "it out."
             )
-        if np.bincount(codes, frequencies).max() <= 1:
+        if np.bincount(codes, frequencies).max() <= 1 and not counts:
             raise ValueError(
                 f"Every level of {self.name} has one row, so random= cannot tell its variance from "
                 "the rows' own. Name the column of the units that were measured several times."
@@ -76,7 +84,16 @@ class GroupTerm:
 
     def codes(self, data: Mapping[str, Any]) -> Array:
         """The levels of new rows; −1 for one that is unknown."""
-        return self.levels.get_indexer(_as_index(self.variables, data))
+        given = _as_index(self.variables, data)
+        found = self.levels.get_indexer(given)
+        if (new := found < 0).any() and (known := _as_text(self.levels)).is_unique:
+            found[new] = known.get_indexer(_as_text(given[new]))  # 1 and "1" are one level.
+        return found
+
+
+def _as_text(levels: pd.Index) -> pd.Index:
+    parts = (levels.get_level_values(k) for k in range(levels.nlevels))
+    return pd.MultiIndex.from_arrays([part.astype(str).str.removesuffix(".0") for part in parts])
 
 
 def _as_index(variables: Sequence[str], data: Mapping[str, Any]) -> pd.Index:
@@ -94,6 +111,23 @@ def check_distinct(terms: Sequence[tuple[GroupTerm, Array]]) -> None:
             raise ValueError(
                 f"{first.name} and {second.name} group the rows in the same way, so random= cannot "
                 "tell their variances apart. Keep one of them."
+            )
+
+
+def check_not_fixed(term: GroupTerm, codes: Array, layout: Layout, rows: Rows) -> None:
+    """Refuse a random term whose levels the model's factors already tell apart."""
+    factors = [t for t in layout.terms if layout.is_categorical(t)]
+    inputs = rows.inputs()
+    fixed = {
+        t.name: Grouping(layout.terms.index(t)).cells(layout, rows.columns, inputs) for t in factors
+    }
+    if layout.by is not None and rows.level is not None:
+        fixed[layout.by] = rows.level
+    for name, cells in fixed.items():
+        if is_nested(cells, [codes]):
+            raise ValueError(
+                f"{name} already gives each level of {term.name} an effect of its own, so nothing "
+                "is left for random= to estimate. Keep it as a fixed term or as a random one."
             )
 
 

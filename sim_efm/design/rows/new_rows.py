@@ -14,6 +14,10 @@ from sim_efm.common.messages import listing
 from sim_efm.design.dataset import Rows, Specification, gaps_in, kept_variables
 from sim_efm.design.rows.extras import read_extra, total_offset
 from sim_efm.design.tables import Table
+from sim_efm.exceptions import IdentificationWarning, warn
+
+#: A column may hold a random term's levels if its first rows have so many of them, and no other.
+_LOOKED_AT, _DISTINCT = 1000, 5
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,24 @@ class NewRows:
         return out
 
 
+def _warn_if_misnamed(spec: Specification, table: Table) -> None:
+    """A random term may be left out on purpose, but hardly while another column stands for it."""
+    used = {*spec.layout.variables, *spec.grouping, *spec.offsets.values(), spec.response}
+    for term in spec.groups:
+        for name in (name for name in term.variables if name not in table.names):
+            known = set(term.levels.get_level_values(name))
+            for other in (other for other in table.names if other not in used):
+                values = set(table.column(other).head(_LOOKED_AT).dropna())
+                alike = name.lower() in str(other).lower().replace(".", "_").split("_")
+                if alike or (values <= known and len(values) >= min(len(known), _DISTINCT)):
+                    warn(
+                        f"The new data has no column {name!r}, so its random intercepts are 0. If "
+                        f"{other!r} holds its levels, rename it.",
+                        IdentificationWarning,
+                    )
+                    break
+
+
 def read_new(
     spec: Specification, table: Table, offsets: Mapping[str, Any] | None, fitted: Rows | None
 ) -> NewRows:
@@ -63,6 +85,7 @@ def read_new(
     present = [term for term in spec.groups if set(term.variables) <= set(table.names)]
     if spec.random:  # A term that is left out has an intercept of 0.
         grouping = [name for term in present for name in term.variables]
+        _warn_if_misnamed(spec, table)
     if offsets is None or not (spec.absorbed or set(grouping) <= set(table.names)):
         grouping = []  # Only absorbed effects are needed for a prediction.
     absent = [name for name in (*spec.layout.variables, *grouping) if name not in table.names]

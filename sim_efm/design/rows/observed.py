@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from sim_efm.common.arrays import Array
-from sim_efm.common.messages import listing
-from sim_efm.common.notes import Note
+from sim_efm.common.messages import listing, rows_phrase
+from sim_efm.common.notes import Kind, Note
 from sim_efm.design.dataset import Rows, Specification, dropped_notes, response_of, usable_rows
 from sim_efm.design.formulas import expressions, names, rowwise, syntax
 from sim_efm.design.formulas import formula as formulas
@@ -60,10 +60,18 @@ def read_observed(
     columns.update({name: table.column(name) for name in strata})
     everything = np.ones(len(table), dtype=bool)
     given = {name: read_extra(name, value, table, everything) for name, value in weights.items()}
-    keep, dropped = usable_rows(columns, {**given, "prediction": predicted}, everything)
+    keep, dropped = usable_rows(columns, given, everything)
     notes = dropped_notes(dropped, bool(keep.any()), "drop")
+    if unknown := np.count_nonzero(keep & np.isnan(predicted)):
+        text = (
+            f"Left out {rows_phrase(unknown)} without a finite prediction: a predictor is missing, "
+            "or the row is in a stratum or a level that was not fitted."
+        )
+        notes, keep = [*notes, Note(Kind.OMITTED, text)], keep & ~np.isnan(predicted)
     formula = replace(formula, groups=(strata,) if strata else ())
-    response, variables = response_of(formula, columns, namespace, keep, spec.family)
+    response, variables = response_of(
+        formula, columns, namespace, keep, spec.family, spec.censored_code
+    )
     if response.trials is not None and not response.trials.all():
         keep[np.flatnonzero(keep)[response.trials == 0]] = False
         response, variables = response_of(formula, columns, namespace, keep, spec.family)
