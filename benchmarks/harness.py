@@ -1,10 +1,11 @@
 """Seeds, parallel replication and tables, shared by the benchmarks."""
 
 import resource
+import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,11 @@ class Run:
     seed: int
     figures: Path
     share: float = 1.0
+    claims: list[str] = field(default_factory=list)
+
+    def claim(self, text: str) -> None:
+        """A sentence for the top of the page, with this run's figures in it."""
+        self.claims.append(text)
 
     def seeds(self, label: str, reps: int) -> list[Any]:
         """A stream for each label, so that one benchmark's draws do not depend on another's."""
@@ -33,7 +39,9 @@ class Run:
         """A row for each draw, from ``task(*args, seed)``."""
         quiet = partial(_quietly, partial(task, *args))
         jobs = 1 if self.quick else self.jobs
-        return pd.DataFrame(replicate(quiet, self.seeds(label, reps), jobs, True, label))
+        return pd.DataFrame(
+            replicate(quiet, self.seeds(label, reps), jobs, sys.stderr.isatty(), label)
+        )
 
 
 def _quietly(task: Callable[..., Any], seed: Any) -> Any:
@@ -80,6 +88,11 @@ def peak_gigabytes() -> float:
 
 def percent(values: Any) -> str:
     return f"{100 * np.mean(values):.1f}%"
+
+
+def with_error(values: Any) -> str:
+    """A share of independent draws, with its Monte Carlo error in percentage points."""
+    return f"{percent(values)} ± {100 * pd.Series(values, dtype=float).sem():.1f}"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -29,11 +29,6 @@ FAMILIES = {"Ordinal": Ordinal, "Gaussian": Gaussian, "Binary": Binomial, "Count
 _EACH = 25
 #: polr's numerical Hessian is wrong for columns with a larger condition number.
 _CONDITION = 1000
-_UNIT = re.compile(
-    r"(id|subj(ect)?|patient|person|firm|school|class|state|country|site|family|group|cluster|plot"
-    r"|block|team|county|region|district|litter|herd|village|year)(_?(id|no|num))?",
-    re.IGNORECASE,
-)
 _DOUBTS = (ConvergenceWarning, PerfectSeparationWarning)
 _MISSING = "R, with MASS, lme4 and jsonlite, is not installed, so this is skipped."
 
@@ -81,7 +76,9 @@ def _models(package: str, item: str) -> Iterator[Model]:
         found = sweep.right_side(data, [name])
         if found and (own := _standardised(*found, found[1][name])) is not None:
             yield Model(f"{package}/{item}", "Ordinal", own)
-    units = [n for n in ([] if raw is None else raw) if _UNIT.fullmatch(n) and raw[n].notna().all()]
+    units = [
+        n for n in ([] if raw is None else raw) if sweep.UNIT.fullmatch(n) and raw[n].notna().all()
+    ]
     for unit in [n for n in units if 10 <= raw[n].nunique() <= len(raw) / 2][:1]:
         for model in sweep.models_of(package, item, without=f"v_{unit}"):
             left, right = model.formula.split(" ~ ")

@@ -229,4 +229,6 @@ def test_ratios_have_true_words_and_numbers(rows):
 def test_maketables_shows_absorbed_effects(rows):
     from maketables import ETable
 
-    assert "site" in str(ETable([efm("y ~ a + b", rows, absorb="site").fit()], show_fe=True).df)
+    assert "site" in str(
+        ETable([efm("y ~ a + b", rows, absorb="site").fit()], show_fe=True).df.index.tolist()
+    )

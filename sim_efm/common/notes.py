@@ -16,6 +16,7 @@ class Kind(Enum):
     CONVERGENCE = "not converged"
     BANDWIDTH = "bandwidth limited"
     OVERLAP = "dummies limit the bandwidth"
+    CYCLE = "a cycle is missed"
     MISFIT = "a predictor is not linear"
     COVARIANCE = "robust covariance"
     VARIANCE = "variance looks wrong"

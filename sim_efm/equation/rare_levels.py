@@ -23,6 +23,7 @@ _STRENGTH, _SOFTNESS = 2.0, 0.25
 STEP_WEIGHT = 0.25
 #: A pattern is rare if its squared distance exceeds the number of dummies by this: a level of 5%.
 _RARE = 19
+RARE_SHARE = 1 / (_RARE + 1)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design.columns.layout import Layout
+from sim_efm.fitting.advice import offer, trying
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.search.bandwidth import Stop
 
@@ -24,10 +24,6 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
     names, search = fitted.spec.layout.indices, fitted.fit.indices[k].search
     whose = f" for {names[k]!r}" if len(names) > 1 else ""
 
-    def setting(width: float) -> str:
-        value = f"{width:g}" if len(names) == 1 else f"{{{names[k]!r}: {width:g}}}"
-        return f"fit(bandwidth={value}, adaptive=True, bias_correction=True)"
-
     if search.stop is Stop.WIDENED:
         text = (
             f"The equation had no stable root at the bandwidth first chosen{whose}, so it was "
@@ -38,25 +34,26 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
     elif search.stop is Stop.LATTICE:
         name = _leading_column(fitted, k)
         text = (
-            f"The bandwidth search{whose} stopped at {search.bandwidth:g}. The index is mostly "
-            f"{name}, which has few values, and a narrower curve would fit each value separately. "
-            f"If they are categories, use linear='C({name})'."
+            f"The bandwidth search{whose} stopped at {search.bandwidth:g}, since the index is "
+            f"mostly {name}, which has few values. If they are categories, use linear='C({name})'."
         )
-    elif search.better is not None:
+    elif narrower := narrower_call(fitted, k):
         text = (
-            f"A narrower curve{whose} fits these rows far better. It was not chosen, because the "
-            "gain rests on a few rows or makes the coefficients unstable. Compare your conclusions "
-            f"with those of {setting(search.better)}."
-        )
-    elif search.finer is not None:
-        text = (
-            f"The residuals have a pattern that is finer than the curve{whose} can follow, so "
-            f"effects may be biased and standard errors too small. Try {setting(4 * search.finer)}"
-            ". If the pattern is a cycle or a grouping, add it to linear= instead."
+            f"A narrower curve{whose} fits these rows far better, but makes the coefficients "
+            f"unstable.{trying(narrower, 'shows if that changes your conclusions')}"
         )
     else:
         return None
     return Note(Kind.BANDWIDTH, text)
+
+
+def narrower_call(fitted: Fitted, k: int) -> str:
+    """The refit at a bandwidth that the search tried, and that had a far lower AIC."""
+    names, width = fitted.spec.layout.indices, fitted.fit.indices[k].search.better
+    if width is None:
+        return ""
+    bandwidth = width if len(names) == 1 else {names[k]: width}
+    return offer(fitted, bandwidth=bandwidth, adaptive=True, bias_correction=True)
 
 
 def _leading_column(fitted: Fitted, k: int) -> str:
@@ -66,32 +63,13 @@ def _leading_column(fitted: Fitted, k: int) -> str:
 
 
 def _overlap_text(fitted: Fitted, k: int, whose: str) -> str:
-    layout = fitted.spec.layout
-    factors = [
-        term.name
-        for term in layout.terms
-        if not term.linear and term.part == k and layout.is_categorical(term)
-    ]
-    remedy = (
-        f"A continuous predictor may act non-linearly: try a term like {_spline_term(layout)}, or "
-        f"move the dummies out of the index with linear={' + '.join(factors[:3]) or '...'!r}."
-    )
     if fitted.fit.settings.rule == "fixed":
         return (
-            "At this bandwidth the dummies may be pulling the index apart, so that their groups no "
-            f"longer overlap and their coefficients measure only the spacing. {remedy}"
+            "At this bandwidth, the dummies' groups may no longer overlap along the index, so that "
+            "their coefficients measure only the spacing. Widen it, or move the dummies to linear=."
         )
     return (
-        f"The bandwidth search{whose} stopped at {fitted.fit.indices[k].search.bandwidth:g}. "
-        "With a narrower one, the groups that the dummies define would no longer overlap along the "
-        f"index, and their coefficients would lose their meaning. {remedy}"
+        f"The bandwidth search{whose} stopped at {fitted.fit.indices[k].search.bandwidth:g}, since "
+        "the dummies' groups would no longer overlap along the index. A predictor may act "
+        "non-linearly: see diagnose()."
     )
-
-
-def _spline_term(layout: Layout) -> str:
-    """A spline term to suggest, in the first numeric variable of the index."""
-    for term in layout.terms:
-        for factor in map(layout.factors.__getitem__, term.factors):
-            if factor.levels is None and not term.linear and factor.code in factor.variables:
-                return f"bs({factor.code}, df=4)"
-    return "bs(x, df=4)"

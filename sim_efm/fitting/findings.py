@@ -18,13 +18,16 @@ from sim_efm.covariance.dispersion import MATERIAL, Disagreement
 from sim_efm.covariance.slopes_by_unit import outermost
 from sim_efm.design.dataset import Rows
 from sim_efm.equation.evaluation import Evaluation
+from sim_efm.equation.rare_levels import RARE_SHARE
 from sim_efm.equation.solver import TangentBasis
 from sim_efm.exceptions import (
     ConvergenceWarning,
     IdentificationWarning,
     PerfectSeparationWarning,
 )
+from sim_efm.fitting.advice import offer, trying
 from sim_efm.fitting.bandwidth_notes import bandwidth_note
+from sim_efm.fitting.cycles import cycle_note
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.response_notes import response_notes
 from sim_efm.loss.absorbed import is_nested
@@ -81,10 +84,11 @@ def fit_notes(
     found = (
         _convergence(fitted),
         *(bandwidth_note(fitted, k) for k in range(len(fitted.spans))),
+        *(cycle_note(fitted, state, k) for k in range(len(fitted.spans))),
         *(only_dummies(fitted, k) for k in range(len(fitted.spans))),
         _traded_parts(fitted, correlation),
         _complete_separation(fitted, facts),
-        _held_levels(fitted, state),
+        _held_levels(fitted, state, facts),
         _identification(fitted),
         _too_narrow(fitted),
         _on_boundary(fitted, facts.capped),
@@ -123,7 +127,7 @@ def _convergence(fitted: Fitted) -> Note | None:
     return Note(
         Kind.CONVERGENCE,
         f"The fit has NOT converged: {convergence_fault(fitted)}. Do not rely on these numbers. "
-        'Try a wider bandwidth, bandwidth="straight", a larger maxiter, or fewer terms.',
+        'Try bandwidth="straight", or fewer terms.',
         ConvergenceWarning,
     )
 
@@ -203,8 +207,8 @@ def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
     )
 
 
-def _held_levels(fitted: Fitted, state: Evaluation) -> Note | None:
-    """Name the columns that the penalty on rare levels moves by a tenth of a standard error."""
+def _held_levels(fitted: Fitted, state: Evaluation, facts: RowFacts) -> Note | None:
+    """Name the rare columns that the penalty on rare levels moves by a tenth of a standard error."""
     covariance = fitted.fit.covariance
     if state.penalty_terms is None or covariance is None:
         return None
@@ -213,14 +217,14 @@ def _held_levels(fitted: Fitted, state: Evaluation) -> Note | None:
         state.penalty_terms[1] @ tangent.axes * tangent.errors(state.dispersion) ** 2
     )
     held = np.abs(problem.basis @ moved) > 0.1 * np.sqrt(np.diag(covariance))
-    held &= problem.discrete
+    held &= facts.ends.min(axis=0) < RARE_SHARE * fitted.fit.statistics.wnobs
     if not held.any():
         return None
     return Note(
         Kind.THIN_LEVEL,
-        "A rare level lies at the end of the index, where the data says little about the curve, so "
-        f"its coefficient was limited: {listing(np.array(fitted.names)[held], 4)}. The true value "
-        "may be more extreme than its interval suggests. Merging rare levels avoids this.",
+        f"The coefficient of {listing(np.array(fitted.names)[held], 3)} was limited, as that "
+        "rare level lies at the end of the index. The true value may lie beyond its interval. "
+        "Merge rare levels, or move them to linear=.",
     )
 
 
@@ -233,14 +237,13 @@ def _identification(fitted: Fitted) -> Note | None:
             "and the standard errors mean little. Use fewer terms or a wider bandwidth.",
             IdentificationWarning,
         )
-    if fitted.fit.angular_variance < 0.5:
+    if fitted.fit.angular_variance < 0.5 or fitted.straight:  # A line's coef is still the GLM's.
         return None
     return Note(
         Kind.IDENTIFICATION,
-        "The direction of the index is barely determined, so params means little. "
-        "The curve may be nearly flat, or a column may be shared with "
-        "another part.",
-        None if fitted.straight else IdentificationWarning,  # A line's coef is still the GLM's.
+        "The direction of the index is barely determined, so its coefficients mean little. The "
+        "curve may be nearly flat, or a column may be shared with another part.",
+        IdentificationWarning,
     )
 
 
@@ -284,7 +287,7 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
             ),
         ]
     text = f"{finding}, so these errors and tests are wrong. Leave cov_type at its default"
-    return [*notes, Note(Kind.VARIANCE, f"{text}, for {kind}.{remedy}")]
+    return [*notes, Note(Kind.VARIANCE, f"{text}, for {kind}.")]
 
 
 def _shared_level_notes(fitted: Fitted) -> list[Note]:
@@ -317,10 +320,7 @@ def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
         name = "Overdispersion" if wrong.ratio > 1 else "Underdispersion"
         finding = f"{name}: the variance is {ratio} times the family's"
         if wrong.ratio > 1 and fitted.family.sums_exposure:
-            return finding, (
-                ' NegativeBinomial() with fit(estimate_family=True), or fit(variance="estimated"), '
-                "may be more precise."
-            )
+            return finding, " NegativeBinomial() may be more precise."
     elif wrong.where == "index":
         finding = f"Heteroscedasticity: the variance changes {ratio}-fold along the index"
     else:
@@ -330,7 +330,7 @@ def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
             f"Heteroscedasticity: the variance is {ratio} times its average in the rows that "
             f"determine {what}"
         )
-    return finding, ' fit(variance="estimated") may be more precise.'
+    return finding, trying(offer(fitted, variance="estimated"), "may be more precise")
 
 
 def thin_level_note(fitted: Fitted, ends: Array | None = None) -> Note | None:
@@ -398,7 +398,7 @@ def _likelihood(fitted: Fitted) -> Note | None:
     return Note(
         Kind.OTHER,
         (
-            "The family's likelihood cannot be evaluated here, so llf, aic and bic are NaN. The "
-            "estimates and tests do not need it. Compare models with anova() or validate()."
+            "The family's likelihood cannot be evaluated here, so the AIC and BIC are NaN. The "
+            "estimates and tests do not need it. Compare models with compare() or anova()."
         ),
     )

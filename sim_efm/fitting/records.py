@@ -23,7 +23,8 @@ class Settings:
     the rows were in a Dask frame. ``average`` is how the link scale averages a curve's slope
     unless the user says otherwise: "information", or "rows" in the files of earlier releases.
     Those up to 0.2.0 have ``local_slopes`` in their standard errors, in place of ĝ's derivative.
-    Those up to 0.4.0 have a ``two_step_bias``: see `Uncertainty`.
+    Those up to 0.4.0 have a ``two_step_bias``: see `Uncertainty`. There ``turns_mislead``, so
+    a curve that turns has no link scale, however clear its average slope.
     """
 
     kernel: str
@@ -39,6 +40,7 @@ class Settings:
     average: str = "information"
     local_slopes: bool = False
     two_step_bias: bool = False
+    turns_mislead: bool = False
 
     @property
     def calibrated(self) -> bool:

@@ -13,6 +13,7 @@ from sim_efm.covariance.distributions import FDistribution
 from sim_efm.design.rows.groups import incidental_notes, names_of
 from sim_efm.equation.evaluation import Evaluation
 from sim_efm.exceptions import DataWarning
+from sim_efm.fitting.advice import clustering, clustering_by_unit, trying
 from sim_efm.fitting.estimability import absorber
 from sim_efm.fitting.fitted import Fitted
 
@@ -109,9 +110,7 @@ def _random_intercepts(fitted: Fitted, state: Evaluation, variances: Array) -> I
             yield Note(
                 Kind.VARIANCE,
                 f"Overdispersion: within a unit, the variance is {ratio:.2g} times the family's, "
-                "so these standard errors are too small. For robust ones, use clusters that "
-                "contain whole levels: "
-                f"fit(cov_kwds={{'groups': {fitted.spec.groups[0].name!r}}}).",
+                f"so these standard errors are too small.{trying(clustering_by_unit(fitted))}",
                 DataWarning,
             )
 
@@ -131,7 +130,7 @@ def _serial_correlation(fitted: Fitted, state: Evaluation) -> Iterator[Note]:
             yield Note(
                 Kind.CLUSTERS,
                 f"Within a level of {term.name}, the residuals of successive rows correlate at "
-                f"{correlation:.2f}. These standard errors take the rows as independent, and may "
-                f"be far too small. Use fit(cov_kwds={{'groups': {term.name!r}}}) for clusters.",
+                f"{correlation:.2f}. So these standard errors may be far too small."
+                + trying(clustering(fitted, term.variables[0])),
             )
             return

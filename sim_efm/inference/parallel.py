@@ -6,25 +6,60 @@ threshold. The scores are taken net of the thresholds, the curves and the fit's 
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sim_efm.common.arrays import Array
 from sim_efm.covariance import score
 from sim_efm.covariance.distributions import FDistribution
 from sim_efm.fitting.fitted import Fitted
 
-#: With more restrictions than this, or than one for so many rows, only η's own effect is tested.
+#: With more restrictions than this, or than one for so many rows, each term is tested by itself.
 _MOST_TERMS, _ROWS_FOR_A_TERM = 120, 20
+#: Two thresholds get slopes of their own only if so many rows lie between them.
+_ROWS_IN_A_CATEGORY = 30
 
 
-def parallel_lines(fitted: Fitted) -> tuple[float, int, float]:
-    """The statistic, its degrees of freedom and the p-value, for three categories or more."""
-    state, problem = fitted.state, fitted.problem
-    here: Any = state.expansion
-    contrasts = np.diff(np.eye(len(here.thresholds)))
+class ParallelLines(NamedTuple):
+    """The test of the ``term`` that differs most clearly, or with "" of all the terms at once."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    term: str = ""
+
+
+def _contrasts(fitted: Fitted) -> Array:
+    """Differences between runs of thresholds. Those around a sparse category move as one."""
+    sizes = np.bincount(fitted.rows.y.astype(np.intp), fitted.rows.frequencies)
+    run, below = [0], 0.0
+    for size in sizes[1:-1]:
+        apart = (below := below + size) >= _ROWS_IN_A_CATEGORY and size >= _ROWS_IN_A_CATEGORY / 2
+        run.append(run[-1] + apart)
+        below *= not apart
+    return np.diff(np.eye(run[-1] + 1))[run]
+
+
+def parallel_lines(fitted: Fitted) -> ParallelLines:
+    """For three categories or more. It has 0 df if the middle ones are too sparse for a test."""
+    problem, contrasts = fitted.problem, _contrasts(fitted)
+    if not contrasts.size:
+        return ParallelLines(0.0, 0, 1.0)
     most = min(_MOST_TERMS, problem.observations / _ROWS_FOR_A_TERM) / contrasts.shape[1]
-    columns = problem.whitened() if problem.size <= most else state.eta[:, None]
+    if problem.size <= most:
+        return _score_test(fitted, problem.whitened(), contrasts)
+    tests = []
+    for term in fitted.spec.layout.terms:
+        if len(own := [j for j in term.columns if fitted.fit.free[j]]) in range(1, _MOST_TERMS):
+            columns = (problem.columns[:, own] - problem.centre[own]) / fitted.fit.sd[own]
+            tests.append(_score_test(fitted, columns, contrasts)._replace(term=term.name))
+    worst = min(tests, key=lambda test: test.pvalue, default=ParallelLines(0.0, 0, 1.0))
+    return worst._replace(pvalue=min(worst.pvalue * max(len(tests), 1), 1.0))  # Bonferroni's rule.
+
+
+def _score_test(fitted: Fitted, columns: Array, contrasts: Array) -> ParallelLines:
+    here: Any = fitted.state.expansion
     rows = (here.threshold_scores @ contrasts, here.shared @ contrasts)
     scores, shared = (np.hstack([v * x[:, None] for x in columns.T]) for v in rows)
     own = np.block(
@@ -43,4 +78,4 @@ def parallel_lines(fitted: Fitted) -> tuple[float, int, float]:
         statistic = float(value @ np.linalg.pinv(covariance, hermitian=True) @ value)
     else:
         statistic = float(value @ value)
-    return statistic, df, FDistribution(df).tail(statistic) if df else 1.0
+    return ParallelLines(statistic, df, FDistribution(df).tail(statistic) if df else 1.0)

@@ -98,7 +98,7 @@ def compare(small: Fitted, large: Fitted, test: str) -> HypothesisTest:
         shared = large.rows.kept[small.rows.kept]  # The larger model has more levels to drop.
         if np.count_nonzero(~shared) <= _dropped_rows(large):
             small = replace(small, kept_rows=small.rows.take(shared))
-    _check_same_data(small, large)
+    check_same_data(small, large)
     if small.fit.free.sum() > large.fit.free.sum():
         raise ValueError(
             "The first fit has more coefficients than the second. Give the smaller first."
@@ -120,7 +120,10 @@ def compare(small: Fitted, large: Fitted, test: str) -> HypothesisTest:
         _left_out(small, large, slice(small.split, None), slice(large.split, None)),
     ]
     if not sum(map(len, parts)):
-        raise ValueError("The two fits span the same columns, so there is nothing to test.")
+        raise ValueError(
+            "The two fits span the same columns, so there is nothing to test. "
+            "To test the curve against a straight line, use linearity_test()."
+        )
     own = {term.name for term in small.spec.layout.terms}
     extra = [term.name for term in large.spec.layout.terms if term.name not in own]
     text = "the smaller model is enough" + (f" (it lacks {', '.join(extra)})" if extra else "")
@@ -180,7 +183,7 @@ def _check_same_family(one: Any, two: Any) -> None:
         raise ValueError("The fits have different families or links, so they are not nested.")
 
 
-def _check_same_data(small: Fitted, large: Fitted) -> None:
+def check_same_data(small: Fitted, large: Fitted) -> None:
     first, second = small.rows, large.rows
     if len(first.y) != len(second.y) or not first.labels.equals(second.labels):
         raise ValueError(

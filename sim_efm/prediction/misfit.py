@@ -22,6 +22,7 @@ from sim_efm.design.columns.layout import Term
 from sim_efm.design.columns.splines import spline_code
 from sim_efm.design.rows.new_rows import NewRows
 from sim_efm.equation.subsamples import subsample, without_outliers
+from sim_efm.fitting.advice import offer, trying
 from sim_efm.fitting.fitted import Fitted, Points
 from sim_efm.fitting.records import Misfit
 from sim_efm.fitting.splines import continuous_terms, on_sample, room_for_splines
@@ -133,7 +134,7 @@ def find_misfit(fitted: Fitted, share: float = 1.0) -> Misfit | None:
         return None
     term, labels = step.clearest(), list(contrasts)
     return Misfit(
-        term.factors[0], labels[k], values[k], values[k] + shifts[k], _remedy(fitted, term)
+        term.factors[0], labels[k], values[k], values[k] + shifts[k], spline_remedy(fitted, term)
     )
 
 
@@ -210,25 +211,29 @@ def _moves(
     return summing @ mean, shifts, np.sqrt(np.diag(uncertainty.covariance(gradients)))
 
 
-def _remedy(fitted: Fitted, term: Term) -> str:
-    """The arguments of `update`: "auto" if it can help, and otherwise this one spline."""
+def spline_remedy(fitted: Fitted, term: Term) -> str:
+    """The call that lets a term bend: "auto" if that can help, and otherwise this one spline."""
     call, code = fitted.call, term.factors[0]
     if call and not (call.auto or "indices" in call.model) and room_for_splines(fitted) >= 2:
-        return 'indices="auto"' + ("" if fitted.fit.signs is None else ", signs=None")
-    return repr(f". ~ . - {code} + {spline_code(code, 4)}")
+        unsigned = {} if fitted.fit.signs is None else {"signs": None}
+        if found := offer(fitted, indices="auto", **unsigned):
+            return found
+    spline = spline_code(code, 4)
+    if term.linear:
+        return offer(fitted, linear=f"{fitted.spec.linear} - {code} + {spline}")
+    return offer(fitted, f". ~ . - {code} + {spline}")
 
 
 def misfit_notes(fitted: Fitted, short: bool = False) -> list[Note]:
     """The note for a summary, or its ``short`` form for a table of effects."""
     if (found := misfit_of(fitted)) is None:
         return []
-    remedy = f"results.update({found.remedy})"
+    remedy = trying(found.remedy)
     if short:
-        return [Note(Kind.MISFIT, f"Biased, as {found.predictor} is not linear. Use {remedy}.")]
+        return [Note(Kind.MISFIT, f"Biased, as {found.predictor} is not linear.{remedy}")]
     scale = " on the link scale" if _on_link(fitted) and not fitted.family.quadratic else ""
     text = (
         f"{found.predictor} does not act linearly, so the effects are biased: with splines, that "
-        f"of {found.effect}{scale} goes from about {found.value:.2g} to {found.moved:.2g}. Use "
-        f"{remedy}."
+        f"of {found.effect}{scale} goes from about {found.value:.2g} to {found.moved:.2g}.{remedy}"
     )
     return [Note(Kind.MISFIT, text)]

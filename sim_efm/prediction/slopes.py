@@ -23,6 +23,8 @@ _STEP = 1e-4
 #: An average slope misleads if the curve clearly turns, and the stretches that run the other way
 #: cancel this share of it.
 _CANCELLED = 0.25
+#: Even then it is used, if it lies this many standard errors from 0.
+_CLEAR = 3.0
 
 
 def link_scale(fitted: Fitted) -> LinkScale | None:
@@ -127,12 +129,20 @@ def _averages(fitted: Fitted) -> Array:
     return fitted.remembered(f"slopes by {fitted.average}", compute)
 
 
+def _misleads(fitted: Fitted, k: int, average: Array) -> bool:
+    """Whether a curve turns so much that its average slope is no scale for its columns."""
+    (slope, size), gradient = average[:2], average[None, 2:]
+    if len(set(fitted.fit.indices[k].runs)) < 2 or abs(slope) >= (1 - _CANCELLED) * size:
+        return False
+    one_column = fitted.fit.free[fitted.spans[k]].sum() < 2  # Its slope would be all of its coef.
+    if one_column or fitted.fit.covariance is None or fitted.fit.settings.turns_mislead:
+        return True
+    return bool(slope**2 < _CLEAR**2 * Uncertainty.of(fitted).covariance(gradient)[0, 0])
+
+
 def _link_scale(fitted: Fitted) -> LinkScale:
     averages = _averages(fitted)[: len(fitted.spans)]
-    misleading = tuple(
-        bool(len(set(index.runs)) > 1 and abs(slope) < (1 - _CANCELLED) * size)
-        for index, (slope, size) in zip(fitted.fit.indices, averages[:, :2], strict=True)
-    )
+    misleading = tuple(_misleads(fitted, k, average) for k, average in enumerate(averages))
     misleading = (misleading[0] or fitted.spec.layout.modifier, *misleading[1:])  # Those average 0.
     slopes = tuple(averages[:, 0].tolist())
     if fitted.fit.covariance is None:

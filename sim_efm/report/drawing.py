@@ -122,7 +122,7 @@ def dot_chart(
     ax.hlines(position[finite] + shift, *limits[finite].T, colors=list(colours[finite]), lw=1.5)
     ax.scatter(values, position + shift, c=list(colours), s=20, zorder=3, label=label)
     ax.set_yticks(position, [wrapped(text(label)) for label in labels], fontsize="small")
-    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
 

@@ -79,6 +79,23 @@ def effect(
     return ax.figure
 
 
+def comparison(table: pd.DataFrame, ax: Any, alpha: float) -> Any:
+    """Draw each model's effects. Their units differ, so each is divided by the GLM's error."""
+    models = dict(list(table.set_index("term").groupby("model", sort=False)))
+    first = next(iter(models.values())).dropna()
+    ax = drawing.axes(ax, len(first) * len(models) // 2)
+    for k, (name, own) in enumerate(models.items()):
+        values = own.reindex(first.index)[["estimate", "conf_low", "conf_high"]].to_numpy()
+        values = (values - first[["estimate"]].to_numpy()) / first[["std_error"]].to_numpy()
+        shift, colour = 0.6 * ((k + 0.5) / len(models) - 0.5), COLOURS[k % len(COLOURS)]
+        drawing.dot_chart(ax, list(first.index), values[:, 0], values[:, 1:], colour, shift, name)
+    ax.axvline(0, color=GREY, lw=0.8)
+    label = f"effect less the GLM's, in the GLM's standard errors, with {1 - alpha:.0%} intervals"
+    ax.set_xlabel(drawing.wrapped(label))
+    drawing.legend(ax)
+    return ax.figure
+
+
 def joint_effect(fitted: Fitted, variables: Any, ax: Any, alpha: float) -> Any:
     """Draw the change in the average prediction as the variables run through their quantiles."""
     outcomes = outcomes_of(Population(fitted))

@@ -31,13 +31,18 @@ _FAR = 0.75
 
 def _shown_columns(fitted: Fitted) -> Array:
     size = np.abs(fitted.fit.coefficients) * fitted.fit.sd
-    free = np.flatnonzero(fitted.fit.free)
+    drawn = fitted.fit.free.copy()
+    for k, span in enumerate(fitted.spans):  # A smooth term's effect is its curve.
+        drawn[span] &= not fitted.spec.layout.is_smooth(k) or fitted.fit.indices[k].straight
+    free = np.flatnonzero(drawn)
     return np.sort(free[np.argsort(-size[free])[:_MOST_COEFFICIENTS]])
 
 
 def coefficient_plot(fitted: Fitted, ax: Any, alpha: float, per_sd: bool = False) -> Any:
-    """``per_sd`` gives coef for one standard deviation of each column."""
-    shown, units = _shown_columns(fitted), fitted.fit.sd if per_sd else np.ones(len(fitted.names))
+    """``per_sd`` gives coef for one standard deviation of each column, other than a dummy."""
+    shown, units = _shown_columns(fitted), np.ones(len(fitted.names))
+    if per_sd:  # A rare dummy has a small SD, and would look like a precise 0.
+        units = np.where(fitted.problem.discrete, 1.0, fitted.fit.sd)
     if as_coef := per_sd or fitted.scaling.is_default:
         coef = coefficients.coef(fitted)
         values, limits = coef.estimate * units, coef.limits(alpha) * units[:, None]
@@ -60,13 +65,15 @@ def coefficient_plot(fitted: Fitted, ax: Any, alpha: float, per_sd: bool = False
         ax.axvline(0, color=GREY, lw=0.8)
     label = ratio or "coefficient" + (", on the link scale" if on_link else "")
     label += (", standardised" if fitted.scaling.kind == "standardized" else "") + (
-        ", for one SD" if per_sd else ""
+        "\nfor one SD of a number, or for a level" if per_sd else ""
     )
     label += "" if fitted.fit.covariance is None else f"\nwith {1 - alpha:.0%} interval"
     if linear.any():
         label += "\nthe linear part is below the last dotted line"
-    if len(shown) < fitted.fit.free.sum():
+    if len(shown) == _MOST_COEFFICIENTS < fitted.fit.free.sum():
         label += f"\nthe {len(shown)} largest of {fitted.fit.free.sum()} standardised coefficients"
+    if any(map(fitted.spec.layout.is_smooth, range(len(fitted.spans)))) and not fitted.straight:
+        label += "\nfor a smooth term, see plot_effect()"
     ax.set_xlabel(label)
     return ax.figure
 

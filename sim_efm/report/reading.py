@@ -16,6 +16,12 @@ from sim_efm.prediction.slopes import link_scale
 from sim_efm.prediction.treatment import arm_differences, treatment_effects
 
 
+def facts(fitted: Fitted) -> list[str]:
+    """What every summary says in its head: what is modelled, the curve, and its test."""
+    found = [f"Outcome: {model_text(fitted)}", f"Curve: {shape_text(fitted)}{_fallbacks(fitted)}"]
+    return found + _linearity(fitted) + treatment_text(fitted)
+
+
 def model_text(fitted: Fitted) -> str:
     layout = fitted.spec.layout
     parts = [f"g({name})" for name in layout.indices]
@@ -29,10 +35,10 @@ def model_text(fitted: Fitted) -> str:
         [f"the random intercepts of {names_of(fitted.spec.groups)}"] if fitted.spec.random else []
     )
     link, total = fitted.family.link_name, " + ".join(parts)
-    text = f"The model is for {fitted.spec.outcome}, which on the {link} scale is {total}."
+    text = f"{fitted.spec.outcome}, which on the {link} scale is {total}."
     if fitted.spec.categories:
         text = (
-            f"The model is for {fitted.spec.outcome}. The {link.lower()} of P(category k or lower) "
+            f"{fitted.spec.outcome}. The {link.lower()} of P(category k or lower) "
             f"is threshold k minus {total.replace(' + ', ', minus ')}."
         )
     if layout.modifier:
@@ -41,7 +47,7 @@ def model_text(fitted: Fitted) -> str:
             "says who gains from a level. Use curve_test() before reading it."
         )
     if fitted.spec.random:
-        how = "REML" if fitted.family.quadratic else "Laplace's approximation"
+        how = "REML" if fitted.family.quadratic else "maximum likelihood"
         both = ", and under this link for the population too" if fitted.family.identity_link else ""
         text += f" Their variances are by {how}. coef is the effect for a given unit{both}."
     if fitted.family.q:
@@ -49,29 +55,32 @@ def model_text(fitted: Fitted) -> str:
     return text
 
 
-def straightness_text(fitted: Fitted) -> str:
-    """Why any curve fell back on a line, and whether a GLM would have done."""
-    names, texts = fitted.spec.layout.indices, []
-    model = fitted.family.straight_name
+def _fallbacks(fitted: Fitted) -> str:
+    """Why any curve fell back on a line."""
+    names, text = fitted.spec.layout.indices, ""
     for name, index in zip(names, fitted.fit.indices, strict=True):
         if index.search.stop.fell_back:
-            subject = f"g is a straight line, as in a {model},"
+            subject = f"g is a straight line, as in a {fitted.family.straight_name},"
             subject = subject if len(names) == 1 else f"The curve of {name!r} is a straight line"
-            texts.append(f"{subject} because {FALLBACKS[index.search.stop]}.")
-    if (found := linearity_of(fitted)) is not None:
-        pvalue, rows = found
-        sample = f", on a sample of {rows:,} rows," if rows != fitted.fit.statistics.nobs else ""
-        shown = display.format_p(pvalue)
-        verdict = f"a {model} does not fit" if pvalue < 0.05 else f"a {model} is not rejected"
-        texts.append(
-            f"The test of linearity{sample} gives p {shown if '<' in shown else '= ' + shown}, "
-            f"so {verdict}."
-        )
-    return " ".join(texts)
+            text += f" {subject} because {FALLBACKS[index.search.stop]}."
+    return text
 
 
-def scale_text(fitted: Fitted) -> str:
-    """What coef and beta are."""
+def _linearity(fitted: Fitted) -> list[str]:
+    """Whether a GLM would have done."""
+    if (found := linearity_of(fitted)) is None:
+        return []
+    (pvalue, rows), model = found, fitted.family.straight_name
+    sample = f", on a sample of {rows:,} rows" if rows != fitted.fit.statistics.nobs else ""
+    shown = display.format_p(pvalue)
+    verdict = f"a {model} does not fit" if pvalue < 0.05 else f"a {model} is not rejected"
+    return [
+        f"Test of linearity: p {shown if '<' in shown else '= ' + shown}{sample}, so {verdict}."
+    ]
+
+
+def scale_facts(fitted: Fitted) -> list[str]:
+    """What the columns of the table are."""
     layout, standardised = fitted.spec.layout, Coefficients(fitted).standardised
     # A smooth term that turns has no row in the table.
     turning = [
@@ -80,24 +89,22 @@ def scale_text(fitted: Fitted) -> str:
     texts = []
     if not all(standardised):
         per = ", for one SD of each column" if fitted.scaling.kind == "standardized" else ""
+        average = "" if fitted.straight else ", at the curve's average slope"
         model = fitted.family.straight_name
-        texts.append(
-            f"coef is on the link scale, as in a {model}{per}. It is params times the average "
-            "slope of g."
-        )
+        texts.append(f"coef: on the link scale, as in a {model}{per}{average}.")
     if turning:
         whose = f" of {listing(turning)}" if len(standardised) > 1 else ""
-        reason = "both rises and falls, so its average slope would mislead. Instead,"
+        reason = "turns, and has no clear average slope"
         if layout.modifier and turning == [layout.indices[0]]:
-            reason = "has an average slope of 0 over the levels, so"
-        reason = reason if link_scale(fitted) else "has no average slope in this file, so"
+            reason = "has an average slope of 0 over the levels"
+        reason = reason if link_scale(fitted) else "has no average slope in this file"
         texts.append(
-            f"The curve{whose} {reason} coef is for the standardised index, of variance 1."
+            f"direction: the weights of the standardised index, of variance 1. The curve{whose} "
+            f"{reason}, so there is no link scale. For effects, see get_margeff()."
         )
-    name = "beta" if shows_beta(fitted) else "params"
-    if fitted.scaling.kind != "link":
-        texts.append(f"{name} is normalised {_normalisation(fitted)}.")
-    return " ".join(texts)
+    if shows_beta(fitted):
+        texts.append(f"beta: normalised {_normalisation(fitted)}.")
+    return texts
 
 
 def shows_beta(fitted: Fitted) -> bool:
@@ -136,7 +143,7 @@ def _shape(fitted: Fitted, k: int, name: str) -> str:
         else [-run for run in index.runs[::-1]]
     )
     opening = (
-        f"Over the central 98% of {name}, the fitted {fitted.family.noun}"
+        f"over the central 98% of {name}, the fitted {fitted.family.noun}"
         if not k
         else f"Along {name} it"
     )

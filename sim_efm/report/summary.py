@@ -1,5 +1,7 @@
 """The summary's tables. `reading.py` has its account in words."""
 
+import textwrap
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,37 +21,44 @@ from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction import ordered
 from sim_efm.report import reading as words
 
-_SMOOTH_TEST = "A smooth term's QLR is qlr_test() of it against a flat curve."
+#: The heading of the coefficients of an index that has no link scale.
+_DIRECTION = "direction"
 
 
 class SIMSummary(Summary):
     """A statsmodels summary in which users' names stay text in HTML and LaTeX."""
 
-    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, tables: list[Table], notes: list[str], facts: Sequence[str] = ()) -> None:
         super().__init__()
-        self.tables, self._notes = tables, notes
+        self.tables, self._notes, self._facts = tables, notes, list(facts)
         self._width = max(display.WIDTH, *(table.width() for table in tables))
-        self.extra_txt = "Notes:\n" + display.wrap(notes, self._width, numbered=True)
+        self.extra_txt = (
+            "Notes:\n" + display.wrap(notes, self._width, numbered=True) if notes else ""
+        )
 
     def as_text(self) -> str:
         """The summary as plain text."""
         first, *others = (table.as_text(self._width) for table in self.tables)
         rest = [text.split("\n", 1)[1] for text in others]  # Tables share the rule between them.
-        return "\n".join([first, *rest, "", self.extra_txt])
+        facts = [textwrap.fill(fact, self._width, subsequent_indent="    ") for fact in self._facts]
+        rule = ["=" * self._width] if facts else []
+        return "\n".join([first, *facts, *rule, *rest, "", self.extra_txt]).rstrip()
+
+    def _written(self, table: Callable[[Table], str], text: Callable[[str], str]) -> list[str]:
+        first, *others = map(table, self.tables)
+        return [first, *map(text, self._facts), *others, *map(text, self._notes)]
 
     def as_html(self) -> str:
         """The summary as HTML."""
-        return "\n".join(table.as_html() for table in self.tables) + display.paragraphs(self._notes)
+        return "\n".join(self._written(Table.as_html, lambda line: display.paragraphs([line])))
 
     def as_latex(self) -> str:
         """The summary as LaTeX. It needs the booktabs package."""
-        tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join([*tables, *map(display.latex, self._notes)])
+        return "\n\n".join(self._written(Table.as_latex_tabular, display.latex))
 
     def as_csv(self) -> str:
-        """The summary as comma-separated values, with a row for each note."""
-        notes = display.as_csv([note] for note in self._notes)
-        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+        """The summary as comma-separated values, with a row for each sentence."""
+        return "\n".join(self._written(Table.as_csv, lambda line: display.as_csv([[line]])))
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -59,31 +68,24 @@ def summarise(
     fitted: Fitted, aic: float, bic: float, notes: list[str], alpha: float, eform: bool = False
 ) -> SIMSummary:
     """The heading, a table for each part of the model, and the notes."""
-    if eform:
-        notes = [*ratios.ratio_notes([fitted], Coefficients(fitted).standardised), *notes]
-    tables = [_heading(fitted, aic, bic)]
-    reading = [f"{words.model_text(fitted)} {words.shape_text(fitted)}"]
-    reading += words.treatment_text(fitted)
-    if straightness := words.straightness_text(fitted):
-        reading.append(straightness)
+    tables, facts = [_heading(fitted, aic, bic)], words.facts(fitted)
     shown = (fitted.fit.coefficients != 0) | (fitted.fit.selection is None) | ~fitted.fit.estimated
     if not shown.all():
-        reading.append(
-            f"The penalty set {(~shown).sum():,} coefficients to exactly 0. They are not shown."
-        )
+        facts.append(f"Penalty: {(~shown).sum():,} coefficients are exactly 0, and are not shown.")
     if len(fitted.spans) > 1 or fitted.spec.layout.is_smooth(0):
         tables.append(_curves(fitted))
-        reading += [_SMOOTH_TEST] if smooth_tests(fitted) else []
         for span, turns in zip(fitted.spans, Coefficients(fitted).standardised, strict=True):
             shown[span] &= not turns or span.stop - span.start > 1  # Such a column is just 1.
     splines = spline_tests(fitted)
     for term in splines:
         shown[term.start : term.stop] = False
     if shown[: fitted.split].any():
-        reading.insert(1, words.scale_text(fitted))
+        facts += words.scale_facts(fitted)
+    if eform:
+        facts += ratios.ratio_notes([fitted], Coefficients(fitted).standardised)
     tables += _coefficients(fitted, shown, alpha, eform)
     tables += _splines(fitted, splines) + _nuisance(fitted)
-    return SIMSummary(tables, reading + notes)
+    return SIMSummary(tables, notes, facts)
 
 
 class _Summary2(summary2.Summary):
@@ -123,7 +125,7 @@ def as_summary2(fitted: Fitted, summary: SIMSummary, alpha: float) -> Any:
     other.add_title(summary.tables[0].title)
     other.add_df(pd.DataFrame(cells[:, [0, 1, 3, 4]]), index=False, header=False, align="l")
     other.add_df(table)
-    for note in summary._notes:
+    for note in (*summary._facts, *summary._notes):
         other.add_text(note)
     return other
 
@@ -267,7 +269,9 @@ def _coefficients(fitted: Fitted, shown: Array, alpha: float, eform: bool) -> li
         if shown[j]:
             title = {"index": "Index", "linear": "Linear part"}.get(part, f"Index {part}")
             extra = [format_number(v) if j < fitted.split else "" for v in beta[j, :other]]
-            tables.setdefault(title, [[title, *header]]).append([name, *cells[j][:own], *extra])
+            unscaled = j < fitted.split and standardised[fitted.spec.layout.indices.index(part)]
+            own_header = [_DIRECTION if unscaled and h == "coef" else h for h in header]
+            tables.setdefault(title, [[title, *own_header]]).append([name, *cells[j][:own], *extra])
     if not tables:
         return []
     every = (row for rows in tables.values() for row in rows)

@@ -254,12 +254,16 @@ class Attributes:
 
     @property
     def notes(self) -> list[str]:
-        """What to know before using the numbers. The summary prints these."""
+        """What to know before using the numbers. The summary has those that bear on its table."""
+        return self._notes(of_params=True)
+
+    def _notes(self, of_params: bool) -> list[str]:
         with self._threads():
             misfit = misfit_notes(self._fitted)
-        # A predictor that bends is the usual cause of the dummies' losing their overlap.
-        others = (n for n in self._fitted.notes if not (misfit and n.kind is Kind.OVERLAP))
-        return [*texts((*misfit, *others)), *coefficients.scale_notes(self._fitted)]
+        # A predictor that bends is the usual cause of a bandwidth's troubles.
+        symptoms = (Kind.OVERLAP, Kind.BANDWIDTH) if misfit else ()
+        found = texts((*misfit, *(n for n in self._fitted.notes if n.kind not in symptoms)))
+        return found + coefficients.scale_notes(self._fitted) if of_params else found
 
     @property
     def index(self) -> pd.Series:

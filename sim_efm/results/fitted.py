@@ -26,6 +26,7 @@ from sim_efm.inference.row_bootstrap import resample_rows
 from sim_efm.inference.wald import Coefficients
 from sim_efm.report.diagnostics import Diagnosis, diagnose
 from sim_efm.report.summary import SIMSummary, as_summary2, summarise
+from sim_efm.results.comparison import Comparison, compare
 from sim_efm.results.plots import Plots
 from sim_efm.results.predictions import Predictions
 from sim_efm.results.statsmodels_api import StatsmodelsMembers
@@ -76,7 +77,8 @@ class SIMResults(Predictions, Tests, Survival, Validating, StatsmodelsMembers, P
             Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
         with self._threads():
-            return summarise(self._fitted, self.aic, self.bic, self.notes, alpha, eform)
+            notes = self._notes(of_params=not self._fitted.scaling.is_default)
+            return summarise(self._fitted, self.aic, self.bic, notes, alpha, eform)
 
     def summary2(self, alpha: float = 0.05) -> Any:
         """The summary as a statsmodels ``summary2.Summary``, whose ``tables`` are DataFrames."""
@@ -231,6 +233,40 @@ class SIMResults(Predictions, Tests, Survival, Validating, StatsmodelsMembers, P
             return resample_rows(self._fitted, data, plan, task)
         return resample(self._fitted, plan, statistic and partial(_apply, statistic, self.model))
 
+    def compare(
+        self,
+        *others: SIMResults,
+        folds: int = 5,
+        seed: Any = 0,
+        progress: bool = True,
+        unconditional: bool = False,
+        conditional: bool = False,
+        id: Any = None,
+    ) -> Comparison:
+        """Did the curve matter? Put this fit beside the GLM, and beside ``indices="auto"``.
+
+        Parameters
+        ----------
+        *others : SIMResults
+            More fits to the same rows, which are called "model 1", "model 2" and so on.
+        folds : int
+            The folds keep clusters, matched sets and units whole. Each model is fitted anew in
+            each fold, with all its choices.
+        seed : int
+            For the choice of the folds.
+        progress : bool
+            Whether a run of more than three seconds shows a progress bar.
+        unconditional, conditional, id
+            For the effects, as in `get_margins`.
+
+        Returns
+        -------
+        Comparison
+            Print it, or use its ``summary_frame()``, ``held_out`` or ``plot()``.
+        """
+        averaging = {"unconditional": unconditional, "conditional": conditional, "id": id}
+        return compare(self, others, folds, seed, progress, **averaging)
+
     def diagnose(self) -> Diagnosis:
         """Check the fit, and say what to try next.
 
@@ -282,7 +318,7 @@ def anova(small: Any, large: SIMResults, test: str = "qlr") -> HypothesisTest:
     Parameters
     ----------
     small : SIMResults, or statsmodels' GLM or OLS results
-        A GLM with the same columns makes this `SIMResults.linearity_test`.
+        A GLM or a straight fit with the same columns makes this `SIMResults.linearity_test`.
     large : SIMResults
     test : {"qlr", "wald", "score"}
 
@@ -299,5 +335,9 @@ def anova(small: Any, large: SIMResults, test: str = "qlr") -> HypothesisTest:
         return large.linearity_test()
     if not (isinstance(small, SIMResults) and isinstance(large, SIMResults)):
         raise TypeError("anova takes two fitted results. Call .fit() on each model.")
+    one, two = small._fitted, large._fitted
+    if one.straight and not two.straight and one.names == two.names:
+        terms.check_same_data(one, two)
+        return large.linearity_test()
     with large._threads():
         return terms.compare(small._fitted, large._fitted, test)

@@ -64,9 +64,6 @@ _LEAST_SHARE = 0.05
 _HOPELESS = (60, 6)
 #: A wide fit has lost the direction if it gives up this share of what the pilot fit explains.
 _LOST = 0.4
-#: A pattern in the residuals is reported if its z exceeds this: a chance of 3 in 10,000 over the
-#: ten or so scales that are tried.
-_PLAIN_Z = 4.0
 
 Tick = Callable[[], object]
 
@@ -102,8 +99,7 @@ class Search:
     """The chosen bandwidth, and the cost for each observation along the way.
 
     If the search ended in a line, ``linearity`` is the test of that line against the best curve.
-    The last two fields are for the fit's notes. ``better`` is a narrower bandwidth that fits the
-    rows far better, and ``finer`` is the width of a pattern that remains in the residuals.
+    ``better`` is for the fit's notes: a narrower bandwidth that fits the rows far better.
     """
 
     bandwidth: float
@@ -112,7 +108,6 @@ class Search:
     stop: Stop
     linearity: Evidence | None = None
     better: float | None = None
-    finer: float | None = None
 
     @classmethod
     def given(cls, bandwidth: float, stop: Stop = Stop.INSIDE) -> Search:
@@ -375,9 +370,7 @@ def _with_doubts(search: Search, state: Evaluation, akaike: dict[float, float]) 
     margin = by_chance(CHANCE_ALL, state.problem) * state.dispersion
     if lowest < state.bandwidth and akaike[lowest] < akaike[state.bandwidth] - margin:
         return replace(search, better=rounded(lowest))
-    left = finer_structure(state)
-    plain = left.z > _PLAIN_Z and left.gain > margin and search.stop is not Stop.LATTICE
-    return replace(search, finer=left.width) if plain else search
+    return search
 
 
 def _luck(candidate: Candidate, wider: Candidate) -> float:

@@ -46,7 +46,11 @@ def mean_runs(state: Evaluation, k: int, scale: float) -> list[int]:
     errors = state.by_curve(k, np.sqrt(scale * np.abs(variance)))
     found: list[list[int]] = []
     for curve, mass, error in zip(state.curves[k], _masses(state, k), errors, strict=True):
-        values = curve.value[inner := central(mass)]
+        inner = central(mass)
+        if state.problem.family.bounds and len(mass) > 2:
+            inner &= error < 1  # Otherwise, under one event is expected nearby.
+        if not len(values := curve.value[inner]):
+            continue
         own = runs(values, error[inner] + 1e-9 * np.ptp(values))
         found += [own] if own not in found else []
     return [link_direction(state) * run for own in found for run in own]

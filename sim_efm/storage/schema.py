@@ -162,6 +162,7 @@ _OPTIONS = _Table(
     slope_average="average",
     local_slopes="local_slopes",
     two_step_bias="two_step_bias",
+    turns_mislead="turns_mislead",
 )
 _STATISTICS = _Table(
     Statistics,

@@ -1,0 +1,1 @@
+"""The checks of `diagnose`, in a file for each group."""
