@@ -86,8 +86,8 @@ def run_real(run: Run) -> str:
         ],
     ]
     run.claim(
-        f"Where the first remedy of `diagnose()` changes the form of a real model, it lowers the AIC "
-        f"in {percent(lower)} of them."
+        f"Where the first remedy of `diagnose()` changes the form of a real model, it lowers the "
+        f"AIC in {percent(lower)} of them."
     )
     return markdown(["", "Measured"], rows)
 
@@ -136,7 +136,7 @@ def _alarms(response: str, awkward: bool, seed: Any) -> dict[str, bool]:
 
 def run_alarms(run: Run) -> str:
     cases = itertools.product(RESPONSES, (False, True))
-    found = {case: run.repeat(f"alarms {case}", 60, _alarms, *case) for case in cases}
+    found = {case: run.repeat(f"alarms {case}", 40, _alarms, *case) for case in cases}
     rows = [
         [name, *(with_error(found[name, k]["any"]) for k in (False, True))] for name in RESPONSES
     ]

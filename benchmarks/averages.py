@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.harness import Run, formula, frame, markdown, percent
+from benchmarks.harness import Run, formula, frame, markdown, with_error
 from sim_efm import Binomial, Poisson, efm
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
@@ -59,12 +59,7 @@ def _mixed_margin(count: int, size: int, level: float, seed: Any) -> dict[str, A
     data = frame(x, rng.binomial(1, expit(eta))).assign(unit=unit)
     margin = efm(formula(2), data, Binomial(), random="unit").fit(progress=False).get_margins()
     true = _normal_mean(lambda z: expit(level + z), np.hypot(1.5, 0.5))
-    return {
-        "found": _holds(margin.conf_int(), true),
-        "est": margin.estimate.item(),
-        "se": margin.se.item(),
-        "obs": data.y.mean(),
-    }
+    return {"found": _holds(margin.conf_int(), true)}
 
 
 def _sites(seed: Any) -> dict[str, Any]:
@@ -83,12 +78,7 @@ def _counts(seed: Any) -> dict[str, Any]:
     unit, x = _in_units(rng, 50, 12, 0.8, 4)
     data = frame(x[:, :3], rng.poisson(np.exp(4 + 0.4 * x[:, 0] + 0.3 * x[:, 1] + 0.4 * x[:, 3])))
     results = efm(formula(3), data, Poisson()).fit(cov_kwds={"groups": unit}, progress=False)
-    return {
-        "found": results.wald("x3").pvalue < 0.05,
-        "qlr": results.qlr_test("x3").pvalue < 0.05,
-        "edf": results.edf,
-        "glm": results.update(bandwidth=1e6).wald("x3").pvalue < 0.05,
-    }
+    return {"found": results.wald("x3").pvalue < 0.05}
 
 
 _COVERS = "95% interval covers"
@@ -100,7 +90,7 @@ CASES = {
     "Slopes vary between 60 units, logit": ("5% test rejects", partial(_slopes, 0.7, True)),
     "Slopes do not vary": ("The model's covariance is kept", partial(_slopes, 0.0, False)),
     "A mixed logit's margin, 300 units of 5": (_COVERS, partial(_mixed_margin, 300, 5, -2.0)),
-    "The same for a rare outcome, 300 units of 3": (_COVERS, partial(_mixed_margin, 300, 3, -4.0)),
+    "A rare mixed logit's margin, 300 units of 3": (_COVERS, partial(_mixed_margin, 300, 3, -4.0)),
     "The margins of 30 sites of 10 rows": (_COVERS, _sites),
     "Counts that vary mostly between 50 clusters": ("5% test rejects", _counts),
 }
@@ -109,6 +99,6 @@ CASES = {
 def run(run: Run) -> str:
     rows = []
     for name, (what, task) in CASES.items():
-        found = run.repeat(name, 400, task).found.astype(float)
-        rows.append([name, what, percent(found), f"{100 * found.sem():.1f}"])
-    return markdown(["Design", "What is counted", "Share of draws", "Monte Carlo error"], rows)
+        draws = 80 if "logit" in name else 400  # A mixed logit is several times slower.
+        rows.append([name, what, with_error(run.repeat(name, draws, task).found)])
+    return markdown(["Design", "What is counted", "Share of the draws"], rows)

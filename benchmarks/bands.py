@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Run, formula, frame, markdown, percent
+from benchmarks.harness import Run, formula, frame, markdown, percent, with_error
 from sim_efm import efm
 from sim_efm.report.curves import curve_band
 
@@ -55,12 +55,22 @@ def draw(curve: str, columns: str, noise: float, weighted: bool, seed: Any) -> d
 
 
 def run(run: Run) -> str:
-    rows = []
+    rows, bands = [], []
     for design in DESIGNS:
         found = run.repeat(f"bands {design}", 400, draw, *design)
         points = found[list(range(len(ALONG)))].mean()
-        shares = (points.min(), points, found.contrast, found.band)
+        shares = (
+            found[points.idxmin()],
+            found[points.index].mean(axis=1),
+            found.contrast,
+            found.band,
+        )
+        bands.append(found.band.mean())
         name = f"{design[0]}, {design[1]} columns" + (", survey weights" if design[3] else "")
-        rows.append([name, *map(percent, shares), f"{found.width.mean():.3f}"])
-    header = ["Curve", "Worst point", "All points", "Contrast", "Simultaneous band", "Mean width"]
+        rows.append([name, *map(with_error, shares)])
+    header = ["Curve", "Worst point", "All points", "Contrast", "Simultaneous band"]
+    run.claim(
+        f"At a sharp bend, the 95% simultaneous band holds the curve in at least "
+        f"{percent(min(bands))} of the draws."
+    )
     return markdown(header, rows)

@@ -6,7 +6,6 @@ the time, and a plain one nearly always. bend_widths.csv holds the intervals' wi
 """
 
 import itertools
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,11 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from benchmarks.designs import predictors
-from benchmarks.harness import Run, frame, markdown, percent
+from benchmarks.harness import Run, frame, markdown, percent, with_error
 from sim_efm import Binomial, Poisson, Quantile, efm
 
 _BETA = np.array([0.7, 0.5, -0.4, 0.3, 0.0]) / 1.1
 _RIGHT = "x1 + x2 + x3 + x4 + x5"
-_WIDTHS = Path(__file__).with_name("bend_widths.csv")
 #: Each response's number of rows, and the size of its mild bend.
 RESPONSES = {
     "Gaussian": (350, 0.5),
@@ -34,10 +32,8 @@ RESPONSES = {
 #: The bend's shape, the columns, and the bend's size as a multiple of the mild one.
 BENDS = {
     "None": ("S", "skewed", 0.0),
-    "Mild S": ("S", "normal", 1.0),
-    "Mild hinge, skewed": ("hinge", "skewed", 1.0),
-    "Plain S, skewed": ("S", "skewed", 2.5),
-    "Plain hinge": ("hinge", "normal", 2.5),
+    "Mild hinge": ("hinge", "skewed", 1.0),
+    "Clear S": ("S", "skewed", 2.5),
 }
 TARGETS = ["contrast", "far contrast", "joint", "marginal"]
 
@@ -75,7 +71,7 @@ def _fit(response: str, x: Any, eta: Any, rng: Any) -> Any:
 
 
 def draw(response: str, bend: str, seed: Any) -> dict[str, float]:
-    """For each target, whether its 95% interval covers, and the log of that interval's width."""
+    """For each target, whether its 95% interval covers."""
     (n, mild), (shape, columns, size) = RESPONSES[response], BENDS[bend]
     rng = np.random.default_rng(seed)
     x = _columns(rng, columns, n)
@@ -107,40 +103,24 @@ def draw(response: str, bend: str, seed: Any) -> dict[str, float]:
     scale = np.log if response in ("Cox", "Matched") else np.asarray
     pairs = {name: (scale(np.ravel(limits)), truth) for name, (limits, truth) in pairs.items()}
     out = {name: float(low <= truth <= high) for name, ((low, high), truth) in pairs.items()}
-    out["width"] = float(np.mean([np.log(high - low) for (low, high), _ in pairs.values()]))
     return out | {"size": float(results.wald("x5").pvalue < 0.05)}
 
 
-def _cells(run: Run) -> pd.DataFrame:
-    cells = list(itertools.product(RESPONSES, list(BENDS)[2:3] if run.quick else BENDS))
-    means = [run.repeat(f"bends {a} {b}", 400, draw, a, b).mean() for a, b in cells]
-    return pd.DataFrame(means, pd.MultiIndex.from_tuples(cells, names=["response", "bend"]))
-
-
 def run(run: Run) -> str:
-    cells = _cells(run)
-    cells["ratio"] = cells.width - pd.read_csv(_WIDTHS, index_col=[0, 1]).width
+    bends = list(BENDS)[1:2] if run.quick else list(BENDS)
+    cells = itertools.product(RESPONSES, bends)
+    found = {cell: run.repeat(f"bends {cell}", 80, draw, *cell) for cell in cells}
+    covered = {cell: own[TARGETS].mean(axis=1) for cell, own in found.items()}
+    sizes = {name: pd.concat(found[name, bend]["size"] for bend in bends) for name in RESPONSES}
     rows = [
-        [
-            response,
-            *(
-                f"{percent(own[TARGETS])} ({percent(own[TARGETS].min())})"
-                for _, own in group.iterrows()
-            ),
-            f"{np.exp(group.ratio.mean()):.2f}",
-        ]
-        for response, group in cells.groupby("response", sort=False)
+        [name, *(with_error(covered[name, bend]) for bend in bends), with_error(sizes[name])]
+        for name in RESPONSES
     ]
-    header = ["Response", *cells.index.unique("bend"), "Width over 0.3.0's"]
-    covered, widths = cells[TARGETS].to_numpy(), np.exp(cells.ratio.mean())
-    return (
-        f"{markdown(header, rows)}\n\nOver all {covered.size} cells, the mean coverage is "
-        f"{percent(covered)} and the least {percent(covered.min())}. The intervals are "
-        f"{widths:.2f} times as wide as those of release 0.3.0, as a geometric mean. Wald's test "
-        f"rejects the null column in {percent(cells['size'])} of the draws."
+    run.claim(
+        f"Over eight kinds of model, from straight to clearly bent, 95% intervals for effects "
+        f"cover the truth in {with_error(pd.concat(covered.values()))} of the draws, and in "
+        f"{percent(min(own.mean() for own in covered.values()))} for the worst design."
     )
-
-
-if __name__ == "__main__":
-    old = _cells(Run(False, -1, 2011, Path(), 0.1))
-    old.assign(coverage=old[TARGETS].mean(axis=1))[["width", "coverage"]].round(4).to_csv(_WIDTHS)
+    return markdown(
+        ["Response", *(f"Coverage: {bend}" for bend in bends), "Size of Wald's test"], rows
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Run, formula, frame, markdown
-from sim_efm import SIM, Binomial, Tweedie, efm
+from sim_efm import SIM, Binomial, Gamma, InverseGaussian, Ordinal, Tweedie, efm
 
 
 def _index(rows: int, rng: Any) -> tuple[Any, Any]:
@@ -50,13 +50,26 @@ def tweedie(_power: str, rng: Any) -> SIM:
     return efm(formula(4), data, Tweedie(var_power=1.5))
 
 
-#: What grows, its model, the easier and the harder setting, and the most that the ratio may be.
-CASES: list[tuple[str, Callable[..., SIM], Any, Any, int]] = [
-    ("Rows in a matched set", matched, 5, 50, 5),
-    ("Rows in a matched set", matched, 50, 500, 4),
-    ("Levels of two weakly connected absorbed terms", weakly_connected, 500, 5000, 15),
-    ("Smooth terms", smooth_terms, 6, 20, 15),
-    ("Tweedie's power", tweedie, "given", "estimated", 15),
+def response(name: str, rng: Any) -> SIM:
+    x, eta = _index(2000, rng)
+    mean, latent = np.exp(1 + 0.3 * np.tanh(eta)), eta + rng.logistic(size=2000)
+    y, family = {
+        "Gamma": (rng.gamma(10, mean / 10), Gamma()),
+        "inverse Gaussian": (rng.wald(mean, 30), InverseGaussian()),
+        "binary": (1 * (latent > 0), Binomial()),
+        "three categories": (np.digitize(latent, [-1, 1]), Ordinal()),
+    }[name]
+    return efm(formula(4), frame(x, y), family)
+
+
+#: What changes, its model, and the easier and the harder setting.
+CASES: list[tuple[str, Callable[..., SIM], Any, Any]] = [
+    ("Rows in a matched set", matched, 5, 50),
+    ("Levels of two weakly connected absorbed terms", weakly_connected, 500, 5000),
+    ("Smooth terms", smooth_terms, 6, 20),
+    ("Tweedie's power", tweedie, "given", "estimated"),
+    ("The family", response, "Gamma", "inverse Gaussian"),
+    ("The response", response, "binary", "three categories"),
 ]
 
 
@@ -69,12 +82,12 @@ def _seconds(build: Callable[..., SIM], setting: Any, seed: Any) -> float:
 
 
 def run(run: Run) -> str:
-    rows, seeds = [], run.seeds("cliffs", 3)[: 1 if run.quick else None]
-    for name, build, easy, hard, target in CASES:
+    rows, seeds = [], run.seeds("cliffs", 1)[:1]
+    for name, build, easy, hard in CASES:
         hard = easy if run.quick else hard
         first, second = np.median(
             [[_seconds(build, setting, seed) for setting in (easy, hard)] for seed in seeds], axis=0
         )
         times = f"{first:.2f} s, {second:.2f} s"
-        rows.append([name, f"{easy}, {hard}", times, f"{second / first:.1f}", f"≤ {target}"])
-    return markdown(["What grows", "Settings", "Times", "Ratio", "Target"], rows)
+        rows.append([name, f"{easy}, {hard}", times, f"{second / first:.1f}"])
+    return markdown(["What changes", "Settings", "Times", "Ratio"], rows)

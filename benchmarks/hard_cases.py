@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from benchmarks import textbook
 from benchmarks.designs import predictors
-from benchmarks.harness import Run, covered, error, formula, frame, markdown, percent
+from benchmarks.harness import Run, covered, error, formula, frame, markdown, with_error
 from sim_efm import Binomial, Gaussian, Poisson, efm
 
 NULL = ["x2", "x4", "x6"]
@@ -139,29 +139,10 @@ def _measure(name: str, options: dict[str, Any], seed: Any) -> dict[str, float]:
     }
 
 
-def _symmetric(spread: float, seed: Any) -> dict[str, bool]:
-    """Whether the only column of y = x1² + noise is found."""
-    rng = np.random.default_rng(seed)
-    x = rng.standard_normal((300, 4))
-    noise = rng.standard_normal(300) * (1 + spread * x[:, 0] ** 2)
-    results = Draw(x, x[:, 0] ** 2 + noise).fit()
-    tests = (results.wald, results.qlr_test)
-    return {"found": max(results.pvalues["x1"], *(test("x1").pvalue for test in tests)) < 0.05}
-
-
 def run(run: Run) -> str:
-    rows = []
-    cases = [(name, name, {}) for name in CASES if name != "Clustered" or textbook.available()]
-    cases.append(('Skewed, `variance="estimated"`', "Skewed", {"variance": "estimated"}))
-    for label, name, options in cases:
-        *rates, mistake = run.repeat(name, 1000, _measure, name, options).mean()
-        shown = ["" if np.isnan(rate) else percent(rate) for rate in rates]
-        rows.append([label, *shown, "" if np.isnan(mistake) else f"{mistake:.3f}"])
-    header = ["Design", "Bent", "Robust", "Wald", "QLR", "Score", "Table"]
-    header += ["Power", "Coverage", "Error in β"]
-    even, uneven = (run.repeat("symmetric", 250, _symmetric, s).found for s in (0.0, 0.5))
-    return (
-        f"{markdown(header, rows)}\n\nThe only column of y = x₁² + noise, among four with n = 300, "
-        f"is found by the table, Wald and the QLR in {percent(even)} of 250 draws, and in "
-        f"{percent(uneven)} when the noise grows with the curve."
-    )
+    rows, names = [], [name for name in CASES if name != "Clustered" or textbook.available()]
+    for name in names:
+        found = run.repeat(name, 150, _measure, name, {})
+        shown = (found[key] for key in ("wald", "qlr", "covered"))
+        rows.append([name, *("" if own.isna().all() else with_error(own) for own in shown)])
+    return markdown(["Design", "Size: Wald", "Size: QLR", "Coverage of β"], rows)

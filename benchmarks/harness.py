@@ -1,6 +1,5 @@
 """Seeds, parallel replication and tables, shared by the benchmarks."""
 
-import resource
 import sys
 import warnings
 import zlib
@@ -77,13 +76,6 @@ def formula(d: int) -> str:
 
 def frame(x: Any, y: Any) -> pd.DataFrame:
     return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(x.shape[1])]).assign(y=y)
-
-
-def peak_gigabytes() -> float:
-    """This process's peak memory. On Linux, getrusage would count its parent's too."""
-    if (status := Path("/proc/self/status")).exists():
-        return 1024e-9 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return 1e-9 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def percent(values: Any) -> str:

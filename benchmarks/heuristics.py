@@ -1,6 +1,7 @@
 """What each heuristic of the search is worth: the same draws, with it and without it."""
 
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -159,3 +160,7 @@ def run(run: Run) -> str:
         off = _measure(run, switch)
         rows.append([switch, *(_change(off[name], on[name], name != "covered") for name in on)])
     return markdown(["Without", *(names[name] for name in on)], rows)
+
+
+if __name__ == "__main__":
+    print(run(Run(quick=False, jobs=-1, seed=2011, figures=Path())))

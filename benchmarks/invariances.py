@@ -28,6 +28,8 @@ from statsmodels.genmod import families
 import sim_efm
 from benchmarks.harness import Run, markdown
 
+#: A run takes one pair in so many. With `--share 5`, it takes them all.
+_STRIDE = 5
 ROWS = 360
 
 
@@ -442,7 +444,7 @@ def outcomes(pair: tuple[str, str], seed: int) -> dict[str, str] | None:
 
 
 def run(run: Run) -> str:
-    pairs = PAIRS[::60] if run.quick else PAIRS
+    pairs = PAIRS[:: 150 if run.quick else max(round(_STRIDE / run.share), 1)]
     jobs = (delayed(outcomes)(pair, run.seed + k) for k, pair in enumerate(pairs))
     results = dict(zip(pairs, Parallel(run.jobs)(jobs), strict=True))
     table = []
@@ -458,6 +460,7 @@ def run(run: Run) -> str:
         )
     refused = sum(found is None for found in results.values())
     return (
-        f"{len(pairs)} pairs of {len(FEATURES)} features, of which {refused} are refused.\n\n"
+        f"{len(pairs)} of the {len(PAIRS)} pairs of {len(FEATURES)} features, of which "
+        f"{refused} are refused.\n\n"
         + markdown(["Truth, or what changes nothing", "Pairs", "Failures"], table)
     )

@@ -51,7 +51,7 @@ def run(run: Run) -> str:
     table = []
     for design in DESIGNS:
         design, columns = ((design[0], 100, *design[2:]), 3) if run.quick else (design, _COLUMNS)
-        mean = run.repeat(f"np {design[0]}", 3, _draw, design, columns).mean()
+        mean = run.repeat(f"np {design[0]}", 2, _draw, design, columns).mean()
         cells = [f"{value:.3g}" for value in mean]
         table.append([f"Example {design[0]}", design[1], columns, *cells])
     header = ["Data", "n", "d", "sim_efm (s)", "npindex (s)", "sim_efm's error", "npindex's error"]

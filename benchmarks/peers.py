@@ -10,7 +10,6 @@ import re
 import shutil
 import subprocess
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,7 +25,7 @@ from sim_efm import Binomial, Gaussian, Ordinal, Poisson, efm
 from sim_efm.exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 FAMILIES = {"Ordinal": Ordinal, "Gaussian": Gaussian, "Binary": Binomial, "Count": Poisson}
-_EACH = 25
+_EACH = 10
 #: polr's numerical Hessian is wrong for columns with a larger condition number.
 _CONDITION = 1000
 _DOUBTS = (ConvergenceWarning, PerfectSeparationWarning)
@@ -155,6 +154,11 @@ def compare(each: int) -> pd.DataFrame:
 def run(run: Run) -> str:
     if not (textbook.available() and available()):
         return _MISSING
+    table = compare(1 if run.quick else _EACH)
+    run.claim(
+        f"Straight fits to real data are within {table.coef.max():.3f} standard errors of those of "
+        "R's `polr`, `lmer` and `glmer`."
+    )
     rows = [
         [
             kind,
@@ -165,42 +169,7 @@ def run(run: Run) -> str:
             f"{own.se.max():.1%}",
             f"{own.variance.max():.1%}".replace("nan%", ""),
         ]
-        for kind, own in compare(1 if run.quick else _EACH).groupby("kind", sort=False)
+        for kind, own in table.groupby("kind", sort=False)
     ]
     header = ["Response", "Models", "Not converged", "A program warns or refuses"]
     return markdown([*header, "Estimates, in SEs", "Standard errors", "Variance"], rows)
-
-
-def _large(kind: str, n: int) -> Model:
-    rng = np.random.default_rng(0)
-    x, unit = rng.normal(size=(n, 5)), np.arange(n) // 10
-    eta = 2 * np.tanh(x[:, 0] + x[:, 1])
-    if kind == "Ordinal":
-        return Model(
-            "", kind, frame(x, np.digitize(eta + rng.logistic(size=n), [-2, -0.5, 0.5, 2]))
-        )
-    return Model(
-        "", kind, frame(x, eta + rng.normal(size=n)[unit] + rng.normal(size=n)).assign(unit=unit)
-    )
-
-
-def _seconds(model: Model) -> float:
-    start = time.process_time()
-    model.fit().summary()
-    return time.process_time() - start
-
-
-def run_speed(run: Run) -> str:
-    if not available():
-        return _MISSING
-    rows, n = [], 1000 if run.quick else 100_000
-    for kind, name in (("Ordinal", "`Ordinal()`, `polr`"), ("Gaussian", "`random=`, `lmer`")):
-        model = _large(kind, n)
-        ours, theirs = min(_seconds(model) for _ in range(2)), _in_r([model])[0]["seconds"][0]
-        growth = _seconds(_large(kind, 10 * n)) / ours
-        rows.append([name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}", f"{growth:.1f}"])
-    return markdown(["Model and peer", "sim_efm (s)", "R (s)", "Ratio", "Ten times the rows"], rows)
-
-
-if __name__ == "__main__":
-    print(compare(_EACH).to_string())

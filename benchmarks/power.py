@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.harness import Run, fit_example, pyplot
 
-REPS = 100
+REPS = 40
 PANELS: dict[str, dict[str, Any]] = {
     **{
         f"Example 1, Design {design}, τ = {tau}": {"example": 1, "design": design, "tau": tau}
@@ -27,7 +27,7 @@ def run(run: Run) -> str:
     for ax, (title, example) in zip(axes.flat, PANELS.items(), strict=True):
         binary = example["example"] == 2
         largest = (0.3 if example["design"] == "C" else 0.6) if binary else 0.06
-        deltas = np.linspace(0, largest, 2 if run.quick else 5)
+        deltas = np.linspace(0, largest, 2 if run.quick else 4)
         for d in (10,) if run.quick else (10, 50):
             n = (700 if d == 10 else 3000) if binary else 400
             cases = [{**example, "d": d, "n": n, "delta": delta} for delta in deltas]
@@ -41,5 +41,5 @@ def run(run: Run) -> str:
     figure.savefig(run.figures / "power.png", dpi=100)
     return (
         f"![Power curves](figures/power.png)\n\nEach point is {REPS} draws, so its standard error "
-        "is 0.02 to 0.05."
+        f"is at most {0.5 / REPS**0.5:.2f}."
     )

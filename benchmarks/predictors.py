@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 from benchmarks import mgcv, textbook
-from benchmarks.harness import Run, markdown, percent
+from benchmarks.harness import Run, markdown, percent, with_error
 from benchmarks.populations import (
     CHOSEN_ON,
     CONFIRMED_ON,
@@ -80,7 +80,7 @@ def run_populations(run: Run) -> str:
     if not (textbook.available() and mgcv.available()):
         return _SKIPPED
     items = CONFIRMED_ON[:1] if run.quick else CHOSEN_ON + CONFIRMED_ON
-    jobs = (delayed(_population)(item, run.seeds(item, 20)) for item in items)
+    jobs = (delayed(_population)(item, run.seeds(item, 5)) for item in items)
     draws = pd.concat(Parallel(run.jobs)(jobs))
     means = draws.astype({"noted": float, "false_note": float}).groupby(["item", "model"]).mean()
     covered, error = (means[name].unstack()[list(_MODELS)] for name in ("covered", "error"))
@@ -97,6 +97,13 @@ def run_populations(run: Run) -> str:
     default, index = draws[draws.model == "default"], means["index error"].unstack()
     auto = draws[draws.model == "auto"].groupby("item").covered
     chance = np.sqrt((auto.var() / auto.size()).sum()) / len(items)
+    overall, ratios = covered.mean(), _geometric(error)
+    run.claim(
+        f"With real predictors that bend, 95% intervals cover {overall.GLM:.0%} of the time for a "
+        f'GLM, {overall.default:.0%} for the default, {overall.auto:.0%} for `"auto"` and '
+        f'{overall.mgcv:.0%} for mgcv. The squared error of `"auto"` is {ratios.auto:.2f} times '
+        f"the GLM's, and mgcv's {ratios.mgcv:.2f}."
+    )
     return (
         f"{markdown(header, rows)}\n\n"
         f'The Monte Carlo error of the overall coverage of `"auto"` is {100 * chance:.1f} points. '
@@ -134,17 +141,23 @@ def run_responses(run: Run) -> str:
         "further": list(textbook.FURTHER_MODELS.index),
     }
     lists = {"further": ["Auto"]} if run.quick else lists
-    rows = []
+    rows, medians = [], []
     for name, items in lists.items():
-        jobs = (delayed(_held_out)(item, run.seeds(item, 3)) for item in items)
+        jobs = (delayed(_held_out)(item, run.seeds(item, 1)) for item in items)
         found = pd.DataFrame(Parallel(run.jobs)(jobs), items)
         ratios = found[list(_MODELS[1:])].div(found.GLM, axis=0)
         rows.append([f"{len(items)} {name} models", "Geometric mean"])
         rows[-1] += [f"{value:.3f}" for value in _geometric(ratios)]
+        medians.append(ratios)
         rows.append(["", "Median", *(f"{value:.3f}" for value in ratios.median())])
         rows.append(
             ["", "Worst", *(f"{ratios[m].max():.2f} ({ratios[m].idxmax()})" for m in ratios)]
         )
+    typical = pd.concat(medians).median()
+    run.claim(
+        f"On real responses, the median held-out deviance over the GLM's is {typical.default:.2f} "
+        f'for the default, {typical.auto:.2f} for `"auto"` and {typical.mgcv:.2f} for mgcv.'
+    )
     return markdown(["Held-out deviance over the GLM's", "", *_NAMES[1:]], rows)
 
 
@@ -182,11 +195,11 @@ def _wages(seed: Any) -> dict[str, bool]:
 
 def run_note(run: Run) -> str:
     designs = ("normal columns", "skewed columns", "50 clusters", "overdispersed counts", "binary")
-    rates = [percent(run.repeat(design, 300, _one_index, design).noted) for design in designs]
+    rates = [with_error(run.repeat(design, 150, _one_index, design).noted) for design in designs]
     text = markdown(["One true index", *designs], [["Fits with the note", *rates]])
     if not textbook.available():
         return text
-    wages = run.repeat("wages", 100, _wages)
+    wages = run.repeat("wages", 40, _wages)
     return (
         f"{text}\n\nIn {len(wages)} samples of 5,000 wages, {percent(wages.noted)} of the default "
         f"fits carry the note. Their intervals for the gender gap contain 0.59 in "
@@ -203,7 +216,7 @@ def run_time(run: Run) -> str:
     responses = (eta + rng.normal(size=size), rng.binomial(1, stats.logistic.cdf(eta)))
     for y, family in zip(responses, (Gaussian(), Binomial()), strict=True):
         data, seconds = x.assign(y=y), []
-        for _ in range(1 if run.quick else 7):
+        for _ in range(1 if run.quick else 3):
             clock = [time.perf_counter()]
             results = efm(formula_of(x), data, family).fit(progress=False)
             clock.append(time.perf_counter())

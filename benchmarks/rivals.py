@@ -11,18 +11,13 @@ import numpy as np
 
 from benchmarks import ppr
 from benchmarks.harness import Run, frame, markdown
-from benchmarks.speed import in_turns, python, seconds
+from benchmarks.speed import in_turns, seconds
 from sim_efm import efm
 
 _COXPH = """
 library(survival)
 d <- as.data.frame(matrix(readBin("{path}", "double", {n} * 12), {n}))
 cat(system.time(summary(coxph(Surv(V12, V11) ~ ., d)))[["elapsed"]])
-"""
-_ALONE = """
-from benchmarks import harness, rivals
-rivals.fit_panel(rivals.panel({n}, {units}, {seed}))
-print(harness.peak_gigabytes())
 """
 
 
@@ -80,25 +75,15 @@ def _feols(data: Any) -> Any:
 
 
 def run(run: Run) -> str:
-    shrink, rows = 50 if run.quick else 1, []
-    small, large = (cohort(n // shrink, run.seed) for n in (100_000, 1_000_000))
-    turns = [(seconds(lambda: fit_cohort(small), 1), _coxph_seconds(small)) for _ in range(3)]
-    (ours, theirs), more = np.median(turns, axis=0), seconds(lambda: fit_cohort(large), 1)
-    rows.append([f"Cox, {len(small):,} rows", f"{ours:.1f} s", f"{ours / theirs:.1f} × `coxph`"])
-    rows.append([f"Cox, {len(large):,} rows", f"{more:.1f} s", f"{more / ours:.1f} × the first"])
-    for n, units in ((200_000 // shrink, 2000 // shrink), (1_000_000 // shrink, 100_000 // shrink)):
-        data = panel(n, units, run.seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            known = _feols(data[:2000]) is not None  # This also compiles its code.
-            ours, theirs = in_turns([lambda d=data: fit_panel(d), lambda d=data: _feols(d)], 3)
-        peak = float(python(_ALONE.format(n=n, units=units, seed=run.seed)))
-        ratio = f"{ours / theirs:.1f} × pyfixest's line; " * known
-        rows.append(
-            [
-                f"Absorbed, {n:,} rows and {units:,} units",
-                f"{ours:.1f} s",
-                f"{ratio}{peak:.1f} GB for the whole process",
-            ]
-        )
-    return markdown(["Default bent fit, with `summary()`", "Time", "Comparison"], rows)
+    shrink = 50 if run.quick else 1
+    data = cohort(100_000 // shrink, run.seed)
+    ours, theirs = seconds(lambda: fit_cohort(data), 1), _coxph_seconds(data)
+    rows = [[f"Cox, {len(data):,} rows", f"{ours:.1f} s", f"{ours / theirs:.1f} × `coxph`"]]
+    data = panel(200_000 // shrink, 2000 // shrink, run.seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        known = _feols(data[:2000]) is not None  # This also compiles its code.
+        ours, theirs = in_turns([lambda: fit_panel(data), lambda: _feols(data)], 3)
+    ratio = f"{ours / theirs:.1f} × pyfixest" if known else ""
+    rows.append([f"Absorbed units and years, {len(data):,} rows", f"{ours:.1f} s", ratio])
+    return markdown(["Default fit, with `summary()`", "Time", "Beside a straight fit"], rows)

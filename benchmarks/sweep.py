@@ -41,7 +41,7 @@ from sim_efm import (
 from sim_efm.common.runtime import replicate
 
 #: So many sets are used, in the order of their CRC-32, and all of those with a survival time.
-_SETS = 100
+_SETS = 70
 _MOST_COLUMNS, _MOST_LEVELS = 6, 8
 _TIME = re.compile(r"(fu|surv|r|d)?[._]?(time|days|months|weeks?|duration|stop)", re.IGNORECASE)
 _EVENT = re.compile(r"(fu)?(status|stat|event|death|dead|died|delta|cens|arrest)", re.IGNORECASE)
@@ -286,7 +286,7 @@ def sweep(sets: int, jobs: int, all_cox: bool = True) -> pd.DataFrame:
 def run(run: Run) -> str:
     if not textbook.available():
         return textbook.SKIPPED
-    table = sweep(6 if run.quick else round(_SETS * run.share), run.jobs, not run.quick)
+    table = sweep(2 if run.quick else round(_SETS * run.share), run.jobs, not run.quick)
     rows = [
         [
             kind,

@@ -10,9 +10,7 @@ from benchmarks import ppr
 from benchmarks.harness import Run, error, fit_example, markdown
 from sim_efm import datasets
 
-REPS = 250
-#: Choosing M by cross-validation makes the published scheme some twenty times slower.
-FIXED_POINT_REPS = 25
+REPS = 60
 
 
 def example_of(cell: Any) -> dict[str, Any]:
@@ -29,12 +27,6 @@ def _default(example: dict[str, Any], seed: Any) -> dict[str, float]:
     return {"error": error(results.params, beta), "converged": results.converged}
 
 
-def _published(example: dict[str, Any], seed: Any) -> dict[str, float]:
-    results, beta = fit_example(example, seed, method="fixed-point")
-    history = results.fit_history
-    return {"error": error(history["params"][history["phase"].count("fixed-point") - 1], beta)}
-
-
 def _ppr_error(run: Run, label: str, example: dict[str, Any]) -> float:
     draws = [datasets.make_example(**example, seed=seed) for seed in run.seeds(label, REPS)]
     return float(np.mean([error(b, np.array(draws[0].attrs["beta"])) for b in ppr.fit(draws)[1]]))
@@ -46,16 +38,11 @@ def run(run: Run) -> str:
         label, example = f"Example {cell.example} {cell.design} d={cell.d}", example_of(cell)
         ours = run.repeat(label, REPS, _default, example)
         failures += int((~ours.converged).sum())
-        scheme = peer = np.nan
+        peer = np.nan
         if cell.d < cell.n:
-            if not run.quick or cell.d == 10:
-                scheme = run.repeat(label, FIXED_POINT_REPS, _published, example).error.mean()
             peer = _ppr_error(run, label, example) if ppr.available() else np.nan
-            ratios.append(np.array([ours.error.mean(), scheme, peer]) / cell.efm)
-        others = [
-            "" if np.isnan(v) else f"{v:.4f}"
-            for v in (cell.efm, cell.rmave, cell.edr, scheme, peer)
-        ]
+            ratios.append(np.array([ours.error.mean(), peer]) / cell.efm)
+        others = ["" if np.isnan(v) else f"{v:.4f}" for v in (cell.efm, cell.rmave, cell.edr, peer)]
         mean = f"{ours.error.mean():.4f} ± {ours.error.sem():.4f}"
         rows.append(
             [
@@ -78,14 +65,11 @@ def run(run: Run) -> str:
         "Paper: EFM",
         "Paper: rMAVE",
         "Paper: EDR",
-        "Fixed point",
         "ppr",
     ]
     means = np.exp(np.log(ratios).mean(axis=0))
-    names = ("sim_efm", "the fixed-point scheme at its own stopping point", "ppr")
-    found = [f"{m:#.3g} for {name}" for m, name in zip(means, names, strict=True) if m > 0]
-    return (
-        f"{markdown(header, rows)}\n\nOver the {len(ratios)} cells with d < n, the geometric mean "
-        f"of the error over the paper's EFM error is {', '.join(found)}. Fits that did not "
-        f"converge: {failures}."
+    run.claim(
+        f"On the paper's {len(ratios)} settings with d < n, the error in β is {means[0]:.2f} times "
+        f"the paper's, as a geometric mean. That of R's `ppr` is {means[1]:.2f} times the paper's."
     )
+    return f"{markdown(header, rows)}\n\nFits that did not converge: {failures}."

@@ -208,7 +208,7 @@ def _complete_separation(fitted: Fitted, facts: RowFacts) -> Note | None:
 
 
 def _held_levels(fitted: Fitted, state: Evaluation, facts: RowFacts) -> Note | None:
-    """Name the rare columns that the penalty on rare levels moves by a tenth of a standard error."""
+    """Name the rare columns that their penalty moves by a tenth of a standard error."""
     covariance = fitted.fit.covariance
     if state.penalty_terms is None or covariance is None:
         return None

@@ -124,25 +124,23 @@ def _in_tiers(spec: Specification, rows: Rows, moves: Array) -> Rows:
 
 def _infinite(names: list[str]) -> str:
     if len(names) == 1:
-        return f"The coefficient of {listing(names)} is infinite, and is shown as NaN"
-    return f"The coefficients of {listing(names, 10)} are infinite, and are shown as NaN"
+        return f"The coefficient of {listing(names)} is infinite (NaN)"
+    return f"The coefficients of {listing(names, 3)} are infinite (NaN)"
 
 
 def _limit_note(names: list[str], dropped: int) -> Note:
     what = "it predicts" if len(names) == 1 else "together they predict"
+    without = f", without {rows_phrase(dropped)}" if dropped else ""
     text = (
-        f"{_infinite(names)}, because {what} some outcomes perfectly (separation). The other "
-        "coefficients are fitted at that limit"
-        + (f", without the {rows_phrase(dropped)} that it fits exactly" if dropped else "")
-        + ". For a finite estimate, merge levels or use a coarser variable."
+        f"{_infinite(names)}, as {what} some outcomes perfectly (separation). The rest is fitted "
+        f"at that limit{without}. For a finite estimate, use a coarser variable."
     )
     return Note(Kind.SEPARATION, text, PerfectSeparationWarning)
 
 
 def _complete_note(names: list[str]) -> Note:
     text = (
-        f"{_infinite(names)}: the fit separates the outcomes perfectly. Too little is left to "
-        "estimate the rest, so the standard errors and tests mean nothing. Look for a predictor "
-        "that encodes the response, or use fewer terms."
+        f"{_infinite(names)}: the fit separates the outcomes perfectly, so its errors and tests "
+        "mean nothing. Look for a predictor that encodes the response."
     )
     return Note(Kind.SEPARATION, text, PerfectSeparationWarning)

@@ -211,10 +211,10 @@ def _moves(
     return summing @ mean, shifts, np.sqrt(np.diag(uncertainty.covariance(gradients)))
 
 
-def spline_remedy(fitted: Fitted, term: Term) -> str:
-    """The call that lets a term bend: "auto" if that can help, and otherwise this one spline."""
+def spline_remedy(fitted: Fitted, term: Term, alone: bool = False) -> str:
+    """The call that lets a term bend: "auto" if that can help, unless it is to bend ``alone``."""
     call, code = fitted.call, term.factors[0]
-    if call and not (call.auto or "indices" in call.model) and room_for_splines(fitted) >= 2:
+    if call and not (alone or "indices" in call.model) and room_for_splines(fitted) >= 2:
         unsigned = {} if fitted.fit.signs is None else {"signs": None}
         if found := offer(fitted, indices="auto", **unsigned):
             return found
@@ -233,7 +233,7 @@ def misfit_notes(fitted: Fitted, short: bool = False) -> list[Note]:
         return [Note(Kind.MISFIT, f"Biased, as {found.predictor} is not linear.{remedy}")]
     scale = " on the link scale" if _on_link(fitted) and not fitted.family.quadratic else ""
     text = (
-        f"{found.predictor} does not act linearly, so the effects are biased: with splines, that "
-        f"of {found.effect}{scale} goes from about {found.value:.2g} to {found.moved:.2g}.{remedy}"
+        f"{found.predictor} does not act linearly, which biases the effects: that of "
+        f"{found.effect}{scale} would go from {found.value:.2g} to {found.moved:.2g}.{remedy}"
     )
     return [Note(Kind.MISFIT, text)]

@@ -174,12 +174,12 @@ def notes(layout: Layout, dropped: Sequence[Dropped]) -> list[Note]:
             named = ", ".join(
                 f"{grouping.describe(layout, cells[k])} "
                 f"({rows_phrase(int(rows[k]))}, all {limits[k]:g})"
-                for k in stuck[:5]
-            ) + (f" and {len(stuck) - 5:,} more" if len(stuck) > 5 else "")
+                for k in stuck[:3]
+            ) + (f" and {len(stuck) - 3:,} more" if len(stuck) > 3 else "")
             text = (
                 f"Dropped {rows_phrase(int(rows[stuck].sum()))}, since the response never varies "
-                f"in {name} = {named}. Such a level has no finite coefficient, so it is NaN, and "
-                "the first level left is the reference. To keep the rows, merge levels."
+                f"in {name} = {named}. Such a level has no finite coefficient, so it is NaN. To "
+                "keep the rows, merge levels."
             )
             found.append(Note(Kind.SEPARATION, text, PerfectSeparationWarning))
     return found

@@ -23,6 +23,8 @@ from sim_efm.report.checks.base import LEVEL, Check, faint
 _SLIGHT, _STEERS = 0.1, 1.0
 #: A row that moves a coefficient by this many standard errors is named, however well it fits.
 _DECIDES = 3.0
+#: With more leverage than this through the coefficients, a row fixes one of them by itself.
+_FOLLOWED = 0.5
 
 
 def dispersion(fitted: Fitted) -> Check:
@@ -144,14 +146,17 @@ def serial_correlation(fitted: Fitted) -> Check:
 def steering_rows(fitted: Fitted) -> Check:
     """Rows whose loss would move a coefficient far, by the errors that independent rows give."""
     name, influence = "Influence", Influence(unit_scale(fitted), quiet=True)
-    if (text := influence.unmeasured()) is not None:
-        return Check(name, text, "Refit without those rows, to see how far they move the fit.")
+    unmeasured = np.flatnonzero(np.isnan(influence.d_params).all(axis=1))
+    # Alone at an end of the index, a row is followed by the curve, and so cannot steer the index.
+    if len(rows := unmeasured[fitted.leverage.through_coefficients[unmeasured] > _FOLLOWED]):
+        advice = "Refit without those rows, to see how far they move the fit."
+        return Check(name, influence.unmeasured() or "", advice, _without(fitted, rows))
     statistics = fitted.fit.statistics
     scale = 1.0 if fitted.family.ratio else statistics.pearson_chi2 / statistics.divisor
     errors = np.sqrt(scale * np.diag(fitted.state.bread))
     errors = np.maximum(errors, np.sqrt(np.diag(fitted.covariance("diagnose()"))) / 2)
     moves = np.abs(influence.d_params / np.where(errors > 0, errors, np.inf))[:, : fitted.split]
-    largest = moves.max(axis=1)
+    largest = np.nan_to_num(moves).max(axis=1)
     steering = np.flatnonzero(largest >= _STEERS)
     if len(steering):  # Under the model too, a row at the edge of the design moves the fit.
         steering = steering[_is_outlier(fitted, steering) | (largest[steering] > _DECIDES)]
@@ -165,15 +170,19 @@ def steering_rows(fitted: Fitted) -> Check:
             finding + (", and no such row is an outlier." if largest.max() >= _STEERS else "."),
         )
     rows, labels = steering[np.argsort(-largest[steering])][:5], fitted.rows.labels
-    subset = Code(f"results.index.index.delete({rows.tolist()})")
     return Check(
         name,
         f"a few rows steer the index: {listing(labels[rows])}. Without the first, "
         f"{fitted.names[moves[rows[0]].argmax()]} would move by {largest[rows[0]]:.1f} standard "
         "errors.",
         "Check those rows, and report the fit without them too.",
-        offer(fitted, subset=subset) if labels.is_unique else "",
+        _without(fitted, rows),
     )
+
+
+def _without(fitted: Fitted, rows: Array) -> str:
+    subset = Code(f"results.index.index.delete({rows.tolist()})")
+    return offer(fitted, subset=subset) if fitted.rows.labels.is_unique else ""
 
 
 def _is_outlier(fitted: Fitted, rows: Array) -> Array:

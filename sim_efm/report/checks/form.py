@@ -41,7 +41,7 @@ def missed_direction(fitted: Fitted) -> Iterator[Check]:
     given = (fitted.call and fitted.call.model.get("indices")) or {}
     call = ""
     if len(terms) == 1 and len(terms[0].columns) == len(terms[0].factors) == 1:
-        call = spline_remedy(fitted, terms[0])
+        call = spline_remedy(fitted, terms[0], alone=True)
     elif not (given or fitted.spec.matrices):
         call = offer(fitted, indices={"second": side})
     advice = "Give that direction a curve of its own." if call else "Try an interaction of those."
@@ -107,4 +107,6 @@ def _bending(fitted: Fitted, name: str, terms: list[Term]) -> tuple[str, str]:
     smooth = (t for t in terms if not t.linear and fitted.spec.layout.is_smooth(t.part))
     if (term := next(plain, None)) is None or any(smooth):
         return f"Give {name} a more flexible term.", ""
-    return f"Let {name} have a curve of its own.", spline_remedy(fitted, term)
+    # Where the summary has a note, this is its call. Otherwise one spline is all that is needed.
+    call = spline_remedy(fitted, term, alone=misfit_of(fitted) is None)
+    return f"Let {name} have a curve of its own.", call

@@ -14,6 +14,9 @@ from sim_efm.search.bandwidth import Stop
 from sim_efm.search.starts import AGREE
 from sim_efm.smoothing.local import STRAIGHT
 
+#: Another direction fits about as well if its deviance is higher by less than so many σ².
+_AS_WELL = 2.0
+
 
 def convergence(fitted: Fitted) -> Check:
     finding = f"the next step would be {fitted.fit.history.remaining[-1]:.1g} standard errors."
@@ -45,8 +48,8 @@ def starts(fitted: Fitted, k: int) -> Check:
     agreeing = sum(correlation > AGREE for _, _, correlation in starts)
     finding = f"{agreeing} of {len(starts)} starts reached this direction"
     rivals = [excess for _, excess, correlation in starts if correlation <= AGREE]
-    if not rivals or min(rivals) > 10:
-        return Check("Starts", finding + (", and the others fit clearly worse." if rivals else "."))
+    if not rivals or min(rivals) > _AS_WELL:
+        return Check("Starts", finding + (", and the others fit worse." if rivals else "."))
     return Check(
         "Starts",
         finding + ", and another direction fits about as well.",
