@@ -22,6 +22,10 @@ def _none(z: Any, *_: Any) -> Any:
 SWITCHES: dict[str, tuple[str, Any]] = {
     "The charge for noise in the slope": ("search.bandwidth._OVERFIT", 0.0),
     "The second charge for the curve's df": ("search.bandwidth._COMPLEXITY", 0.0),
+    "The allowance for uneven variance": (
+        "search.bandwidth.gain_from_noise",
+        lambda leverage, held_out: leverage.state.problem.dispersion(held_out),
+    ),
     "The cap on one unit's gain": ("search.bandwidth._luck", lambda *_: 0.0),
     "The cap on leverage": ("covariance.leverage._HIGHEST", 0.99),
     "Column starts": ("search.starts._column_directions", lambda p: np.zeros((p.index_size, 0))),

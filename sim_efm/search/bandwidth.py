@@ -238,6 +238,13 @@ def with_df(problem: Problem, theta: Array, df: float) -> float:
     )
 
 
+def gain_from_noise(leverage: Leverage, held_out: float) -> float:
+    """What one parameter gains from noise: σ² if the variance is even, and more if it is not."""
+    state, problem = leverage.state, leverage.state.problem
+    counted = state.edf + (0 if leverage.curve_only else problem.size - 1)
+    return max((held_out - state.deviance) / (2 * counted), problem.dispersion(held_out))
+
+
 def criterion_at(state: Evaluation, rule: str) -> Candidate:
     """cost = held-out deviance (or GCV) + σ² {2 edf + 8 (d − 1) [(1 − κ)⁻² − 1]}.
 
@@ -246,7 +253,7 @@ def criterion_at(state: Evaluation, rule: str) -> Candidate:
     """
     problem, leverage = state.problem, Leverage(state, _is_large(state.problem))
     held_out, free = state.deviance + leverage.held_out_rise.sum(), problem.index_size - 1
-    dispersion = problem.dispersion(held_out)
+    dispersion = gain_from_noise(leverage, held_out)
     if rule == "gcv":
         used = (state.edf + problem.size - 1) / (problem.observations - problem.nuisance_df)
         held_out = state.deviance / max(1 - used, _LEAST_SHARE) ** 2

@@ -14,7 +14,7 @@ from sim_efm.equation.rare_levels import continuous_span
 from sim_efm.equation.solver import Root, solve_from
 from sim_efm.equation.units import Units
 from sim_efm.search import linearity
-from sim_efm.search.bandwidth import WIDEST_FREE, Stop, choose, rounded
+from sim_efm.search.bandwidth import WIDEST_FREE, Stop, choose, gain_from_noise, rounded
 from sim_efm.search.line import fit_glm
 from sim_efm.search.modifier import main_effects
 from sim_efm.search.several import shares_columns
@@ -93,9 +93,7 @@ def signal(line: Leverage) -> float:
     """
     state = line.state
     drop = main_effects(state.problem, state).state.deviance - state.deviance
-    rise = line.held_out_rise.sum()
-    counted = state.edf + (0 if line.curve_only else state.problem.size - 1)
-    return drop / max(rise / (2 * counted), state.problem.dispersion(state.deviance + rise))
+    return drop / gain_from_noise(line, state.deviance + line.held_out_rise.sum())
 
 
 def against_line(
