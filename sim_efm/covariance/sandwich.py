@@ -108,6 +108,8 @@ class Sampling:
     residual_df: float
     cov_type: str
     lags: int | None = None
+    #: Whether the degrees of freedom of CR2 come from the whole hat matrix.
+    whole_hat: bool = True
 
     @property
     def state(self) -> Evaluation:

@@ -104,7 +104,8 @@ def degrees_of_freedom(
     state, (u, g), root = sampling.state, sampling.split(gradients), np.sqrt(sampling.scale)
     moves = (root * u.T, root * state.bread @ g.T)
     df = _from_shares(state, moves, starts)
-    if sampling.cov_type == "CR2" and (exact := _from_hat_matrix(sampling, moves)) is not None:
+    whole = sampling.cov_type == "CR2" and sampling.whole_hat
+    if whole and (exact := _from_hat_matrix(sampling, moves)) is not None:
         # A set of estimates loses as much to the other columns as its members do on average.
         each = df if len(df) == len(exact) else _from_shares(state, moves, np.arange(len(exact)))
         df = df * np.add.reduceat(1 / each, starts) / np.add.reduceat(1 / exact, starts)

@@ -25,7 +25,7 @@ from sim_efm.exceptions import (
     IdentificationWarning,
     PerfectSeparationWarning,
 )
-from sim_efm.fitting.advice import offer, trying
+from sim_efm.fitting.advice import is_possible, offer, trying
 from sim_efm.fitting.bandwidth_notes import bandwidth_note
 from sim_efm.fitting.cycles import cycle_note
 from sim_efm.fitting.fitted import Fitted
@@ -319,8 +319,12 @@ def _variance_finding(fitted: Fitted, wrong: Disagreement) -> tuple[str, str]:
     if wrong.where == "everywhere":
         name = "Overdispersion" if wrong.ratio > 1 else "Underdispersion"
         finding = f"{name}: the variance is {ratio} times the family's"
-        if wrong.ratio > 1 and fitted.family.sums_exposure:
-            return finding, " NegativeBinomial() may be more precise."
+        counts = wrong.ratio > 1 and fitted.family.sums_exposure
+        if counts and is_possible(fitted, variance="estimated"):
+            return finding, (
+                ' NegativeBinomial() with estimate_family=True, or variance="estimated", may be '
+                "more precise."
+            )
     elif wrong.where == "index":
         finding = f"Heteroscedasticity: the variance changes {ratio}-fold along the index"
     else:

@@ -364,5 +364,11 @@ def sampling_of(leverage: Leverage, fit: Estimates) -> Sampling:
     """The covariance that a fit's settings call for."""
     known, settings = fit.statistics, fit.settings
     return Sampling(
-        leverage, known.scale, known.wnobs, known.divisor, settings.cov_type, settings.lags
+        leverage,
+        known.scale,
+        known.wnobs,
+        known.divisor,
+        settings.cov_type,
+        settings.lags,
+        not settings.earlier_rules,
     )

@@ -23,8 +23,8 @@ class Settings:
     the rows were in a Dask frame. ``average`` is how the link scale averages a curve's slope
     unless the user says otherwise: "information", or "rows" in the files of earlier releases.
     Those up to 0.2.0 have ``local_slopes`` in their standard errors, in place of ĝ's derivative.
-    Those up to 0.4.0 have a ``two_step_bias``: see `Uncertainty`. There ``turns_mislead``, so
-    a curve that turns has no link scale, however clear its average slope.
+    Those up to 0.4.0 keep their ``earlier_rules`` for the smoothing bias, for CR2's degrees of
+    freedom, and for the link scale of a curve that turns.
     """
 
     kernel: str
@@ -39,8 +39,7 @@ class Settings:
     bias_correction: bool = False
     average: str = "information"
     local_slopes: bool = False
-    two_step_bias: bool = False
-    turns_mislead: bool = False
+    earlier_rules: bool = False
 
     @property
     def calibrated(self) -> bool:

@@ -135,9 +135,12 @@ def _misleads(fitted: Fitted, k: int, average: Array) -> bool:
     if len(set(fitted.fit.indices[k].runs)) < 2 or abs(slope) >= (1 - _CANCELLED) * size:
         return False
     one_column = fitted.fit.free[fitted.spans[k]].sum() < 2  # Its slope would be all of its coef.
-    if one_column or fitted.fit.covariance is None or fitted.fit.settings.turns_mislead:
+    if one_column or fitted.fit.covariance is None or fitted.fit.settings.earlier_rules:
         return True
-    return bool(slope**2 < _CLEAR**2 * Uncertainty.of(fitted).covariance(gradient)[0, 0])
+    # The average also varies with the rows drawn. For normal slopes, their variance is π/2 size².
+    drawn = np.pi / 2 * size**2 / fitted.fit.statistics.wnobs
+    variance = Uncertainty.of(fitted).covariance(gradient)[0, 0] + drawn
+    return bool(slope**2 < _CLEAR**2 * variance)
 
 
 def _link_scale(fitted: Fitted) -> LinkScale:

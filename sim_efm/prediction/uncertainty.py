@@ -65,8 +65,9 @@ class Uncertainty:
         """The bias of each entry, and then of each coefficient.
 
         Smoothing ĝ again shows a part of its bias, since ĝ has already lost the sharpest bends.
-        The files of earlier releases correct ĝ by that part, and smooth it once more. Where a sign
-        binds, β̂'s is one step from the free fit.
+        A corrected curve has no other bias left. An uncorrected one has most of its bias in wide
+        bends, so it is corrected by that part, and smoothed once more. Where a sign binds, β̂'s bias
+        is one step from the free fit.
         """
         fitted, state, ends = self.fitted, self.fitted.state, len(self._ends)
 
@@ -81,7 +82,7 @@ class Uncertainty:
         entries, step = np.concatenate((*values, slopes[self._ends])), np.zeros(len(fitted.names))
         if fitted.fit.relaxed is not None:
             step = -state.bread @ state.estimating_function
-        if fitted.fit.settings.two_step_bias:
+        if fitted.fit.settings.earlier_rules or not fitted.fit.settings.bias_correction:
             return np.append(bias_of(entries - bias_of(entries)), step)
         return np.append(BIAS_FACTOR * bias_of(entries), step)
 

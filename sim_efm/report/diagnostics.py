@@ -45,7 +45,8 @@ class Diagnosis:
                 )
             )
             if row.advice:
-                lines.append(textwrap.indent(textwrap.fill(row.advice, WIDTH - 8), " " * 8))
+                words = textwrap.fill(row.advice.removesuffix(row.call), WIDTH - 8)
+                lines.append(textwrap.indent(words, " " * 8))
             if row.call:  # On one line, so that it can be copied.
                 lines.append(f"        -> {row.call}")
         return "\n".join(lines)
@@ -76,6 +77,7 @@ def diagnose(fitted: Fitted) -> Diagnosis:
     ]
     table = pd.DataFrame(sorted(checks, key=lambda one: not one.advice)).set_index("check")
     table.insert(0, "ok", table.advice == "")
+    table["advice"] = (table.advice + " " + table.call).str.strip()
     return Diagnosis(table)
 
 

@@ -260,8 +260,8 @@ class Attributes:
     def _notes(self, of_params: bool) -> list[str]:
         with self._threads():
             misfit = misfit_notes(self._fitted)
-        # A predictor that bends is the usual cause of a bandwidth's troubles.
-        symptoms = (Kind.OVERLAP, Kind.BANDWIDTH) if misfit else ()
+        # A predictor that bends is the usual cause of the dummies' losing their overlap.
+        symptoms = (Kind.OVERLAP,) if misfit else ()
         found = texts((*misfit, *(n for n in self._fitted.notes if n.kind not in symptoms)))
         return found + coefficients.scale_notes(self._fitted) if of_params else found
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from sim_efm.common.display import Displayed, Table, format_number
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.runtime import progress_bar
 from sim_efm.covariance.distributions import critical_value
+from sim_efm.exceptions import quietly
 from sim_efm.fitting.advice import is_possible
 from sim_efm.inference import held_out
 from sim_efm.prediction.effects import MarginalEffects
@@ -162,8 +162,7 @@ def compare(
     """The comparison. The refits' own warnings would only repeat those of the fit."""
     units = held_out.units_of(results._fitted)
     fold = held_out.folds_of(units, folds, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with quietly():
         models = _models(results, others)
         effects = {name: one.get_margeff(**averaging) for name, one in models.items()}
         with progress_bar(progress, "Comparing", folds * len(models), "fits") as tick:

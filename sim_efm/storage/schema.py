@@ -161,8 +161,7 @@ _OPTIONS = _Table(
     bias_correction="bias_correction",
     slope_average="average",
     local_slopes="local_slopes",
-    two_step_bias="two_step_bias",
-    turns_mislead="turns_mislead",
+    earlier_rules="earlier_rules",
 )
 _STATISTICS = _Table(
     Statistics,

@@ -1,8 +1,8 @@
 """Turn the contents of a version 4 file into those of version 5.
 
 Version 5 only adds entries, and an entry that is absent takes its default. So such a fit has no
-record of its arguments, and cannot be updated. It keeps its estimate of the smoothing bias, and so
-its standard errors, and the scale of its coef. Only a note said that events were coded as 1 and 2.
+record of its arguments, and cannot be updated. It keeps the rules that gave its standard
+errors and its coef. Only a note said that events were coded as 1 and 2.
 """
 
 from typing import Any
@@ -18,6 +18,6 @@ def migrate(old: dict[str, Any]) -> dict[str, Any]:
 def _estimate(old: dict[str, Any]) -> dict[str, Any]:
     return {
         **old,
-        "options": {**old["options"], "two_step_bias": True, "turns_mislead": True},
+        "options": {**old["options"], "earlier_rules": True},
         "unconstrained": old.get("unconstrained") and _estimate(old["unconstrained"]),
     }

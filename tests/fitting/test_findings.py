@@ -31,7 +31,7 @@ def test_serial_correlation_within_absorbed_units_is_noted(correlation, order):
     noise = df.noise.ewm(alpha=1 - correlation, adjust=False).mean()
     df = df.assign(y=df.a - df.b + noise).sort_values(order, kind="stable")
     model = efm("y ~ a + b", df, absorb="unit")
-    assert ("'groups': 'unit'" in " ".join(model.fit().notes)) == (correlation > 0)
+    assert ('"groups": "unit"' in " ".join(model.fit().notes)) == (correlation > 0)
     assert "successive" not in " ".join(model.fit(cov_kwds={"groups": "unit"}).notes)
 
 

@@ -9,7 +9,6 @@ from scipy.special import expit
 
 from sim_efm import Binomial, efm
 from sim_efm.prediction import slopes
-from sim_efm.prediction.uncertainty import BIAS_FACTOR
 from sim_efm.search import linearity
 from tests.data import normal_columns
 from tests.reference import local_linear
@@ -27,7 +26,8 @@ def test_a_predictions_error_counts_the_smoothers_variance_and_its_bias():
     df["y"] = np.tanh(2 * df.a) + 0.05 * df.noise
     results = efm("y ~ s(a)", df).fit(bandwidth=0.7, **PLAIN)
     smoother = local_linear(df.a.to_numpy(), np.ones(len(df)), 0.7)[0]
-    bias = BIAS_FACTOR * (smoother @ results.fittedvalues - results.fittedvalues)
+    rough = results.fittedvalues - smoother @ results.fittedvalues
+    bias = 2 * rough - smoother @ rough  # It is (I − S) g, and g is about ĝ + (I − S) ĝ.
     variance = results.scale * (smoother**2).sum(axis=1)
     assert np.median(bias**2 / variance) > 3
     errors = results.get_prediction().se_mean

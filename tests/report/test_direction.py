@@ -27,7 +27,7 @@ def test_summaries_and_plots_follow_coef(opposed):
     coef = opposed.rescale("link").params
     assert coef.x2 < 0 < opposed.params.x2
     assert "the fitted mean rises" in text_of(opposed.summary())
-    assert "opposite signs to coef" in text_of(opposed.summary())
+    assert "opposite signs to coef" in " ".join(opposed.notes)
     assert "opposite" not in text_of(efm("y ~ x1 + x2", DF).fit().summary())
     curve, *_, line = opposed.plot_link().axes[0].lines
     assert_allclose(curve.get_ydata(), opposed.link(-curve.get_xdata()))
@@ -52,7 +52,7 @@ def test_each_printed_row_can_be_checked_by_hand(opposed):
         (opposed.rescale("link").t_test("x1 = 1"), 1),
         (opposed.get_margeff(), 1),
         (cox.get_margeff(), 2),
-        (cox.get_contrast({"z": 1}, {"z": 0}, "ratio", time=4), 2),
+        (cox.get_contrast({"z": 1}, {"z": 0}, "ratio", time=4, id=np.arange(cox.nobs)), 2),
     ):
         rows = [
             row for line in table.as_csv().splitlines() if len(row := line.split(",")) == column + 7

@@ -31,7 +31,7 @@ def test_the_summary_says_what_is_modelled_and_how(adult_fit):
     assert isinstance(summary, Summary)
     for part in (
         "P(income = 1)",
-        "unit norm, positive for sex[T.Male]",
+        "coef: on the link scale",
         "mean rises",
         "on the link scale",
     ):
@@ -72,7 +72,7 @@ def test_diagnose_finds_that_age_acts_non_linearly(adult_fit, fit):
     report = adult_fit.diagnose()
     assert not report.table.ok["Residuals along age"]
     assert "age acts non-linearly" in str(report)
-    assert "bs(age, df=4)" in report.table.advice["Residuals along age"]
+    assert 'indices="auto"' in report.table.advice["Residuals along age"]
     assert fit.diagnose().table.ok.all()
 
 

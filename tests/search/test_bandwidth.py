@@ -72,7 +72,7 @@ def test_a_short_cycle_is_followed_or_reported(period):
     if period == 50:
         assert abs(results.tvalues["z"]) < 4
     else:
-        assert "finer than the curve for 't' can follow" in " ".join(results.notes)
+        assert "a cycle of length 10 in t" in " ".join(results.notes)
 
 
 def test_a_far_better_fit_that_is_passed_over_is_named(monkeypatch):

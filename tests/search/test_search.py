@@ -85,7 +85,7 @@ def test_adult_stops_before_the_dummies_pull_the_index_apart(adult_fit):
     assert adult_fit.qlr_test("sex").statistic == pytest.approx(1229, rel=0.05)
     # The summary has the note on age in its place, since that is the cause.
     note = next(note.text for note in adult_fit._fitted.notes if "stopped" in note.text)
-    assert "bs(age, df=4)" in note
+    assert "non-linearly" in note
     assert "linear=" in note
 
 
@@ -93,7 +93,7 @@ def test_a_forced_bandwidth_is_honoured_with_a_note(adult_fit):
     results = adult_fit.model.fit(bandwidth=0.4)
     assert results.bandwidth == 0.4
     assert turning_points(results) > 2
-    assert any("pulling the index apart" in note.text for note in results._fitted.notes)
+    assert any("no longer overlap" in note.text for note in results._fitted.notes)
 
 
 @pytest.mark.filterwarnings("ignore::sim_efm.ExtrapolationWarning")

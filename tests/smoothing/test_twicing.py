@@ -19,7 +19,8 @@ def test_the_fit_its_edf_and_its_errors_are_those_of_the_twiced_smoother():
     assert np.abs((twice - once) @ df.y).max() > 0.04
     assert_allclose(results.fittedvalues, twice @ df.y, atol=0.03)
     assert results.edf == pytest.approx(np.trace(twice), rel=0.02)
-    errors = np.sqrt(results.scale * (twice**2).sum(axis=1))
+    bias = 2 * (twice @ results.fittedvalues - results.fittedvalues)
+    errors = np.sqrt(results.scale * (twice**2).sum(axis=1) + bias**2)
     assert np.median(results.get_prediction().se_mean / errors) == pytest.approx(1, abs=0.06)
 
 

@@ -160,6 +160,8 @@ def steering_rows(fitted: Fitted) -> Check:
     steering = np.flatnonzero(largest >= _STEERS)
     if len(steering):  # Under the model too, a row at the edge of the design moves the fit.
         steering = steering[_is_outlier(fitted, steering) | (largest[steering] > _DECIDES)]
+    if not len(steering) and len(unmeasured):
+        return Check(name, f"no row steers the index, but {influence.unmeasured()}")
     if not len(steering):
         finding = (
             "the most that one row moves an index coefficient is "
