@@ -226,9 +226,8 @@ def test_ratios_have_true_words_and_numbers(rows):
     assert "geometric mean" in logged.description
 
 
-def test_maketables_shows_absorbed_effects(rows):
-    from maketables import ETable
+def test_maketables_plugin_names_the_absorbed_effects(rows):
+    from maketables.extractors import PluginExtractor
 
-    assert "site" in str(
-        ETable([efm("y ~ a + b", rows, absorb="site").fit()], show_fe=True).df.index.tolist()
-    )
+    results = efm("y ~ a + b", rows, absorb="site + id").fit()
+    assert PluginExtractor().fixef_string(results) == "site+id"

@@ -71,5 +71,5 @@ def _overlap_text(fitted: Fitted, k: int, whose: str) -> str:
     return (
         f"The bandwidth search{whose} stopped at {fitted.fit.indices[k].search.bandwidth:g}, since "
         "the dummies' groups would no longer overlap along the index. A predictor may act "
-        "non-linearly: see diagnose()."
+        "non-linearly: see diagnose(). Or move the dummies to linear=."
     )

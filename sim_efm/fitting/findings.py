@@ -35,6 +35,8 @@ from sim_efm.loss.absorbed import is_nested
 #: Above these shares of noise in ĝ′, the plain χ² distribution rejects too often, and then the fit
 #: is unsound.
 _LIBERAL_NOISE, _UNSOUND_NOISE = 0.04, 0.15
+#: With this variance of its angle, in radians², a direction is little better than a guess.
+BARELY_DETERMINED = 0.5
 
 
 class RowFacts(NamedTuple):
@@ -237,7 +239,8 @@ def _identification(fitted: Fitted) -> Note | None:
             "and the standard errors mean little. Use fewer terms or a wider bandwidth.",
             IdentificationWarning,
         )
-    if fitted.fit.angular_variance < 0.5 or fitted.straight:  # A line's coef is still the GLM's.
+    # A line's coef is still the GLM's.
+    if fitted.fit.angular_variance < BARELY_DETERMINED or fitted.straight:
         return None
     return Note(
         Kind.IDENTIFICATION,
@@ -402,7 +405,7 @@ def _likelihood(fitted: Fitted) -> Note | None:
     return Note(
         Kind.OTHER,
         (
-            "The family's likelihood cannot be evaluated here, so the AIC and BIC are NaN. The "
+            "The family's likelihood cannot be evaluated here, so llf, aic and bic are NaN. The "
             "estimates and tests do not need it. Compare models with compare() or anova()."
         ),
     )

@@ -124,8 +124,8 @@ def _in_tiers(spec: Specification, rows: Rows, moves: Array) -> Rows:
 
 def _infinite(names: list[str]) -> str:
     if len(names) == 1:
-        return f"The coefficient of {listing(names)} is infinite (NaN)"
-    return f"The coefficients of {listing(names, 3)} are infinite (NaN)"
+        return f"The coefficient of {listing(names)} is infinite, shown as NaN"
+    return f"The coefficients of {listing(names, 3)} are infinite, shown as NaN"
 
 
 def _limit_note(names: list[str], dropped: int) -> Note:

@@ -8,6 +8,7 @@ from sim_efm.common.algebra import transformed
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice, closest, listing
 from sim_efm.covariance.distributions import StudentT
+from sim_efm.fitting.findings import BARELY_DETERMINED
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.records import LinkScale
 from sim_efm.fitting.scaling import AVERAGES, Scaling, first_signs
@@ -230,6 +231,8 @@ def scale_notes(fitted: Fitted) -> list[str]:
         )
     if fit.covariance is None:
         return notes
+    if fitted.straight and fit.angular_variance >= BARELY_DETERMINED:
+        notes.append("The direction of the index is barely determined, so params means little.")
     names, z = np.array(fitted.names), np.abs(statistics(fitted))
     for k, span in enumerate(fitted.spans):
         free, reference = span.start + np.flatnonzero(fit.free[span]), scaling.reference_of(k)

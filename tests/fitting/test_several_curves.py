@@ -86,7 +86,7 @@ def test_indices_on_the_same_columns_find_their_span():
     assert np.abs(found @ truth.T).max(axis=0).min() > 0.995
     single = efm(f"y ~ {side}", df).fit()
     assert single.index_test().pvalue < 1e-3
-    assert "indices={" in single.diagnose().table.advice["Missed direction"]
+    assert "follow another direction" in single.diagnose().table.finding["Missed direction"]
     with pytest.warns(IdentificationWarning) as caught:
         efm("I(a + b + y / 1e3) ~ a + b", df, indices={"two": "b + c"}).fit(bandwidth=1e6)
     assert any("'index' and 'two' are not identified" in str(w.message) for w in caught)

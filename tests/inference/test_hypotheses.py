@@ -321,7 +321,7 @@ def test_misread_weights_thin_levels_and_few_clusters_are_noted(df):
 
 
 def test_noise_and_a_narrow_bandwidth_are_noted(df, fit):
-    assert "barely determined" in " ".join(efm("z ~ x1 + x2 + g", df).fit(bandwidth=1.4).notes)
+    assert "barely determined" in " ".join(efm("z ~ x1 + x2 + g", df).fit().notes)
     assert "largely noise" in " ".join(fit.model.fit(bandwidth=0.05).notes)
 
 

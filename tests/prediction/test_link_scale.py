@@ -58,7 +58,7 @@ def test_a_curve_that_turns_gets_words_in_place_of_a_figure(df):
     results = efm("y ~ x1 + x2", df.assign(y=(df.x1 + df.x2) ** 2 + df.z)).fit()
     assert results.tidy().link_estimate.isna().all()
     for shown in (results, results.rescale("link")):
-        assert "average slope would mislead" in " ".join(str(shown.summary()).split())
+        assert "has no clear average slope" in " ".join(str(shown.summary()).split())
 
 
 def test_maketables_takes_a_fit(fit):
