@@ -335,8 +335,9 @@ class SIM(ModelData):
         bandwidth : {"cv", "gcv", "rot", "straight"} or float
             Cross-validation, generalized cross-validation, a rule of thumb, a straight line, or a
             number in standard deviations of the index. "straight" gives the GLM, and so does any
-            number from 1e6 up. The first two fall back on a line if the signal is too weak to
-            determine the index. With several indices, a dict gives one for each by name.
+            number from 1e6 up. The first two fall back on a line if the signal is weak or the rows
+            are few, and no test shows a bend; if the index has only dummies; or if the curve fits
+            worse than the line. With several indices, a dict gives one for each by name.
         kernel : {"epanechnikov", "biweight", "gaussian"}
             The bandwidth is the half-width of the first two, and the Gaussian's SD.
         method : {"scoring", "fixed-point"}

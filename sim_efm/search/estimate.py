@@ -53,9 +53,9 @@ def estimate(
 ) -> TunedRoot:
     """Fit from ``theta``, or from the best of several starts.
 
-    This is the one place that decides between the straight line and the curve. The line is returned
-    if it was asked for, if the search found `reason_for_a_line` in every index, or if the curve
-    that the search chose fits worse than the line.
+    The line is returned if it was asked for, if `tune` found a `reason_for_a_line` in every index,
+    or if the curve that the search chose fits worse than the line. If only a sample found the
+    signal too weak, `beyond_sample` may still replace the line with a wide curve.
     """
     problem = with_line(problem)
     tuning = tune(problem, controls, theta, tick)

@@ -52,7 +52,13 @@ class Reason(NamedTuple):
 
 
 def reason_for_a_line(bent: Leverage, robust: bool | None) -> Reason | None:
-    """None if the ``bent`` curve stays free. ``robust`` is for the test that the fit reports."""
+    """The rule that chooses between the line and the ``bent`` curve. None if the curve stays.
+
+    It stays if the index shares columns with the linear part, or if there are enough rows and
+    either a strong signal or just one continuous column. Several dummies alone always give a line.
+    Otherwise the curve needs a test of linearity with p under `BEND_LEVEL`. ``robust`` changes only
+    the test that the fit reports.
+    """
     problem = bent.state.problem
     if shares_columns(problem):  # Only bends tell the index from the linear part.
         return None
