@@ -26,19 +26,26 @@ def outermost(groups: Array) -> int | None:
 
 
 def varying_slope(clustered: Sampling) -> Disagreement | None:
-    """The column whose clustered variance is most clearly above the model's, if there is one.
+    """The estimate whose clustered variance is most clearly above the model's, if there is one.
 
-    Under the model, the ratio of the two is about a χ² over its degrees of freedom.
+    Under the model, the ratio of the two is about a χ² over its degrees of freedom. β has a fixed
+    length, so the column that dominates an index shows only in the slope of its curve.
     """
-    model = np.diag(clustered.model_based.covariance)
-    columns = np.flatnonzero(model > 1e-12 * model.max())
-    if not len(columns):
-        return None
-    nodes = len(clustered.state.linear.score_sums)
-    gradients = np.eye(len(model), nodes + len(model), nodes)[columns]
-    df = np.maximum(degrees_of_freedom(clustered, gradients, np.inf), 1.0)
-    ratios = np.diag(clustered.covariance)[columns] / model[columns]
+    state, model = clustered.state, np.diag(clustered.model_based.covariance)
+    problem, columns = state.problem, np.flatnonzero(model > 1e-12 * model.max()).tolist()
+    nodes = len(state.linear.score_sums)
+    gradients = list(np.eye(len(model), nodes + len(model), nodes)[columns])
+    for k, part in enumerate(problem.parts):
+        t = problem.index(state.theta, k)
+        sums = state.grid.total(state.expansion.curvature(t - np.average(t, weights=state.weight)))
+        gradients.append(np.append(state.linear.smoother.transposed(sums), np.zeros(len(model))))
+        sizes = np.abs(problem.basis @ state.theta)[part.columns]
+        sizes = sizes * np.std(problem.columns[:, part.columns], axis=0)
+        columns.append(part.columns.start + int(sizes.argmax()))
+    tested = np.array(gradients)
+    df = np.maximum(degrees_of_freedom(clustered, tested, np.inf), 1.0)
+    ratios = clustered.variances(tested) / (clustered.model_based.variances(tested) + 1e-300)
     tails = np.where(ratios > MATERIAL, special.chdtrc(df, df * ratios), 1.0)
-    if tails[worst := int(tails.argmin())] >= _LEVEL / len(columns):
+    if tails[worst := int(tails.argmin())] >= _LEVEL / len(tested):
         return None
-    return Disagreement("units", float(ratios[worst]), int(columns[worst]))
+    return Disagreement("units", float(ratios[worst]), columns[worst])

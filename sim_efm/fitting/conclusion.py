@@ -202,6 +202,9 @@ def _estimates(
     family = state.problem.family
     path = np.array([step.theta for step in steps]) @ estimation.basis.T
     linear = np.arange(path.shape[1]) >= options.spec.layout.index_columns
+    scale = statistics.scale
+    if family.binnable and not statistics.binary:  # Overdispersion makes a curve waver.
+        scale = max(scale, statistics.pearson_chi2 / statistics.divisor)
     rules = (rule for k in range(len(found.parts)) if isinstance(rule := controls.rule(k), str))
     return Estimates(
         coefficients=path[-1],
@@ -211,8 +214,7 @@ def _estimates(
         free=prepared.estimated & ((path[-1] != 0) | linear),
         covariance=None,
         indices=tuple(
-            _index(state, k, tuned, statistics.scale, ranges[k])
-            for k, tuned in enumerate(found.parts)
+            _index(state, k, tuned, scale, ranges[k]) for k, tuned in enumerate(found.parts)
         ),
         mean_bounds=(family.low, family.high),
         settings=Settings(

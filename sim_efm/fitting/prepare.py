@@ -191,7 +191,7 @@ def _column_notes(layout: Layout, stats: Moments, usable: Array) -> list[Note]:
     if usable[:split].sum() == 1 and layout.by is None and not layout.is_smooth(0):
         text = (
             "With one predictor, beta is 1 by the normalisation and is not identified from the "
-            "data: it has no standard error. The fit is a plain smoother."
+            "data: only coef has a standard error. A free curve is then a plain smoother."
         )
         notes.append(Note(Kind.IDENTIFICATION, text, IdentificationWarning))
     return notes

@@ -189,7 +189,9 @@ def with_chosen_splines(fit: Callable[..., Fitted], options: FitOptions) -> Fitt
     curved = fit(replace(options, spec=spec, rows=rows, narrowest=_FINER * usual), start=None)
     separates = set(curved.spec.infinite) - set(plain.spec.infinite)
     if separates or len(curved.rows.y) != len(plain.rows.y) or not _predicts_better(curved, plain):
-        return _noted(plain, 'indices="auto" kept the formula: splines did not predict better.')
+        return _noted(
+            plain, 'indices="auto" kept the formula: its splines were not clearly better.'
+        )
     text = 'indices="auto" chose the splines on these rows, which the tests do not allow for.'
     return _noted(_with_short_reach(curved), f"{text} model.formula has the terms.")
 

@@ -34,7 +34,22 @@ def _note(fitted: Fitted, name: str) -> str | None:
                 f"each level of {grouping}, whose own effects absorb it. It can still modify the "
                 f"effects of other variables: see get_margeff(by={name!r})."
             )
+    if _follows_time(fitted, name):
+        return (
+            f"The effect of {name} cannot be estimated, and is NaN: {name} is constant within each "
+            "risk set, so the baseline hazard absorbs it."
+        )
     return None
+
+
+def _follows_time(fitted: Fitted, name: str) -> bool:
+    """Whether all the rows that are at risk together have one value of a variable."""
+    spells, values = fitted.rows.spells, fitted.rows.values().get(name)
+    if spells is None or values is None or np.isinf(spells).any():
+        return False
+    codes, null = 1.0 * levels.factorize(values)[0], fitted.problem.loss.null
+    codes -= codes.mean()
+    return bool(codes @ null.curvature(codes) < 1e-9 * null.scores.curvature @ codes**2)
 
 
 def _groupings(fitted: Fitted, name: str) -> Iterator[tuple[str, Array]]:

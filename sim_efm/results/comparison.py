@@ -18,6 +18,7 @@ from sim_efm.exceptions import quietly
 from sim_efm.fitting.advice import is_possible
 from sim_efm.inference import held_out
 from sim_efm.prediction.effects import MarginalEffects
+from sim_efm.prediction.misfit import misfit_notes
 from sim_efm.results.plots import plotting
 
 _GLM, _THIS, _AUTO = "GLM", "single index", "auto"
@@ -182,6 +183,7 @@ def compare(
     notes = [
         f"The {name} fit has not converged." for name, one in models.items() if not one.converged
     ]
+    notes += [f"{_THIS}: {note.text}" for note in misfit_notes(results._fitted, short=True)]
     if lost := np.count_nonzero(~scored):
         notes.append(
             f"The deviance leaves out {rows_phrase(lost)} in rare levels, which the other folds "

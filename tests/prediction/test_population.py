@@ -185,6 +185,19 @@ def test_slopes_that_vary_between_units_get_clustered_errors(tmp_path):
         assert fit.qlr_test("b").pvalue == pytest.approx(asked.qlr_test("b").pvalue, rel=1e-3)
 
 
+@pytest.mark.parametrize("formula", ["y ~ a", "y ~ a + b"])
+def test_the_slope_of_the_column_that_makes_the_index_is_checked_too(formula):
+    df, rng = units(40, 10)
+    df["y"] = rng.normal(8, 1, 40)[df.unit] * df.a + df.effect + df.noise
+    assert efm(formula, df, random="unit").fit(**LINE).cov_type == "cluster"
+
+
+def test_a_variable_that_only_follows_time_has_no_hazard_ratio():
+    df = split_by_year(with_a_stuck_level()).eval("late = 1 * (start >= 1)")
+    effects = efm("Surv(start, stop, event) ~ a + b + a:late", df).fit(**LINE).get_margeff()
+    assert list(np.isnan(effects.margeff)) == [name == "late" for name in effects.names]
+
+
 def test_a_margin_without_events_nearby_has_a_limit_that_its_rows_support(adult):
     results = efm("income ~ sex + bs(age, df=6)", adult, Binomial()).fit()
     young = results.get_margins({"age": 17, "sex": adult.sex.value_counts().idxmin()})

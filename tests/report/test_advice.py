@@ -68,6 +68,14 @@ def test_a_steering_row_can_be_left_out():
     assert 7 not in eval(results.diagnose().table.call["Influence"]).fittedvalues.index
 
 
+def test_an_outlier_that_steers_only_the_slope_is_found():
+    df, _ = normal_columns(200)
+    df["y"] = df.a + df.noise
+    df.loc[df.a.nlargest(8).index[-1], "y"] = 90
+    results = efm("y ~ a", df).fit(bandwidth="straight", cov_type="nonrobust")
+    assert not results.diagnose().table.ok["Influence"]
+
+
 def test_proportional_odds_allow_for_a_sparse_category_and_name_a_term():
     rejected = 0
     for seed in range(10):

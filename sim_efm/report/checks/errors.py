@@ -11,10 +11,11 @@ from sim_efm.covariance.distributions import critical_value
 from sim_efm.fitting.advice import Code, clustering_by_unit, offer
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.fitting.statistics import residuals
-from sim_efm.inference.coefficients import unit_scale
+from sim_efm.inference.coefficients import link_scaled, unit_scale
 from sim_efm.inference.hazards import hazards_test
 from sim_efm.inference.influence import Influence
 from sim_efm.inference.parallel import parallel_lines
+from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction.baseline import Baseline
 from sim_efm.report.checks.base import LEVEL, Check, faint
 
@@ -81,9 +82,11 @@ def _hazards(fitted: Fitted) -> Check:
         f"hazard ratios change with time (p = {format_p(test.pvalue)}), most clearly "
         f"that of {worst}."
     )
-    if call := _stratifying(fitted, worst):
-        return Check(name, finding, "Give each of its levels a baseline hazard of its own.", call)
-    advice = "Each ratio is then an average over time. See hazards_test(), or split the follow-up."
+    each = test.table.pvalue.iloc[:-1].sort_values()
+    for term in each.index[each < LEVEL]:
+        if call := _stratifying(fitted, term):
+            return Check(name, finding, f"Give each level of {term} its own baseline hazard.", call)
+    advice = "Each ratio is then an average over time. Report that, with hazards_test()."
     return Check(name, finding, advice)
 
 
@@ -156,7 +159,11 @@ def steering_rows(fitted: Fitted) -> Check:
     errors = np.sqrt(scale * np.diag(fitted.state.bread))
     errors = np.maximum(errors, np.sqrt(np.diag(fitted.covariance("diagnose()"))) / 2)
     moves = np.abs(influence.d_params / np.where(errors > 0, errors, np.inf))[:, : fitted.split]
-    largest = np.nan_to_num(moves).max(axis=1)
+    if not any(Coefficients(fitted).standardised):  # A row can also steer the curve's slope.
+        linked = Influence(link_scaled(fitted), quiet=True).d_params[:, : fitted.split]
+        moves = np.fmax(moves, np.abs(linked) / Coefficients(fitted).each.error[: fitted.split])
+    moves = np.nan_to_num(moves)
+    largest = moves.max(axis=1)
     steering = np.flatnonzero(largest >= _STEERS)
     if len(steering):  # Under the model too, a row at the edge of the design moves the fit.
         steering = steering[_is_outlier(fitted, steering) | (largest[steering] > _DECIDES)]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from sim_efm.common.arrays import Array
 from sim_efm.common.display import format_p
 from sim_efm.common.notes import Kind
 from sim_efm.design.columns import levels
@@ -19,6 +20,8 @@ from sim_efm.search.linearity import added_terms, bends
 
 #: A factor with more levels is not tested for a shift.
 _MOST_LEVELS = 50
+#: A curve for each level is offered only if each has so many rows.
+_ROWS_FOR_A_CURVE = 50
 
 
 def missed_direction(fitted: Fitted) -> Iterator[Check]:
@@ -42,7 +45,7 @@ def missed_direction(fitted: Fitted) -> Iterator[Check]:
     call = ""
     if len(terms) == 1 and len(terms[0].columns) == len(terms[0].factors) == 1:
         call = spline_remedy(fitted, terms[0], alone=True)
-    elif not (given or fitted.spec.matrices):
+    elif not (given or fitted.spec.matrices or fitted.straight):  # Two lines would be one.
         call = offer(fitted, indices={"second": side})
     advice = "Give that direction a curve of its own." if call else "Try an interaction of those."
     yield Check("Missed direction", finding, advice, call)
@@ -55,9 +58,20 @@ def _shifting(fitted: Fitted, term: Term) -> tuple[str, str]:
         return f"Try {code} in an interaction.", ""
     left[term.columns] = False
     if left.sum() < 2 or fitted.problem.discrete[fitted.spans[0]][left].all():
-        return f"Try {code} in an interaction, or as by=.", ""
+        return _by_level(fitted, term, left)
     linear = " + ".join(filter(None, (fitted.spec.linear, code)))
     return f"Move {code} to the linear part.", offer(fitted, f". ~ . - {code}", linear=linear)
+
+
+def _by_level(fitted: Fitted, term: Term, left: Array) -> tuple[str, str]:
+    """A curve for each level, if each has enough rows, and the columns ``left`` can carry them."""
+    layout, code = fitted.spec.layout, term.factors[0]
+    plain = len(term.factors) == 1 and layout.is_categorical(term) and not fitted.family.ratio
+    if plain and layout.by is None and not fitted.problem.discrete[fitted.spans[0]][left].all():
+        sizes = np.bincount(layout.values(code, fitted.rows.inputs()))
+        if sizes.min() >= _ROWS_FOR_A_CURVE and (call := offer(fitted, f". ~ . - {code}", by=code)):
+            return f"Give each level of {code} a curve of its own.", call
+    return f"Try {term.name} in an interaction.", ""
 
 
 def cycles(fitted: Fitted) -> Iterator[Check]:

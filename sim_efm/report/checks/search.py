@@ -122,4 +122,9 @@ def identification(fitted: Fitted) -> Check:
     finding = (
         f"the index's direction has a standard error of {angle:.1f} degrees of angle, out of 90"
     )
-    return Check(name, finding + ".", " ".join(texts(fitted.notes_of(Kind.LIBERAL))))
+    doubts = fitted.notes_of(Kind.LIBERAL)
+    if fit.free[: fitted.split].sum() < 2:
+        finding = "the index has one column, so it has no direction to estimate"
+    elif fit.height_groups is None and (len(fitted.spans) > 1 or not fitted.straight):
+        doubts += fitted.notes_of(Kind.IDENTIFICATION)
+    return Check(name, finding + ".", " ".join(texts(doubts)))
