@@ -141,6 +141,6 @@ def _limit_note(names: list[str], dropped: int) -> Note:
 def _complete_note(names: list[str]) -> Note:
     text = (
         f"{_infinite(names)}: the fit separates the outcomes perfectly, so its errors and tests "
-        "mean nothing. Look for a predictor that encodes the response."
+        "mean nothing. Does a predictor encode the response?"
     )
     return Note(Kind.SEPARATION, text, PerfectSeparationWarning)

@@ -116,6 +116,16 @@ def _akaike_gain(leverage: Leverage, columns: Array) -> Callable[[list[_Spline]]
     return gain
 
 
+def spline_size(fitted: Fitted, term: Term) -> int:
+    """The degrees of freedom that Akaike's criterion gives to a spline of this one term."""
+    sample, room = search_sample(without_outliers(fitted.problem)), room_for_splines(fitted)
+    splines, columns = _splines_to_try(sample, [term])
+    if not (sizes := [one for own in splines for one in own if len(one.places) <= room]):
+        return _SIZES[0]
+    gain = _akaike_gain(on_sample(fitted, sample), columns)
+    return max(sizes, key=lambda one: gain([one])).df
+
+
 def _chosen_splines(fitted: Fitted) -> list[_Spline]:
     """The clearest bend first, and each spline with its best size beside those before it."""
     terms, room = continuous_terms(fitted), room_for_splines(fitted)

@@ -25,7 +25,7 @@ from sim_efm.equation.subsamples import subsample, without_outliers
 from sim_efm.fitting.advice import offer, trying
 from sim_efm.fitting.fitted import Fitted, Points
 from sim_efm.fitting.records import Misfit
-from sim_efm.fitting.splines import continuous_terms, on_sample, room_for_splines
+from sim_efm.fitting.splines import continuous_terms, on_sample, room_for_splines, spline_size
 from sim_efm.prediction.categories import levels_of
 from sim_efm.prediction.outcomes import Outcome
 from sim_efm.prediction.population import Population
@@ -218,7 +218,7 @@ def spline_remedy(fitted: Fitted, term: Term, alone: bool = False) -> str:
         unsigned = {} if fitted.fit.signs is None else {"signs": None}
         if found := offer(fitted, indices="auto", **unsigned):
             return found
-    spline = spline_code(code, 4)
+    spline = spline_code(code, spline_size(fitted, term))
     if term.linear:
         return offer(fitted, linear=f"{fitted.spec.linear} - {code} + {spline}")
     return offer(fitted, f". ~ . - {code} + {spline}")

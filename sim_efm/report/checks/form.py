@@ -11,7 +11,7 @@ from sim_efm.common.notes import Kind
 from sim_efm.design.columns import levels
 from sim_efm.design.columns.layout import Term
 from sim_efm.design.tables import is_numeric
-from sim_efm.fitting.advice import offer
+from sim_efm.fitting.advice import is_possible, offer
 from sim_efm.fitting.fitted import Fitted
 from sim_efm.inference.lack_of_fit import index_test
 from sim_efm.prediction.misfit import misfit_of, spline_remedy
@@ -121,6 +121,7 @@ def _bending(fitted: Fitted, name: str, terms: list[Term]) -> tuple[str, str]:
     smooth = (t for t in terms if not t.linear and fitted.spec.layout.is_smooth(t.part))
     if (term := next(plain, None)) is None or any(smooth):
         return f"Give {name} a more flexible term.", ""
-    # Where the summary has a note, this is its call. Otherwise one spline is all that is needed.
-    call = spline_remedy(fitted, term, alone=misfit_of(fitted) is None)
-    return f"Let {name} have a curve of its own.", call
+    others = ""
+    if not (fitted.call and fitted.call.auto) and is_possible(fitted, indices="auto"):
+        others = ', as indices="auto" does for every predictor'
+    return f"Let {name} have a curve of its own{others}.", spline_remedy(fitted, term, alone=True)
