@@ -114,7 +114,9 @@ class LinearModel:
             last = len(path) > steps
             if (squared < _FLAT or last) and self._moves_a_row(step, here):
                 flat.append(Minimum(tuple(path), here, step if steps >= MOST_STEPS else None))
-                if len(flat) > _FLAT_STEPS or last:
+                # A coupled loss's scores are differences of sums, which soon are rounding errors.
+                lost = loss.coupled and gain < self._rounding(here)
+                if len(flat) > _FLAT_STEPS or last or lost:
                     return flat[0]
             elif squared < tol**2 or last:
                 # Steps to a finite value shrink first. If they just stop, scores have underflowed.
@@ -155,11 +157,15 @@ class LinearModel:
             return False
         return bool((np.abs(self.change(step)) > _MOVING * here.unit).any())
 
+    def _rounding(self, here: Expansion) -> float:
+        """About the rounding error of the deviance."""
+        return _ROUNDING * (abs(here.deviance) + self.loss.null_deviance)
+
     def _downhill(
         self, point: Array, here: Expansion, step: Array, gain: float
     ) -> tuple[Array, Expansion] | None:
         """Armijo's rule: the first of step, step / 2, … that gains a tenth of what it should."""
-        slack = _ROUNDING * (abs(here.deviance) + self.loss.null_deviance)
+        slack = self._rounding(here)
         for halvings in range(MOST_STEPS):
             share = 0.5**halvings
             trial = self.at(point + share * step, here)
