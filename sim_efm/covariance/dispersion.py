@@ -94,7 +94,7 @@ class SquareSums(NamedTuple):
     """Sums of squared Pearson residuals, in units of the fit's rough σ². They add up over rows.
 
     ``plain`` and ``unbiased`` are moments. The others are weighted by each row's part in all the
-    coefficients, in each one of them, and in the index's two ends and its middle.
+    coefficients, in each one of them, and in the two ends and the middle of each index.
     """
 
     plain: Array
@@ -125,6 +125,16 @@ def _level_steps(bread: Array, factors: Sequence[slice]) -> Array:
     return steps
 
 
+def _standard_positions(state: Evaluation) -> Array:
+    """The `position`, and with several indices each of them too, since each curve has its tests."""
+    problem, t = state.problem, position(state)
+    if problem.plain:
+        return t[None]
+    t -= np.average(t, weights=problem.units.copies)
+    t /= np.sqrt(np.average(t**2, weights=problem.units.copies)) + 1e-300
+    return np.array([t, *(problem.index(state.theta, k) for k in range(len(problem.parts)))])
+
+
 def square_sums(leverage: Leverage, count: float, factors: Sequence[slice]) -> SquareSums:
     """The sums for some rows, among ``count`` observations. ``factors`` are sets of dummies."""
     state, copies = leverage.state, leverage.state.problem.units.copies
@@ -139,12 +149,8 @@ def square_sums(leverage: Leverage, count: float, factors: Sequence[slice]) -> S
         columns[:2] += by[:2, rows] @ block
         block *= block
         columns[2] += by[2, rows] @ block
-    t = position(state)
-    if not state.problem.plain:
-        t -= np.average(t, weights=copies)
-        t /= np.sqrt(np.average(t**2, weights=copies)) + 1e-300
-    rank = special.ndtr(t)
-    ends = copies * np.array([rank, 1 - rank, rank * (1 - rank)]) ** 2
+    rank = special.ndtr(_standard_positions(state))
+    ends = copies * np.vstack([rank, 1 - rank, rank * (1 - rank)]) ** 2
     return SquareSums(
         _plain_sums(state, count),
         _moments(squares, copies),

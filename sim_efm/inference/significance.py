@@ -15,6 +15,7 @@ from sim_efm.inference import bootstrap
 from sim_efm.inference.hypotheses import Restriction, emptied
 from sim_efm.inference.nulls import NullFit
 from sim_efm.inference.outcome import HypothesisTest, referred, reported
+from sim_efm.inference.smooths import flatness, flatness_df
 from sim_efm.inference.wald import Coefficients
 from sim_efm.prediction.slopes import link_scale
 from sim_efm.prediction.uncertainty import Uncertainty
@@ -33,12 +34,9 @@ def fit_notes(fitted: Fitted, restriction: Restriction, asymptotic: bool = True)
         names = listing(np.array(fitted.names)[aliased], 3)
         text = f"Collinear columns stay out under H0, even if they could stand in: {names}."
         notes.append(Note(Kind.COLLINEAR, text))
-    terms = (
-        fitted.spec.layout.terms[d.grouping.term]
-        for d in fitted.spec.dropped
-        if not np.isnan(d.limits).all()
-    )
-    if tested := {t.name for t in terms if restriction.matrix[:, t.start : t.stop].any()}:
+    layout = fitted.spec.layout
+    bound = (one.grouping for one in fitted.spec.dropped if not np.isnan(one.limits).all())
+    if tested := {g.name(layout) for g in bound if restriction.matrix[:, g.columns(layout)].any()}:
         text = (
             f"This compares only the levels of {listing(sorted(tested))} that were fitted. Those "
             "whose response never varies were dropped, though that is evidence of a difference too."
@@ -105,13 +103,31 @@ def turning_smooth(fitted: Fitted, restriction: Restriction) -> str | None:
 def _smooth_test(fitted: Fitted, restriction: Restriction, name: str) -> HypothesisTest:
     """Such a term has no one coefficient to test, so it gets the test that the summary shows."""
     text = f"The curve of {name} turns, so this is the summary's test of it against a flat curve."
-    link = link_scale(fitted)
+    link, k = link_scale(fitted), fitted.spec.layout.indices.index(name)
     if fitted.has_rows or link is None or name not in link.smooth_tests:
-        test = qlr(fitted, restriction)
+        test = against_flat(fitted, restriction, k)
         return replace(test, notes=[*test.notes, text], _kinds=(*test._kinds, Kind.OTHER))
+    method, df = _wald_name(fitted), float(flatness_df(fitted, k))
+    if fitted.fit.settings.earlier_rules:
+        method, df = _QLR, max(fitted.fit.indices[k].edf - 1, 1.0)
     statistic, pvalue = link.smooth_tests[name]
-    df = max(fitted.fit.indices[fitted.spec.layout.indices.index(name)].edf - 1, 1.0)
-    return reported(_QLR, restriction.text, statistic, df, pvalue, [Note(Kind.OTHER, text)])
+    return reported(method, restriction.text, statistic, df, pvalue, [Note(Kind.OTHER, text)])
+
+
+def against_flat(fitted: Fitted, restriction: Restriction, k: int) -> HypothesisTest:
+    """The test of the smooth term that is the k-th index. Earlier releases' files keep the QLR."""
+    if fitted.fit.settings.earlier_rules:
+        return qlr(fitted, restriction)
+    fitted.require_rows()
+    statistic, distribution = flatness(fitted.relaxed, k)
+    notes = fit_notes(fitted, restriction) + _without_pvalue(statistic, distribution)
+    return referred(
+        _wald_name(fitted), restriction.text, statistic, distribution.numerator, distribution, notes
+    )
+
+
+def _wald_name(fitted: Fitted) -> str:
+    return "Wald test" + (f" ({fitted.fit.settings.cov_type})" if fitted.robust else "")
 
 
 def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
@@ -126,7 +142,7 @@ def wald(fitted: Fitted, restriction: Restriction) -> HypothesisTest:
     _check_clusters(fitted, restriction)
     tested = Coefficients(fitted, restriction.on_link)
     statistic, distribution = tested.statistic(restriction), tested.distribution(restriction)
-    name = "Wald test" + (f" ({fitted.fit.settings.cov_type})" if fitted.robust else "")
+    name = _wald_name(fitted)
     notes = fit_notes(fitted, restriction) + _without_pvalue(statistic, distribution)
     aside = "" if tested.is_exact(restriction) else ". Without the rows, its df are its columns'"
     return referred(

@@ -21,6 +21,7 @@ from sim_efm.inference.hypotheses import Restriction, dropping
 from sim_efm.inference.lack_of_fit import linearity_of
 from sim_efm.inference.outcome import HypothesisTest, short_notes
 from sim_efm.inference.significance import (
+    against_flat,
     can_be_tested,
     has_no_wald_test,
     qlr,
@@ -236,7 +237,7 @@ def _left_out(small: Fitted, large: Fitted, own: slice, span: slice) -> Array:
 
 
 def smooth_tests(fitted: Fitted) -> dict[str, tuple[float, float]]:
-    """The statistic and p-value of `qlr` for each smooth term. They are remembered, and saved."""
+    """The statistic and p-value of each smooth term. They are remembered, and saved."""
     layout, link = fitted.spec.layout, link_scale(fitted)
     found = {} if link is None else link.smooth_tests
     found.update(fitted.remembered("smooth tests", dict))  # Every link scale has the same.
@@ -246,7 +247,7 @@ def smooth_tests(fitted: Fitted) -> dict[str, tuple[float, float]]:
     ):
         hypothesis = dropping(fitted, [fitted.spans[k].start])
         if layout.is_smooth(k) and name not in found and not too_few_clusters(fitted, hypothesis):
-            test = qlr(fitted, hypothesis)
+            test = against_flat(fitted, hypothesis, k)
             found[name] = test.statistic, test.pvalue
     return found
 

@@ -179,7 +179,7 @@ def _curves(fitted: Fitted) -> Table:
     ]
     header = ["Curve", "columns", "bandwidth", "df", "shape"]
     if tests := smooth_tests(fitted):
-        header += ["QLR", "p-value"]
+        header += ["QLR" if fitted.fit.settings.earlier_rules else "Wald", "p-value"]
         for row in rows:
             test = tests.get(row[0])
             row += ["", ""] if test is None else [f"{test[0]:.2f}", display.format_p(test[1])]

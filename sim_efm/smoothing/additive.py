@@ -28,11 +28,11 @@ _DIAGONAL = 1 + 1e-10
 
 
 def curves_at(curves: Sequence[Curve], t: Array, level: Array | None, slope: bool = False) -> Array:
-    """The value or slope, for each row, of its level's curve."""
+    """The value or slope, for each row, of its level's curve. It is 0 if there is none."""
     read = [curve.slope_at if slope else curve.at for curve in curves]
     if len(curves) == 1:
         return read[0](t)
-    out = np.empty(len(t))
+    out = np.zeros(len(t))
     for k, function in enumerate(read):
         out[level == k] = function(t[level == k])
     return out

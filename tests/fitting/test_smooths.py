@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 
 import sim_efm
 from sim_efm import Poisson, efm
+from sim_efm.inference.smooths import flatness_df
+from sim_efm.inference.terms import smooth_tests
+from tests.data import normal_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::sim_efm.ExtrapolationWarning")
 
@@ -35,7 +39,7 @@ def test_s_is_an_index_of_one_column(formula, linear):
     ours = efm(formula, rows(), linear=linear).fit()
     same = efm("y ~ a + b", rows(), linear="arm", indices={"c": "c"}).fit()
     assert str(ours.summary()) == str(same.summary())
-    assert f"{ours.qlr_test('s(c)').statistic:.2f}" in str(ours.summary())
+    assert f"{ours.wald('s(c)').statistic:.2f}" in str(ours.summary())
 
 
 @pytest.mark.filterwarnings("error")
@@ -92,3 +96,28 @@ def test_a_column_that_only_follows_the_season_has_no_effect(formula, linear):
     assert results.converged
     assert min(results.wald("smog").pvalue, results.qlr_test("smog").pvalue) > 0.01
     assert results.qlr_test("day").pvalue < 1e-50
+
+
+def test_the_test_of_a_flat_curve_is_that_of_the_slope_for_a_line():
+    df, rng = normal_columns(300, 5)
+    df["y"] = df.a + 0.1 * df.c + rng.normal(size=300)
+    for cov_type in ("nonrobust", "HC1"):
+        results = efm("y ~ a + b + s(c)", df).fit(bandwidth="straight", cov_type=cov_type)
+        peer = smf.ols("y ~ a + b + c", df).fit(cov_type=cov_type)
+        assert smooth_tests(results._fitted)["c"][0] == pytest.approx(peer.tvalues.c**2, rel=1e-4)
+
+
+def test_the_statistic_of_a_flat_curve_averages_its_degrees_of_freedom():
+    shares = []
+    for seed in range(40):
+        df, rng = normal_columns(200, seed)
+        df["y"] = df.a + rng.normal(size=200)
+        fit = efm("y ~ s(c, df=5)", df, linear="a + b").fit(cov_type="nonrobust")._fitted
+        shares.append(smooth_tests(fit)["c"][0] / flatness_df(fit, 0))
+    assert np.mean(shares) == pytest.approx(1, abs=0.3)
+
+
+def test_a_variance_that_follows_a_smooth_term_gets_robust_errors():
+    df, rng = normal_columns(400, 2)
+    df["y"] = np.sin(df.a + 0.5 * df.b) + np.exp(0.4 * df.c) * rng.normal(size=400)
+    assert efm("y ~ a + b + s(c)", df).fit().cov_type == "HC3"

@@ -50,7 +50,7 @@ def test_turning_indices_are_aligned_in_any_order():
 
 def test_a_turning_smooth_is_tested_as_in_its_summary():
     fit = efm("y ~ s(b) + a", turning(1).assign(y=lambda d: 0.3 * d.b**2 + d.a + d.noise)).fit()
-    assert fit.wald("b").pvalue == fit.qlr_test("b").pvalue
+    assert f"{fit.wald('b').statistic:.2f}" in str(fit.summary())
     assert pool([fit, fit]).wald("b").pvalue == pytest.approx(fit.wald("b").pvalue)
     expected = fit.wald("b").pvalue
     fit.remove_data()
