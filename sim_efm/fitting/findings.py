@@ -29,7 +29,7 @@ from sim_efm.fitting.advice import is_possible, offer, trying
 from sim_efm.fitting.bandwidth_notes import bandwidth_note
 from sim_efm.fitting.cycles import cycle_note
 from sim_efm.fitting.fitted import Fitted
-from sim_efm.fitting.response_notes import response_notes
+from sim_efm.fitting.response_notes import overdispersion_within_units, response_notes
 from sim_efm.loss.absorbed import is_nested
 
 #: Above these shares of noise in ĝ′, the plain χ² distribution rejects too often, and then the fit
@@ -275,8 +275,11 @@ def variance_notes(fitted: Fitted, wrong: Disagreement | None) -> list[Note]:
             fitted.spec.groups[outermost(rows.groups) or 0],
             fitted.names[wrong.column or 0],
         )
+        cause = f"Slopes may vary between the levels of {term.name}"
+        if overdispersion_within_units(fitted):
+            cause = "Overdispersion within the units"
         text = (
-            f"Slopes may vary between the levels of {term.name}: the variance of {name} is "
+            f"{cause}: the variance of {name} is "
             f"{wrong.ratio:.2g} times the model's. So the standard errors are clustered by "
             f"{term.name}."
         )

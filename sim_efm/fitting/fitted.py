@@ -251,14 +251,15 @@ class Fitted:
         return columns[:, span] @ b[span] - self.fit.centre[span] @ b[span]
 
     def inestimable(self, points: Points) -> Array:
-        """Which rows break the fitted rows' relations, once their levels' part is counted."""
-        fit = self.fit
+        """Which rows have no curve, or break the fitted rows' relations with their levels' part."""
+        fit, none = self.fit, np.zeros(len(points.columns), dtype=bool)
+        without_curve = none if points.level is None else points.level < 0
         if fit.null_effects and points.groups is None:
-            return np.zeros(len(points.columns), dtype=bool)
+            return without_curve
         gaps = relation_gaps(fit, points)
         if fit.tiers is not None:
             gaps -= fit.tiers.gaps(*self._in_tiers(points))
-        return np.abs(gaps) > BROKEN
+        return without_curve | (np.abs(gaps) > BROKEN)
 
     def _in_tiers(self, points: Points) -> tuple[Array, Array]:
         assert self.spec.direction is not None

@@ -40,7 +40,9 @@ class CheckedDesign:
 
 def is_wide(spec: Specification, rows: Rows) -> bool:
     """Whether there are too many columns to leave any residual degrees of freedom."""
-    columns = rows.columns.shape[1] - sum(len(dropped.cells) for dropped in spec.dropped)
+    columns = rows.columns.shape[1] - sum(
+        len(dropped.cells) for dropped in spec.dropped if dropped.grouping.term is not None
+    )
     return bool(columns + 3 > rows.weights(spec.kind)[1].sum())
 
 
@@ -114,7 +116,7 @@ def prepare(
         infinite = np.isin(layout.names, spec.infinite)
         found, told = estimability.relations(layout, within, usable), taken | infinite
         for dropped in spec.dropped:
-            told[layout.terms[dropped.grouping.term].columns] = True
+            told[dropped.grouping.columns(layout)] = True
         notes = estimability.notes(layout, stats, usable, found, told)
         notes += estimability.nuisance_notes(spec, taken & ~infinite)
         notes += _column_notes(layout, stats, usable)
@@ -127,9 +129,10 @@ def prepare(
     problem = make_problem(
         columns, layout.spans, stats, basis, loss, count, rows.offset, discrete, units
     )
-    problem = replace(
-        problem, level=rows.level, levels=max(len(layout.levels), 1), modifier=layout.modifier
-    )
+    if len(layout.levels) > 1:
+        problem = replace(
+            problem, level=rows.level, levels=len(layout.levels), modifier=layout.modifier
+        )
     return CheckedDesign(problem, stats, usable, group, tuple(notes), null)
 
 

@@ -47,7 +47,8 @@ def _follows_time(fitted: Fitted, name: str) -> bool:
     spells, values = fitted.rows.spells, fitted.rows.values().get(name)
     if spells is None or values is None or np.isinf(spells).any():
         return False
-    codes, null = 1.0 * levels.factorize(values)[0], fitted.problem.loss.null
+    loss, codes = fitted.problem.loss, 1.0 * levels.factorize(values)[0]
+    null = loss.expansion(np.zeros(len(codes)))
     codes -= codes.mean()
     return bool(codes @ null.curvature(codes) < 1e-9 * null.scores.curvature @ codes**2)
 

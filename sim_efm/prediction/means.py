@@ -106,12 +106,11 @@ def checked_predictor(fitted: Fitted, new: NewRows, in_tiers: bool = False) -> A
     ``in_tiers`` makes a Cox model's η relative to the row's own baseline hazard, and so finite.
     """
     names = fitted.spec.layout.indices
+    free = np.ones(len(new.columns), dtype=bool) if new.limits is None else np.isnan(new.limits)
     for k, index in enumerate(fitted.fit.indices):
         t, (low, high) = fitted.position(new.columns, k), index.limits(new.level)
-        outside = np.count_nonzero(
-            (t < low - 1e-6 * (1 + np.abs(low))) | (t > high + 1e-6 * (1 + np.abs(high)))
-        )
-        if outside:
+        past = (t < low - 1e-6 * (1 + np.abs(low))) | (t > high + 1e-6 * (1 + np.abs(high)))
+        if outside := np.count_nonzero(past & free):
             which = f" {names[k]!r}" if len(names) > 1 else ""
             beyond = "follows its end slope for one bandwidth, and is then flat"
             if index.curves[0].reach is not None and not index.curves[0].endless:
@@ -128,8 +127,8 @@ def checked_predictor(fitted: Fitted, new: NewRows, in_tiers: bool = False) -> A
     family = fitted.family
     unseen = _unseen_levels(fitted, new)
     eta[fitted.inestimable(new)] = np.nan
-    if new.limits is not None and not family.ratio and (bound := ~np.isnan(new.limits)).any():
-        eta[bound] = family.at_bound(new.limits[bound])
+    if new.limits is not None and not family.ratio and not free.all():
+        eta[~free] = family.at_bound(new.limits[~free])
     if new.limits is not None and family.censored:  # A level without events has a hazard of 0.
         eta[new.limits == 0] = -np.inf
     if fitted.spec.direction is not None and family.censored and not in_tiers:
@@ -138,7 +137,7 @@ def checked_predictor(fitted: Fitted, new: NewRows, in_tiers: bool = False) -> A
     if count := np.count_nonzero(np.isnan(eta) & ~unseen):
         what = f"The prediction for {rows_phrase(count)} of {len(new.labels):,}"
         warn(estimability.not_estimable(what), IdentificationWarning)
-    _warn_if_capped(family, family.mean(eta), "the prediction")
+    _warn_if_capped(family, family.mean(eta[free]), "the prediction")
     return eta
 
 

@@ -116,6 +116,8 @@ class Scenario(Variables):
         """Whether the points keep the relations that the fitted rows' columns obey."""
         heights = self.fitted.fit.height_departures
         releveled = np.any(heights(self._level) != heights(self.rows.level))
+        if self._level is not None:  # Nor can a row be moved to a level that has no curve.
+            releveled |= (self._level < 0)[(self.share if self._pooled else share) > 0].any()
         if self.fitted.fit.null_direction is None and not releveled:
             return True
         before = self.fitted.fit.departures(self.rows.columns)
@@ -135,7 +137,9 @@ class Scenario(Variables):
 
     def _pool(self, points: NewRows, times: Array) -> tuple[NewRows, Array, Array]:
         """One row of averages: for each level that has a curve, with its share."""
-        share = np.ones(1) if points.level is None else np.bincount(points.level, self.share)
+        share: Array = np.ones(1)
+        if points.level is not None:
+            share = np.bincount(np.maximum(points.level, 0), self.share)
         assert points.offset is not None
         columns, offset = (
             np.array([self.share @ v] * len(share)) for v in (points.columns, points.offset)

@@ -126,7 +126,7 @@ class Uncertainty:
     def _reader(self, k: int, t: Array, level: Array | None) -> tuple[Array, Array]:
         """For each t, the three entries that it depends on, and their weights."""
         every = self.fitted.state.curves
-        entries, weights = np.empty((len(t), 3), dtype=np.intp), np.empty((len(t), 3))
+        entries, weights = np.zeros((len(t), 3), dtype=np.intp), np.zeros((len(t), 3))
         for j, curve in enumerate(every[k]):
             rows = slice(None) if len(every[k]) == 1 else level == j
             number, nodes, own = sum(map(len, every[:k])) + j, curve.nodes, t[rows]

@@ -258,7 +258,7 @@ class Variables:
         if self.layout.by is not None and changed & set(
             self.layout.factors[self.layout.by].variables
         ):
-            self._level = values_of(self.layout.by)
+            self._level = self.layout.curve_numbers(values_of(self.layout.by))
         offset = np.zeros(len(self.share))
         for kind, fitted_values in self._offsets.items():
             name = self.fitted.spec.offsets[kind] or ""

@@ -287,6 +287,7 @@ def _describe_design(layout: Layout) -> Section:
         variable_types=layout.types,
         index_names=layout.indices,
         by=layout.by,
+        levels_without_curve=layout.lost,
     )
 
 
@@ -364,6 +365,7 @@ def _restore_design(saved: dict[str, Any]) -> Layout:
         types=saved["variable_types"],
         indices=saved["index_names"],
         by=saved["by"],
+        lost=tuple(saved.get("levels_without_curve", ())),
     )
 
 

@@ -111,9 +111,30 @@ def test_a_cause_that_one_group_never_has_has_no_incidence_there(options):
     assert (found.se.iloc[1:] > 0).all()
 
 
-@pytest.mark.parametrize("response", ["yes", "count", "grade"])
-def test_a_level_of_by_at_a_bound_is_reported(response):
-    with pytest.warns(sim_efm.PerfectSeparationWarning, match="always"):
-        results = efm(f"{response} ~ a + b", separated(2), RESPONSES[response], by="x").fit()
-    limit = [0, 0, 1] if response == "grade" else 0
-    assert np.abs(results.predict(separated(2).query("x > 0")) - limit).max(axis=None) < 0.03
+@pytest.mark.parametrize("response", RESPONSES)
+@pytest.mark.parametrize("others", [["b"], ["a", "c"]], ids=len)
+@settings(max_examples=1)
+@given(seed=st.integers(0, 10**6))
+def test_a_level_of_by_at_a_bound_is_at_its_limit(tmp_path_factory, response, others, seed):
+    df, family = separated(seed), RESPONSES[response]
+    df["arm"] = np.where(df.x > 0, "ab", np.resize(others, len(df)))
+    left, time = df[df.x == 0], 1.0 if response.startswith("Surv") else None
+    formula, path = f"{response} ~ a + b", tmp_path_factory.mktemp("limit") / "fit"
+    with pytest.warns(sim_efm.PerfectSeparationWarning, match="= ab"):
+        efm(formula, df, family, by="arm").fit(bandwidth=1.5).save(path)
+    ours = sim_efm.load(path)
+    theirs = efm(formula, left, family, by="arm" if len(others) > 1 else None).fit(bandwidth=1.5)
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-3)
+
+    def predicted(fit, rows):
+        return np.asarray(1 - fit.predict_survival(rows, [time]) if time else fit.predict(rows))
+
+    limit, share = np.array([0, 0, 1.0]) if response == "grade" else 0.0, len(left) / len(df)
+    assert_allclose(predicted(ours, left), predicted(theirs, left), atol=1e-4)
+    assert np.abs(predicted(ours, df[df.x > 0]) - limit).max() < 1e-6
+    mine, yours = (fit.get_margins(time=time) for fit in (ours, theirs))
+    assert_allclose(mine.estimate, share * yours.estimate + (1 - share) * limit, atol=1e-4)
+    assert_allclose(mine.se, share * yours.se, rtol=1e-3)
+    mine, yours = (fit.get_contrast({"a": 1}, {"a": 0}, time=time) for fit in (ours, theirs))
+    assert_allclose(mine.estimate, share * yours.estimate, atol=1e-4)
+    assert np.isnan(ours.get_contrast({"arm": "ab"}, {"arm": others[0]}).estimate).all()

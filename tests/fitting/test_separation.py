@@ -80,8 +80,8 @@ def test_a_level_without_events_survives():
     df = from_r("difficult_cases", "cox")[0]
     results = efm("Surv(t, e) ~ a + b + C(spared)", df).fit()
     assert (results.predict_survival(df[df.spared == 1], [0.5, 1]) == 1).all(axis=None)
-    with pytest.raises(ValueError, match=r"level 1 of .*spared.* has no events"):
-        efm("Surv(t, e) ~ a + b", df, by="C(spared)")
+    results = efm("Surv(t, e) ~ a + b", df, by="C(spared)").fit()
+    assert (results.predict_survival(df[df.spared == 1], [0.5, 1]) == 1).all(axis=None)
 
 
 @pytest.mark.parametrize("size", [2, 5])

@@ -112,6 +112,7 @@ class Layout:
 
     ``types`` has "integer" or "float32" for each variable whose type an expression could see.
     ``by`` is the code of the factor whose levels each have a curve along the first index.
+    ``lost`` numbers those of its levels that have none, since their rows were all dropped.
     """
 
     factors: dict[str, Factor]
@@ -121,11 +122,12 @@ class Layout:
     types: dict[str, str] = field(default_factory=dict)
     indices: tuple[str, ...] = (MAIN,)
     by: str | None = None
+    lost: tuple[int, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The namespace may hold modules and lambdas, which plain pickle refuses.
         rest = (self.factors, self.terms, self.names, self.types, self.indices, self.by)
-        return _unpickled, (cloudpickle.dumps(self.namespace), *rest)
+        return _unpickled, (cloudpickle.dumps(self.namespace), *rest, self.lost)
 
     @property
     def index_columns(self) -> int:
@@ -149,7 +151,14 @@ class Layout:
     @property
     def levels(self) -> list[Any]:
         """The levels that have a curve each. There are none without ``by``."""
-        return [] if self.by is None else list(self.factors[self.by].levels or ())
+        every = () if self.by is None else self.factors[self.by].levels or ()
+        return [level for k, level in enumerate(every) if k not in self.lost]
+
+    def curve_numbers(self, codes: Array) -> Array:
+        """Which curve the rows with these codes of ``by`` are on. It is −1 in a `lost` level."""
+        if not self.lost:
+            return codes
+        return np.where(np.isin(codes, self.lost), -1, codes - np.searchsorted(self.lost, codes))
 
     @property
     def variables(self) -> list[str]:
@@ -251,7 +260,8 @@ class Layout:
         """The design for new values of the variables, and each row's level of ``by``."""
         self.check_size(rows)
         values = {code: self.new_values(code, variables, fitted) for code in self.factors}
-        return self.fill(values, rows), None if self.by is None else values[self.by]
+        level = None if self.by is None else self.curve_numbers(values[self.by])
+        return self.fill(values, rows), level
 
     def check_size(self, rows: int) -> None:
         """Refuse a design of so many rows if it would not fit in memory."""

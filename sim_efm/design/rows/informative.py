@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from sim_efm.common.arrays import Array
 from sim_efm.common.limits import MIN_OBSERVATIONS
-from sim_efm.common.notes import Kind, Note
+from sim_efm.common.notes import Note
 from sim_efm.design.dataset import Rows, Specification, check_enough
 from sim_efm.design.rows import uninformative
 from sim_efm.design.rows.groups import dropped_level_notes, dropped_set_notes
-from sim_efm.exceptions import PerfectSeparationWarning
+from sim_efm.design.rows.uninformative import Dropped, Grouping
 from sim_efm.loss.absorbed import informative_levels
 from sim_efm.loss.matched import ConditionalLikelihood
+
+_BY = Grouping(None)
 
 
 def bounds_reached(spec: Specification, rows: Rows) -> list[int]:
@@ -31,6 +34,8 @@ def informative(
     found = uninformative.groupings(layout, rows.columns, bool(bounds))
     inputs, singletons = rows.inputs(), not spec.kind.censored
     cells = {g: g.cells(layout, rows.columns, inputs) for g in found}
+    if layout.by is not None:
+        cells[_BY] = _BY.cells(layout, rows.columns, inputs)
     lost = np.zeros((len(spec.groups), 2), dtype=int)
     unmatched = np.zeros(len(kept), dtype=bool)
     while True:
@@ -47,19 +52,20 @@ def informative(
                 unmatched |= kept & ~(kept := loss.informative(kept))
         own = rows.y[kept], rows.frequencies[kept]
         sums = [uninformative.cell_sums(cells[g][kept], g.size(layout), *own) for g in found]
-        if (more := uninformative.to_drop(layout, found, sums, bounds, singletons)) is None:
+        more = _levels_at_a_bound(spec, rows, kept)
+        if (more := more or uninformative.to_drop(layout, found, sums, bounds, singletons)) is None:
             break
         kept &= ~np.isin(cells[more.grouping], more.cells)
         spec = replace(spec, dropped=(*spec.dropped, more))
-    told = uninformative.notes(layout, spec.dropped) + dropped_level_notes(
-        spec.groups, lost, len(kept)
-    )
+    told = uninformative.notes(layout, spec.dropped, spec.categories)
+    told += dropped_level_notes(spec.groups, lost, len(kept))
     if rows.groups is not None and unmatched.any():
         told += dropped_set_notes(spec.groups[0], rows.groups[unmatched, 0])
     if not told:
-        return spec, rows, notes + _check_levels(spec, rows)
+        return spec, rows, notes
     left = rows.informing(kept)
-    spec, rows = counting_pairs(spec, rows, left), left
+    spec, rows = _without_lost_curves(counting_pairs(spec, rows, left), left)
+    layout = spec.layout
     check_enough(rows, spec.kind, told[0].text)
     if rows.level is not None:
         sizes = np.bincount(rows.level, minlength=len(layout.levels))
@@ -68,7 +74,7 @@ def informative(
                 f"The level {layout.levels[sizes.argmin()]!r} of {layout.by} has too few rows left "
                 f"for a curve. {told[0].text}"
             )
-    return spec, rows, notes + told + _check_levels(spec, rows)
+    return spec, rows, notes + told
 
 
 def counting_pairs(spec: Specification, before: Rows, after: Rows) -> Specification:
@@ -80,21 +86,37 @@ def counting_pairs(spec: Specification, before: Rows, after: Rows) -> Specificat
     return replace(spec, certain_pairs=spec.certain_pairs + lost)
 
 
-def _check_levels(spec: Specification, rows: Rows) -> list[Note]:
-    """A level of ``by`` whose response is always at a bound has a curve of infinite height."""
-    layout = spec.layout
+def _levels_at_a_bound(spec: Specification, rows: Rows, kept: Array) -> Dropped | None:
+    """The levels of ``by`` whose response is always at one bound, so their curves are infinite."""
     if rows.level is None:
-        return []
+        return None
+    codes = _BY.cells(spec.layout, rows.columns, rows.inputs())[kept]
+    sizes, limits = np.bincount(codes), np.full(codes.max(initial=-1) + 1, np.nan)
     for bound in spec.kind.loss(rows.y, np.ones(len(rows.y))).family.bounds:
-        if (varying := np.bincount(rows.level, rows.y != bound)).all():
-            continue
-        value = spec.categories[bound] if spec.categories else bound
-        what = "no events" if spec.kind.censored else f"a response that is always {value}"
-        text = (
-            f"The level {layout.levels[varying.argmin()]!r} of {layout.by} has {what}, so its "
-            "curve cannot be estimated. Merge it with another level, or leave it out with subset=."
+        limits[np.bincount(codes, rows.y[kept] != bound) == 0] = bound
+    cells = np.flatnonzero((sizes > 0) & ~np.isnan(limits))
+    if len(cells) == np.count_nonzero(sizes) > 0:
+        raise ValueError(
+            f"The response never varies within a level of {spec.layout.by}, so no curve can be "
+            "estimated. Does by= encode the response?"
         )
-        if spec.kind.ratio:  # It would draw all the other curves' heights with it.
-            raise ValueError(text)
-        return [Note(Kind.SEPARATION, text, PerfectSeparationWarning)]
-    return []
+    return Dropped(_BY, cells, limits[cells], sizes[cells]) if len(cells) else None
+
+
+def _without_lost_curves(spec: Specification, rows: Rows) -> tuple[Specification, Rows]:
+    """With the curves numbered afresh, if levels of ``by`` were dropped."""
+    lost = sorted(int(cell) for one in spec.dropped if one.grouping == _BY for cell in one.cells)
+    if not lost:
+        return spec, rows
+    layout = replace(spec.layout, lost=tuple(lost))
+    if layout.modifier and len(layout.levels) == 1:
+        raise ValueError(
+            f"The response varies in only one level of {layout.by}, {layout.levels[0]!r}, so there "
+            "is no difference between levels for the index to modify. Leave out by=."
+        )
+
+    def numbered(own: Rows) -> Rows:
+        codes = _BY.cells(layout, own.columns, own.inputs())
+        return replace(own, level=layout.curve_numbers(codes))
+
+    return replace(spec, layout=layout), replace(numbered(rows), before=numbered(rows.whole))

@@ -58,16 +58,29 @@ class Direction:
 
 @dataclass(frozen=True)
 class Grouping:
-    """The cells of a numbered term: its factors' levels crossed, or a numeric dummy's ``ends``."""
+    """The cells of a numbered term: its factors' levels crossed, or a numeric dummy's ``ends``.
 
-    term: int
+    Without a term, they are the levels of ``by``.
+    """
+
+    term: int | None
     ends: tuple[float, float] | None = None
+
+    def name(self, layout: Layout) -> str:
+        return str(layout.by) if self.term is None else layout.terms[self.term].name
+
+    def columns(self, layout: Layout) -> list[int]:
+        """The columns of the design that it has."""
+        return [] if self.term is None else list(layout.terms[self.term].columns)
+
+    def _factors(self, layout: Layout) -> Sequence[str]:
+        return [str(layout.by)] if self.term is None else layout.terms[self.term].factors
 
     def levels(self, layout: Layout) -> list[list[object]]:
         """The levels of each of its factors."""
         if self.ends is not None:
             return [[f"{end:g}" for end in self.ends]]
-        return [layout.factors[code].levels or [] for code in layout.terms[self.term].factors]
+        return [layout.factors[code].levels or [] for code in self._factors(layout)]
 
     def size(self, layout: Layout) -> int:
         """The number of cells. The last is for a row at neither of the ``ends``."""
@@ -75,11 +88,10 @@ class Grouping:
 
     def cells(self, layout: Layout, columns: Design, variables: Mapping[str, Any]) -> Array:
         """Each row's cell."""
-        term = layout.terms[self.term]
         if self.ends is not None:
-            column = columns[:, term.start]
+            column = columns[:, self.columns(layout)[0]]
             return np.where(column == self.ends[0], 0, np.where(column == self.ends[1], 1, 2))
-        codes = tuple(layout.values(code, variables) for code in term.factors)
+        codes = tuple(layout.values(code, variables) for code in self._factors(layout))
         return np.asarray(np.ravel_multi_index(codes, tuple(map(len, self.levels(layout)))))
 
     def describe(self, layout: Layout, cell: int) -> str:
@@ -135,7 +147,8 @@ def to_drop(
         limits = np.full(len(rows), np.nan)
         for bound in bounds:
             limits[off_bound[bound] == 0] = bound
-        singleton = (observations == 1) & layout.terms[grouping.term].linear & singletons
+        linear = grouping.term is not None and layout.terms[grouping.term].linear
+        singleton = (observations == 1) & linear & singletons
         cells = np.flatnonzero((rows > 0) & (singleton | ~np.isnan(limits)))
         left = np.delete([rows, *(off_bound[bound] for bound in bounds)], cells, 1).sum(axis=1)
         if len(cells) and not rows[-1] and left.all():
@@ -157,13 +170,13 @@ def limits_of(
     return inside, limits
 
 
-def notes(layout: Layout, dropped: Sequence[Dropped]) -> list[Note]:
+def notes(layout: Layout, dropped: Sequence[Dropped], categories: Sequence[Any] = ()) -> list[Note]:
     """For each term, a count of the singletons, and a warning that names the other levels."""
     found = []
     for grouping in dict.fromkeys(one.grouping for one in dropped):
         parts = ((one.cells, one.limits, one.rows) for one in dropped if one.grouping == grouping)
         cells, limits, rows = map(np.concatenate, zip(*parts, strict=True))
-        name, stuck = layout.terms[grouping.term].name, np.flatnonzero(~np.isnan(limits))
+        name, stuck = grouping.name(layout), np.flatnonzero(~np.isnan(limits))
         if singletons := len(cells) - len(stuck):
             text = (
                 f"Dropped {rows_phrase(singletons)} alone in a level of {name}. Such a singleton "
@@ -171,15 +184,16 @@ def notes(layout: Layout, dropped: Sequence[Dropped]) -> list[Note]:
             )
             found.append(Note(Kind.DATA, text))
         if len(stuck):
+            bounds = categories or (0, 1)
             named = ", ".join(
                 f"{grouping.describe(layout, cells[k])} "
-                f"({rows_phrase(int(rows[k]))}, all {limits[k]:g})"
+                f"({rows_phrase(int(rows[k]))}, all {bounds[int(limits[k])]})"
                 for k in stuck[:3]
             ) + (f" and {len(stuck) - 3:,} more" if len(stuck) > 3 else "")
+            lacks = "curve" if grouping.term is None else "finite coefficient, so it is NaN"
             text = (
                 f"Dropped {rows_phrase(int(rows[stuck].sum()))}, since the response never varies "
-                f"in {name} = {named}. Such a level has no finite coefficient, so it is NaN. To "
-                "keep the rows, merge levels."
+                f"in {name} = {named}. Such a level has no {lacks}. To keep the rows, merge levels."
             )
             found.append(Note(Kind.SEPARATION, text, PerfectSeparationWarning))
     return found
