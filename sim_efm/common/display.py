@@ -14,6 +14,7 @@ import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_CALL = re.compile(r'results\.update\((?:"[^"]*"|[^")])*\)')
 _FORMULA = re.compile(r"\s*(?![-+](\d[\d.]*(e[-+]?\d+)?%?|inf)$)[-+=@]|[\t\r]")
 _LATEX = str.maketrans(
     {
@@ -103,16 +104,17 @@ def labelled_table(labels: Any, header: Sequence[str], cells: Sequence[Sequence[
 
 
 def wrap(notes: Sequence[str], width: int = WIDTH, numbered: bool = False) -> str:
-    """Text broken into lines that fit a summary."""
+    """Text broken into lines that fit a summary. A call stays whole, so that it can be copied."""
     marks = [f"[{k + 1}] " if numbered else "Note: " for k in range(len(notes))]
     return "\n".join(
         textwrap.fill(
-            note,
+            _CALL.sub(lambda call: call[0].replace(" ", "\0"), note),
             width,
             initial_indent=mark,
             subsequent_indent=" " * len(mark),
             break_on_hyphens=False,
-        )
+            break_long_words=False,
+        ).replace("\0", " ")
         for mark, note in zip(marks, notes, strict=True)
     )
 

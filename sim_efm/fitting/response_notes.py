@@ -103,16 +103,23 @@ def _random_intercepts(fitted: Fitted, state: Evaluation, variances: Array) -> I
             f"The variance of {names_of(flat)} is estimated at 0: the levels differ no more than "
             "chance would make them. This is the fit without that random intercept.",
         )
+    if not fitted.robust and (ratio := overdispersion_within_units(fitted)):
+        yield Note(
+            Kind.VARIANCE,
+            f"Overdispersion: within a unit, the variance is {ratio:.2g} times the family's, "
+            f"so these standard errors are too small.{trying(clustering_by_unit(fitted))}",
+            DataWarning,
+        )
+
+
+def overdispersion_within_units(fitted: Fitted) -> float | None:
+    """The variance of counts beside random intercepts, over the family's, if it is clearly more."""
     known = fitted.fit.statistics
-    if fitted.has_intercepts and not (fitted.robust or known.binary or fitted.family.quadratic):
-        ratio = known.pearson_chi2 / known.divisor
-        if ratio > _OVERDISPERSED and FDistribution(known.divisor).tail(known.pearson_chi2) < 0.01:
-            yield Note(
-                Kind.VARIANCE,
-                f"Overdispersion: within a unit, the variance is {ratio:.2g} times the family's, "
-                f"so these standard errors are too small.{trying(clustering_by_unit(fitted))}",
-                DataWarning,
-            )
+    if not fitted.has_intercepts or known.binary or fitted.family.quadratic:
+        return None
+    ratio = known.pearson_chi2 / known.divisor
+    clear = ratio > _OVERDISPERSED and FDistribution(known.divisor).tail(known.pearson_chi2) < 0.01
+    return ratio if clear else None
 
 
 def _serial_correlation(fitted: Fitted, state: Evaluation) -> Iterator[Note]:

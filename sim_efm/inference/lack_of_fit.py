@@ -114,6 +114,8 @@ def curve_test(fitted: Fitted) -> HypothesisTest:
     if by is None:
         raise ValueError('curve_test() compares the curves of a model with by=, such as by="arm".')
     state, problem = fitted.state, fitted.problem
+    if problem.levels == 1:
+        raise ValueError(f"Only one level of {by} has a curve, so there are none to compare.")
     if problem.modifier:
         return _modifier_test(fitted)
     null = fit_null(

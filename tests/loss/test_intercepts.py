@@ -1,5 +1,8 @@
 """Random intercepts, against R's lme4 and against the mixed model written out."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -49,6 +52,14 @@ def test_a_straight_fit_is_that_of_lme4(name, tmp_path):
         assert normal or one.llf == pytest.approx(theirs["loglik"], abs=0.01)
         assert str(one.summary()) == str(results.summary())
     assert results.fixed_effects == {}
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binary", "counts"])
+def test_the_likelihoods_are_those_of_lme4(name):
+    path = Path(__file__).parents[1] / "fixtures" / "mixed_likelihoods.json"
+    results, theirs = straight(name), json.loads(path.read_text())[name]
+    gain = results.update(". ~ . - z").aic - results.aic
+    assert_allclose([results.llf, results.llnull, gain], list(theirs.values()), atol=0.02)
 
 
 @settings(max_examples=8)
@@ -142,8 +153,11 @@ def test_a_bent_fit_finds_the_curve_and_says_whose_effects_they_are():
 
 def test_overdispersion_within_units_is_pointed_out():
     noisy = np.random.default_rng(0).poisson(np.exp(2 + DATA.x1 / 2 + 2 * DATA.o))
+    model = efm("k ~ x1 + x2", DATA.assign(k=noisy), Poisson(), random="unit")
     with pytest.warns(sim_efm.DataWarning, match="Overdispersion"):
-        efm("k ~ x1 + x2", DATA.assign(k=noisy), Poisson(), random="unit").fit()
+        model.fit(cov_type="nonrobust")
+    assert (results := model.fit()).cov_type == "cluster"
+    assert any(note.startswith("Overdispersion") for note in results.notes)
 
 
 @pytest.mark.parametrize(

@@ -205,5 +205,7 @@ def _is_outlier(fitted: Fitted, rows: Array) -> Array:
     if fitted.spec.categories or fitted.family.q:  # Their scores are bounded.
         return np.zeros(len(rows), dtype=bool)
     squares = residuals(fitted, "deviance")[rows] ** 2 / (scale * (1 - leverage.hat[rows]))
-    rivals = np.sum(leverage.hat >= leverage.hat[rows, None], axis=1)
+    # A survival time's own weight grows with its residual, so only its place in the design counts.
+    remote = leverage.hat / (fitted.state.weight + 1e-300 if fitted.family.censored else 1.0)
+    rivals = np.sum(remote >= remote[rows, None], axis=1)
     return special.chdtrc(1, squares) * rivals < LEVEL

@@ -114,7 +114,7 @@ def identification(fitted: Fitted) -> Check:
         return Check(name, f"the coefficient of {listing(infinite)} is infinite.", advice)
     explained = np.zeros(len(fit.free), dtype=bool)  # The summary tells of the dropped levels.
     for one in fitted.spec.dropped:
-        explained[fitted.spec.layout.terms[one.grouping.term].columns] = True
+        explained[one.grouping.columns(fitted.spec.layout)] = True
     if not (fit.estimated | explained).all():
         dropped = listing(np.array(fitted.names)[~fit.estimated & ~explained])
         return Check(name, f"{dropped} is constant or collinear.", "Remove it from the formula.")
