@@ -136,7 +136,7 @@ def _alarms(response: str, awkward: bool, seed: Any) -> dict[str, bool]:
 
 def run_alarms(run: Run) -> str:
     cases = itertools.product(RESPONSES, (False, True))
-    found = {case: run.repeat(f"alarms {case}", 40, _alarms, *case) for case in cases}
+    found = {case: run.repeat(f"alarms {case}", 100, _alarms, *case) for case in cases}
     rows = [
         [name, *(with_error(found[name, k]["any"]) for k in (False, True))] for name in RESPONSES
     ]

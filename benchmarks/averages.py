@@ -99,6 +99,6 @@ CASES = {
 def run(run: Run) -> str:
     rows = []
     for name, (what, task) in CASES.items():
-        draws = 80 if "logit" in name else 400  # A mixed logit is several times slower.
+        draws = 160 if "logit" in name else 400  # A mixed logit is several times slower.
         rows.append([name, what, with_error(run.repeat(name, draws, task).found)])
     return markdown(["Design", "What is counted", "Share of the draws"], rows)

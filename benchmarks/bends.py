@@ -1,8 +1,7 @@
 """Coverage of effects as the curve goes from straight to plainly bent, for every response.
 
 The curve is t + c × bend(t). A mild bend is one that the test of linearity finds about a third of
-the time, and a plain one nearly always. bend_widths.csv holds the intervals' widths under release
-0.3.0 (commit 819f11c), which `python -m benchmarks.bends` writes when that release is installed.
+the time, and a plain one nearly always.
 """
 
 import itertools
@@ -99,7 +98,7 @@ def draw(response: str, bend: str, seed: Any) -> dict[str, float]:
     }
     pairs = {name: (one.conf_int(), average(a) - average(b)) for name, (one, a, b) in found.items()}
     slope = (average({0: x[:, 0] + 1e-5}) - average({0: x[:, 0] - 1e-5})) / 2e-5
-    pairs["marginal"] = results.get_margeff().summary_frame().loc["x1"].iloc[-2:], slope
+    pairs["marginal"] = results.get_margeff().conf_int()[0], slope
     scale = np.log if response in ("Cox", "Matched") else np.asarray
     pairs = {name: (scale(np.ravel(limits)), truth) for name, (limits, truth) in pairs.items()}
     out = {name: float(low <= truth <= high) for name, ((low, high), truth) in pairs.items()}
