@@ -369,9 +369,13 @@ class Truths:
             predicted = pd.DataFrame(results.predict(moved, which)).iloc[:, -1]
             return np.average(predicted, weights=weights)
 
-        assert_allclose(self.found["effect"][0], shown((mean(1e-5) - mean(-1e-5)) / 2e-5), 2e-3)
+        # A prediction keeps its level's random intercept, so the averages must keep it too.
+        given = {"conditional": True} if "random" in model else {}
+        effect = _of_x2(results.get_margeff(**given))[0]
+        assert_allclose(effect, shown((mean(1e-5) - mean(-1e-5)) / 2e-5), 2e-3)
         if "contrast" in self.found:
-            assert_allclose(self.found["contrast"][0], shown(mean(0.5) - mean(0)), 1e-8)
+            contrast = results.get_contrast({"x2": lambda x: x + 0.5}, {}, **given)
+            assert_allclose(np.ravel(contrast.estimate)[-1], shown(mean(0.5) - mean(0)), 1e-8)
         return True
 
     def plots_draw_what_methods_return(self) -> bool:

@@ -39,7 +39,7 @@ def bandwidth_note(fitted: Fitted, k: int) -> Note | None:
         )
     elif narrower := narrower_call(fitted, k):
         text = (
-            f"A narrower curve{whose} fits these rows far better, but makes the coefficients "
+            f"A narrower curve{whose} fits far better, but its coefficients are "
             f"unstable.{trying(narrower, 'shows if that changes your conclusions')}"
         )
     else:

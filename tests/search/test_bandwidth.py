@@ -79,7 +79,7 @@ def test_a_far_better_fit_that_is_passed_over_is_named(monkeypatch):
     model = efm("I(np.sin(4 * a + b) + 2 * a + 0.2 * noise) ~ a + b + c", columns(600))
     assert not any("narrower" in note for note in model.fit().notes)
     monkeypatch.setattr(bandwidth, "_COMPLEXITY", 2000.0)
-    assert "A narrower curve fits these rows far better" in " ".join(model.fit().notes)
+    assert "A narrower curve fits far better" in " ".join(model.fit().notes)
 
 
 def test_the_strongest_column_of_a_rare_event_is_significant():
