@@ -178,7 +178,7 @@ class Sampling:
         bread, moves = self.state.bread, self._through_variances[1]
         if not self.robust:
             return self.scale * bread + moves @ moves.T if moves.size else self.scale * bread
-        covariance = bread @ sum(meat.own for meat in self.meats) @ bread
+        covariance = bread @ np.sum([meat.own for meat in self.meats], axis=0) @ bread
         if self.state.problem.units.second is not None and np.diag(covariance).min() < 0:
             covariance = self._without_negative_part(covariance)
         np.fill_diagonal(covariance, np.abs(np.diag(covariance)))  # Rounding can go below 0.
@@ -219,7 +219,8 @@ class Sampling:
             own = state.linear.projection.scatter(state.grid, self.scale * state.weight)
             cross = np.zeros((own.shape[0], len(bread)))
         else:
-            own, cross = sum(m.nodes for m in self.meats), sum(m.cross for m in self.meats) @ bread
+            own = sum(meat.nodes for meat in self.meats)
+            cross = np.sum([meat.cross for meat in self.meats], axis=0) @ bread
         nodes, moves = self._through_variances
         return (own + nodes @ nodes.T, cross + nodes @ moves.T) if moves.size else (own, cross)
 

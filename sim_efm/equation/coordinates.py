@@ -201,6 +201,7 @@ def _hashes(columns: Array, centre: Array, basis: Array, size: int, values: Arra
 def as_one_index(problem: Problem) -> Problem:
     """The problem with all the columns in one index, on one curve."""
     stats = moments(problem.columns, problem.count, problem.discrete)
+    assert stats.correlation is not None
     basis = problem.basis * stats.sd[:, None]
     basis /= np.sqrt(((stats.correlation @ basis) * basis).sum(axis=0))
     basis = basis @ whiten(basis.T @ stats.correlation @ basis)[0]

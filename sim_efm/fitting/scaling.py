@@ -49,7 +49,7 @@ class Scaling:
         """What the unit-variance index is multiplied by."""
         b = self.units * coefficients[: len(self.units)]
         if self.reference_of(k) is not None:
-            return 1.0 / b[self.reference]
+            return float(1.0 / b[self.reference])
         length = 1.0 if self.kind in ("index", "link") else float(np.linalg.norm(b[self.spans[k]]))
         return self.signs[k] / length
 

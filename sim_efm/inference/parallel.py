@@ -36,7 +36,7 @@ def _contrasts(fitted: Fitted) -> Array:
     run, below = [0], 0.0
     for size in sizes[1:-1]:
         apart = (below := below + size) >= _ROWS_IN_A_CATEGORY and size >= _ROWS_IN_A_CATEGORY / 2
-        run.append(run[-1] + apart)
+        run.append(run[-1] + int(apart))
         below *= not apart
     return np.diff(np.eye(run[-1] + 1))[run]
 
