@@ -28,8 +28,6 @@ from statsmodels.genmod import families
 import sim_efm
 from benchmarks.harness import Run, markdown
 
-#: A run takes one pair in so many. With `--share 5`, it takes them all.
-_STRIDE = 5
 ROWS = 360
 
 
@@ -211,7 +209,7 @@ def figures(case: Case, new: pd.DataFrame, unit: float = 1.0) -> dict[str, Any]:
         "prediction": results.predict(new).to_numpy() / unit,
         "deviance": results.deviance / results.null_deviance,
         "edf": results.df_model,
-        "z": abs(results.tvalues["x2"]),
+        "z": abs(results.tvalues.get("x2", 0.0)),  # "auto" may have given x2 a spline.
         "Wald": np.log(results.wald("x1").pvalue + 1e-300),
         "joint Wald": results.wald(["x1", "x2"]).statistic,
     }
@@ -448,7 +446,7 @@ def outcomes(pair: tuple[str, str], seed: int) -> dict[str, str] | None:
 
 
 def run(run: Run) -> str:
-    pairs = PAIRS[:: 150 if run.quick else max(round(_STRIDE / run.share), 1)]
+    pairs = PAIRS[:: 150 if run.quick else 1]
     jobs = (delayed(outcomes)(pair, run.seed + k) for k, pair in enumerate(pairs))
     results = dict(zip(pairs, Parallel(run.jobs)(jobs), strict=True))
     table = []
@@ -464,7 +462,6 @@ def run(run: Run) -> str:
         )
     refused = sum(found is None for found in results.values())
     return (
-        f"{len(pairs)} of the {len(PAIRS)} pairs of {len(FEATURES)} features, of which "
-        f"{refused} are refused.\n\n"
+        f"Of {len(pairs)} pairs of {len(FEATURES)} features, {refused} are refused.\n\n"
         + markdown(["Truth, or what changes nothing", "Pairs", "Failures"], table)
     )
