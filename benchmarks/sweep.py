@@ -309,7 +309,7 @@ def run(run: Run) -> str:
     run.claim(
         f"In {len(table)} models of real data sets, from the fit to its margins, validation and "
         f"saving, {table.crash.notna().sum()} crashed, {table.faults.notna().sum()} had a faulty "
-        f"number, and {table.converged.eq(False).sum()} did not converge and said so."
+        f"number, and {table.converged.eq(False).sum()} did not converge."
     )
     return markdown(header, rows)
 
