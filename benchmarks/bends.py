@@ -99,7 +99,7 @@ def draw(response: str, bend: str, seed: Any) -> dict[str, float]:
     pairs = {name: (one.conf_int(), average(a) - average(b)) for name, (one, a, b) in found.items()}
     slope = (average({0: x[:, 0] + 1e-5}) - average({0: x[:, 0] - 1e-5})) / 2e-5
     effects = results.get_margeff()
-    pairs["marginal"] = effects.conf_int()[effects.summary_frame().index.get_loc("x1")], slope
+    pairs["marginal"] = effects.conf_int()[effects.names.index("x1")], slope
     scale = np.log if response in ("Cox", "Matched") else np.asarray
     pairs = {name: (scale(np.ravel(limits)), truth) for name, (limits, truth) in pairs.items()}
     out = {name: float(low <= truth <= high) for name, ((low, high), truth) in pairs.items()}

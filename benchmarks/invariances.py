@@ -209,7 +209,10 @@ def figures(case: Case, new: pd.DataFrame, unit: float = 1.0) -> dict[str, Any]:
         "prediction": results.predict(new).to_numpy() / unit,
         "deviance": results.deviance / results.null_deviance,
         "edf": results.df_model,
-        "z": abs(results.tvalues.get("x2", 0.0)),  # "auto" may have given x2 a spline.
+        # "auto" may give x2 a spline, whose single columns depend on how its basis is centred.
+        "z": abs(results.tvalues["x2"])
+        if "x2" in results.tvalues
+        else results.wald("x2").statistic,
         "Wald": np.log(results.wald("x1").pvalue + 1e-300),
         "joint Wald": results.wald(["x1", "x2"]).statistic,
     }
