@@ -19,9 +19,10 @@ from sim_efm.common.messages import check_choice, check_count, check_positive
 from sim_efm.common.notes import Kind, Note
 from sim_efm.common.runtime import few_threads, progress_bar
 from sim_efm.design.call import Call, given, on_kept_rows
-from sim_efm.design.dataset import Rows, Specification, formula_features, read_data
+from sim_efm.design.dataset import Rows, Specification, formula_features
 from sim_efm.design.formulas import formula as formulas
 from sim_efm.design.formulas.names import caller_environment
+from sim_efm.design.from_table import read_data
 from sim_efm.design.matrices import column_labels, from_arrays
 from sim_efm.design.reading import integer_columns, parse_model, read_model
 from sim_efm.design.refusals import check_features, option_features

@@ -8,8 +8,9 @@ from typing import Any
 
 from sim_efm.common.notes import Note
 from sim_efm.design.columns.smooths import check_df, with_smooths
-from sim_efm.design.dataset import Rows, Specification, read_data
+from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.formulas import formula as formulas
+from sim_efm.design.from_table import read_data
 from sim_efm.design.response import own_family
 from sim_efm.design.rows.extras import Extras
 from sim_efm.design.tables import Table

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from sim_efm.common.arrays import Array
-from sim_efm.design import dataset
+from sim_efm.design import from_table
 from sim_efm.design.columns import levels
-from sim_efm.design.dataset import Reason, Rows, Specification
+from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.formulas import expressions
 from sim_efm.design.formulas.expressions import unmarked
 from sim_efm.design.formulas.formula import Formula
+from sim_efm.design.from_table import Reason
 from sim_efm.design.response import read_response
 from sim_efm.design.rows import uninformative
 from sim_efm.design.rows.extras import Extras, read_extra, subset_mask, total_offset
@@ -59,7 +60,7 @@ class Request:
         chosen = subset_mask(extras.subset, table)
         given = {name: read_extra(name, v, table, chosen) for name, v in extras.given().items()}
         columns = {name: table.column(name) for name in self.variables}
-        keep, dropped = dataset.usable_rows(columns, given, chosen)
+        keep, dropped = from_table.usable_rows(columns, given, chosen)
         frame = select(frame, keep)
         if len(frame):
             response = self.response(frame, namespace)
@@ -67,7 +68,7 @@ class Request:
             if len(parts) == 2 or np.ndim(parts[0]) == 2:
                 trials = read_response(response, self.family, {}).trials
                 assert trials is not None
-                dropped[dataset.NO_TRIALS] = int((trials == 0).sum())
+                dropped[from_table.NO_TRIALS] = int((trials == 0).sum())
                 frame = select(frame, trials > 0)
         return frame, dropped
 
@@ -75,7 +76,7 @@ class Request:
         """The variables that some expressions use."""
         used = {name for code in codes for name in self.variables_of(code)}
         columns = {name: frame[name] for name in self.variables if name in used}
-        return dataset.kept_variables(codes, columns, np.ones(len(frame), dtype=bool))
+        return from_table.kept_variables(codes, columns, np.ones(len(frame), dtype=bool))
 
     def variables_of(self, code: str) -> tuple[str, ...]:
         """The names of those of one expression."""
@@ -124,7 +125,7 @@ class Reader:
         return Rows(
             y=y,
             columns=columns,
-            variables=dataset.stored_variables(layout, variables),
+            variables=from_table.stored_variables(layout, variables),
             labels=frame.index,
             kept=everything,
             freq_weights=given.get("freq_weights"),

@@ -14,14 +14,15 @@ from sim_efm.common import limits
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import check_choice
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design import dataset
+from sim_efm.design import from_table
 from sim_efm.design.columns import levels
 from sim_efm.design.columns.layout import Layout
-from sim_efm.design.dataset import Reason, Rows
+from sim_efm.design.dataset import Rows
 from sim_efm.design.formulas import expressions, names, rowwise
 from sim_efm.design.formulas.expressions import Marked, unmarked
 from sim_efm.design.formulas.formula import Formula
 from sim_efm.design.formulas.syntax import names as names_in
+from sim_efm.design.from_table import Reason
 from sim_efm.design.rows import uninformative
 from sim_efm.design.rows.extras import Extras
 from sim_efm.design.rows.informative import bounds_reached
@@ -220,7 +221,7 @@ def _exemplars(request: Request, namespace: Mapping[str, Any], frame: pd.DataFra
 def _learn(
     request: Request, environment: Mapping[str, Any], share: float, found: _Found, *parts: Any
 ) -> Scan:
-    notes = dataset.dropped_notes(found.dropped, found.size > 0, request.extras.missing)
+    notes = from_table.dropped_notes(found.dropped, found.size > 0, request.extras.missing)
     frame = stacked(parts)
     # Each exemplar may be a level, and so a column.
     narrower = sample_share(len(frame), len(frame.columns) + len(found.exemplars) // 2)
@@ -231,7 +232,7 @@ def _learn(
         replace(request.extras, subset=None),
     )
     try:
-        spec, rows, more = dataset.read_data(
+        spec, rows, more = from_table.read_data(
             request.formula, Table(frame), environment, request.family, extras
         )
     except ValueError as error:

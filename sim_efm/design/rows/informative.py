@@ -10,7 +10,8 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.common.limits import MIN_OBSERVATIONS
 from sim_efm.common.notes import Note
-from sim_efm.design.dataset import Rows, Specification, check_enough
+from sim_efm.design.dataset import Rows, Specification
+from sim_efm.design.from_table import check_enough
 from sim_efm.design.rows import uninformative
 from sim_efm.design.rows.groups import dropped_level_notes, dropped_set_notes
 from sim_efm.design.rows.uninformative import Dropped, Grouping

@@ -11,7 +11,8 @@ import pandas as pd
 
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing
-from sim_efm.design.dataset import Rows, Specification, gaps_in, kept_variables
+from sim_efm.design.dataset import Rows, Specification
+from sim_efm.design.from_table import gaps_in, kept_variables
 from sim_efm.design.rows.extras import read_extra, total_offset
 from sim_efm.design.tables import Table
 from sim_efm.exceptions import IdentificationWarning, warn

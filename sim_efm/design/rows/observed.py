@@ -12,10 +12,11 @@ import numpy as np
 from sim_efm.common.arrays import Array
 from sim_efm.common.messages import listing, rows_phrase
 from sim_efm.common.notes import Kind, Note
-from sim_efm.design.dataset import Rows, Specification, dropped_notes, response_of, usable_rows
+from sim_efm.design.dataset import Rows, Specification
 from sim_efm.design.formulas import expressions, names, rowwise, syntax
 from sim_efm.design.formulas import formula as formulas
 from sim_efm.design.formulas.formula import Formula
+from sim_efm.design.from_table import dropped_notes, response_of, usable_rows
 from sim_efm.design.matrices import from_arrays
 from sim_efm.design.response import Response, as_matched, check_range
 from sim_efm.design.rows.extras import read_extra
